@@ -1,7 +1,7 @@
 #!/bin/bash
 # Runs a command in a throwaway guest that has soft-RoCE. See docs/guest.md.
 set -euo pipefail
-# shellcheck source-path=SCRIPTDIR
+# shellcheck source=scripts/lib/common.sh
 source "$(dirname "$0")/lib/common.sh"
 source "$root/scripts/guest/options.sh"
 source "$root/scripts/guest/kernel.sh"
@@ -17,8 +17,10 @@ failure_status=125
 grace=10
 
 running=() # QEMU's process id, by guest index
-relays=()
+relays=()  # the processes that pass the output on, two to a guest
 status=0
+unfinished='' # the guests that we had to stop
+stop_reason=''
 
 check_host() {
   local tool
@@ -39,7 +41,8 @@ resolve_directories() {
   if [[ ${npm_lifecycle_event:-} == guest ]]; then cd "${INIT_CWD:-.}"; fi
   directory=$(pwd -P)
   if [[ -n $out ]]; then
-    mkdir -p -- "$out" && [[ -w $out ]] || die "--out takes a directory that you can write, not '$out'"
+    mkdir -p -- "$out" 2>/dev/null || true
+    [[ -d $out && -w $out ]] || die "--out takes a directory that you can write, not '$out'"
     out=$(realpath -- "$out")
   fi
 }
@@ -56,9 +59,9 @@ start_guest() {
   running[index]=$!
   # Output goes through files, so a slow reader neither stalls the guest nor loses the end.
   tail -c +1 -f -s 0.05 --pid "${running[index]}" "$dir/stdout" &
-  relays+=($!)
+  relays[2 * index]=$!
   tail -c +1 -f -s 0.05 --pid "${running[index]}" "$dir/stderr" >&2 &
-  relays+=($!)
+  relays[2 * index + 1]=$!
 }
 
 stop_guests() {
@@ -70,9 +73,11 @@ stop_guests() {
   running=()
 }
 
+# shellcheck disable=SC2317 # a trap calls it
 clean_up() {
   stop_guests
   if ((${#relays[@]})); then kill "${relays[@]}" 2>/dev/null || true; fi
+  wait
   rm -rf "$run"
 }
 
@@ -86,13 +91,25 @@ guest_status() {
   fi
 }
 
+is_alive() {
+  kill -0 "$1" 2>/dev/null
+}
+
+# A relay ends before its guest only if our reader has gone, as in `guest.sh yes | head`.
+has_lost_reader() {
+  local index=$1
+  if is_alive "${relays[2 * index]}" && is_alive "${relays[2 * index + 1]}"; then return 1; fi
+  is_alive "${running[index]}"
+}
+
 # Waits until every guest has ended or the time is up, and sets status to the first failure.
 await_guests() {
   local index deadline=$((SECONDS + timeout))
   while ((${#running[@]} && SECONDS <= deadline)); do
     sleep 0.1
     for index in "${!running[@]}"; do
-      kill -0 "${running[index]}" 2>/dev/null && continue
+      if has_lost_reader "$index"; then exit 141; fi # as if by SIGPIPE
+      is_alive "${running[index]}" && continue
       unset 'running[index]'
       ((status)) || status=$(guest_status "$index")
       if ((status && SECONDS + grace < deadline)); then deadline=$((SECONDS + grace)); fi
@@ -110,13 +127,14 @@ await_guests() {
 # Tells what went wrong with a guest, if anything did, beyond its command's status.
 explain() {
   local name=guest$1 dir=$run/$1
+  if has_kernel_report "$dir/console"; then
+    say "the kernel of $name reported a problem:"
+    show_kernel_report "$dir/console"
+  fi
   if [[ $unfinished == *" $1 "* ]]; then
     say "$name $stop_reason; its console ends with:"
     show_console_tail "$dir/console"
-  elif has_kernel_report "$dir/console"; then
-    say "the kernel of $name reported a problem:"
-    show_kernel_report "$dir/console"
-  elif [[ ! -s $dir/status ]]; then
+  elif [[ ! -s $dir/status ]] && ! has_kernel_report "$dir/console"; then
     cat "$dir/qemu.log" >&2
     say "$name ended before its command did; its console ends with:"
     show_console_tail "$dir/console"

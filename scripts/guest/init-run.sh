@@ -28,7 +28,7 @@ add_network() {
   printf '%s\n' '127.0.0.1 localhost' '::1 localhost' '192.0.2.1 guest0' '192.0.2.2 guest1' >/etc/hosts
   busybox ip link set lo up
   if ((hosts == 1)); then
-    busybox ip link set dummy0 name roce0 2>/dev/null || busybox ip link add roce0 type dummy
+    busybox ip link set dummy0 name roce0
   else
     busybox ip link set eth0 name roce0
     # The default, fq_codel, drops packets under load, and that breaks busy connections.
@@ -68,7 +68,7 @@ run_command() {
   (
     echo 0 >"$group/cgroup.procs"
     ulimit -l unlimited
-    cd "$directory"
+    cd "$directory" || exit 125
     exec /usr/bin/env -i -- "${environment[@]}" "${command[@]}"
   ) </dev/null >/run/guest/stdout 2>/run/guest/stderr || status=$?
 
