@@ -1,0 +1,54 @@
+import { RdmaError } from './errors.js';
+import { firstLineOf, loadAddon } from './load-addon.js';
+
+/** native/core/address_range.h */
+export interface AddressRange {
+  readonly address: number;
+  mapMemfd(address: number, bytes: number): { fd: number; hugePages: boolean };
+  mapAnonymous(address: number, bytes: number): void;
+  unmap(address: number, bytes: number): void;
+  discard(address: number, bytes: number): void;
+  createBuffer(address: number, bytes: number, id: number, generation: number): ArrayBuffer;
+  /** The id and generation of each buffer whose finalizer has run since the last call. */
+  takeCollected(): Float64Array | undefined;
+  closeDescriptors(keep: number): void;
+  close(): void;
+}
+
+/** native/core/watcher.h */
+export interface Watcher {
+  keepAlive(keep: boolean): void;
+  close(): void;
+}
+
+interface CoreAddon {
+  readonly pageSize: number;
+  AddressRange: new (bytes: number) => AddressRange;
+  Watcher: new (fd: number, onReadable: (failed: boolean) => void) => Watcher;
+  addressOf(view: ArrayBufferView): number;
+  isDetached(buffer: ArrayBufferLike): boolean;
+  detach(buffer: ArrayBufferLike): void;
+  zero(address: number, bytes: number): void;
+  copyFromView(view: ArrayBufferView, viewOffset: number, address: number, bytes: number): boolean;
+  copyToView(view: ArrayBufferView, viewOffset: number, address: number, bytes: number): boolean;
+}
+
+let loaded: CoreAddon | undefined;
+
+function load(): CoreAddon {
+  if (process.platform !== 'linux') {
+    throw new RdmaError('ERR_NO_ADDON', `rdma-prereg runs on Linux only, and this system is ${process.platform}.`);
+  }
+  try {
+    return loadAddon('prereg_core');
+  } catch (cause) {
+    const remedy = 'Install g++, make and python3, then run `npm rebuild rdma-prereg`.';
+    throw new RdmaError('ERR_NO_ADDON', `The native addon did not load (${firstLineOf(cause)}). ${remedy}`, { cause });
+  }
+}
+
+/** Loaded on first use, so that importing the package cannot fail. */
+export function core(): CoreAddon {
+  loaded ??= load();
+  return loaded;
+}

@@ -1,0 +1,78 @@
+/** The stable cause of a failure. docs/errors.md gives each one's remedy. */
+export type ErrorCode =
+  | 'ERR_INVALID_ARGUMENT'
+  | 'ERR_UNKNOWN_OPTION'
+  | 'ERR_OUT_OF_RANGE'
+  | 'ERR_TOO_LARGE'
+  | 'ERR_CLOSED'
+  | 'ERR_POOL_FULL'
+  | 'ERR_FOREIGN_BUFFER'
+  | 'ERR_FREED'
+  | 'ERR_DETACHED'
+  | 'ERR_MEMLOCK'
+  | 'ERR_NO_ADDON'
+  | 'ERR_NO_VERBS'
+  | 'ERR_NO_DEVICE'
+  | 'ERR_NOT_CONNECTED'
+  | 'ERR_ALREADY_CONNECTED'
+  | 'ERR_REMOTE_ACCESS'
+  | 'ERR_TRUNCATED'
+  | 'ERR_PEER_UNREACHABLE'
+  | 'ERR_QUEUE_PAIR_FAILED'
+  | 'ERR_SYSTEM';
+
+/** What an error carries beside its code, where there is such a thing. */
+export interface ErrorDetails {
+  errno?: number;
+  verb?: string;
+  rank?: number;
+  cause?: unknown;
+}
+
+/** Every failure of this package. */
+export class RdmaError extends Error {
+  readonly code: ErrorCode;
+  /** The positive C errno of a failed verb or system call. */
+  declare readonly errno?: number;
+  /** The verb or system call that failed. */
+  declare readonly verb?: string;
+  /** The rank that the failure concerns. */
+  declare readonly rank?: number;
+
+  constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
+    super(message, details.cause === undefined ? undefined : { cause: details.cause });
+    this.code = code;
+    if (details.errno !== undefined) this.errno = details.errno;
+    if (details.verb !== undefined) this.verb = details.verb;
+    if (details.rank !== undefined) this.rank = details.rank;
+  }
+}
+RdmaError.prototype.name = 'RdmaError';
+
+/** Turns whatever an addon or Node threw into our one class. */
+export function toRdmaError(thrown: unknown): RdmaError {
+  if (thrown instanceof RdmaError) return thrown;
+  const { message, errno, verb, syscall } = Object(thrown) as NodeJS.ErrnoException & { verb?: string };
+  return new RdmaError('ERR_SYSTEM', message ?? String(thrown), {
+    errno: errno && Math.abs(errno),
+    verb: verb ?? syscall,
+    cause: verb === undefined ? thrown : undefined,
+  });
+}
+
+/** Runs a call into an addon. */
+export function native<T>(call: () => T): T {
+  try {
+    return call();
+  } catch (thrown) {
+    throw toRdmaError(thrown);
+  }
+}
+
+export function hasCode(thrown: unknown, code: ErrorCode): thrown is RdmaError {
+  return thrown instanceof RdmaError && thrown.code === code;
+}
+
+export function closedError(what: string): RdmaError {
+  return new RdmaError('ERR_CLOSED', `The ${what} is closed. Make a new one, or close it only after its last use.`);
+}

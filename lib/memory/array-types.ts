@@ -1,0 +1,38 @@
+import { constants } from 'node:buffer';
+import { integer, invalid } from '../base/arguments.js';
+import { RdmaError } from '../base/errors.js';
+import { formatSize, parseSize } from '../base/size.js';
+
+/** Such as `Float64Array`. */
+export interface ArrayType<T extends ArrayBufferView> {
+  readonly BYTES_PER_ELEMENT: number;
+  new (buffer: ArrayBuffer): T;
+}
+
+const NAMES = 'Int8 Uint8 Uint8Clamped Int16 Uint16 Int32 Uint32 BigInt64 BigUint64 Float16 Float32 Float64';
+
+/** Those of this Node. */
+const TYPES = new Set<unknown>(NAMES.split(' ').flatMap((name) => Reflect.get(globalThis, `${name}Array`) ?? []));
+TYPES.add(Buffer);
+
+/** The bytes that the arguments of `alloc` ask for. */
+export function requestedBytes(typeOrSize: unknown, count: unknown): number {
+  let bytes: number;
+  if (TYPES.has(typeOrSize)) {
+    bytes = integer('count', count, 0) * (typeOrSize as ArrayType<ArrayBufferView>).BYTES_PER_ELEMENT;
+  } else if (typeof typeOrSize === 'function' || count !== undefined) {
+    throw invalid('type', 'a typed array class, such as Float64Array', typeOrSize);
+  } else bytes = parseSize('size', typeOrSize);
+  if (bytes <= constants.MAX_LENGTH) return bytes;
+  throw new RdmaError(
+    'ERR_TOO_LARGE',
+    `This Node allows a buffer of at most ${formatSize(constants.MAX_LENGTH)}, not ${formatSize(bytes)}. ` +
+      'Use several smaller buffers.',
+  );
+}
+
+/** The array that the arguments of `alloc` ask for, over `buffer`. */
+export function viewOver(buffer: ArrayBuffer, typeOrSize: unknown): ArrayBufferView {
+  if (typeof typeOrSize !== 'function' || typeOrSize === Buffer) return Buffer.from(buffer);
+  return new (typeOrSize as ArrayType<ArrayBufferView>)(buffer);
+}

@@ -1,0 +1,59 @@
+import { oneOf } from '../base/arguments.js';
+import type { AddressRange } from '../base/core-addon.js';
+
+/** What a connected peer that holds the key may do. `'read-write'` includes atomics. */
+export type RemoteAccess = 'none' | 'read' | 'read-write';
+
+export function parseRemoteAccess(value: unknown): RemoteAccess {
+  return oneOf('remoteAccess', value ?? 'none', ['none', 'read', 'read-write']);
+}
+
+/** One registration with a NIC. */
+export interface Key {
+  readonly lkey: number;
+  readonly rkey: number;
+  /** The address by which the NIC knows the first byte. */
+  readonly nicAddress: number;
+  /** Stops all work that uses the key, then revokes it. */
+  close(): void;
+}
+
+export interface Region {
+  readonly index: number;
+  readonly length: number;
+  readonly hugePages: boolean;
+  /** Missing in a pool without a device. */
+  readonly key: Key | undefined;
+  /** The key's, or 0. */
+  readonly lkey: number;
+  readonly rkey: number;
+  /** The address by which the NIC knows offset 0. */
+  readonly nicAddress: number;
+}
+
+/** A block of a region, at its address in the program. */
+export interface Placement {
+  readonly region: Region;
+  readonly offset: number;
+  readonly address: number;
+  readonly bytes: number;
+}
+
+/** Where a pool's memory, addresses and keys come from: all that differs between the kinds of pool. */
+export interface Backing {
+  /** Every allocation's address in the program lies in the first `span` bytes of this range. */
+  readonly range: AddressRange;
+  readonly span: number;
+  /** The most that one region can hold. */
+  readonly regionLimit: number;
+  readonly wholePagesOnly: boolean;
+  readonly remoteAccess: RemoteAccess;
+
+  addRegion(index: number, bytes: number): Region;
+  /** Makes a block visible to the program, and returns its address. */
+  attach(region: Region, offset: number, bytes: number): number;
+  /** Called when nothing may touch the block any more. */
+  detach(placement: Placement): void;
+  /** Revokes every key and lets go of all memory but `kept`, which arrays still point into. */
+  close(kept: Placement[]): void;
+}

@@ -1,0 +1,28 @@
+# The developers' build: sanitizers, and the compile database for clang-tidy. Users get binding.gyp.
+cmake_minimum_required(VERSION 3.18)
+project(prereg LANGUAGES CXX)
+
+set(NODE_INCLUDE_DIR "" CACHE PATH "The directory that holds node_api.h and uv.h")
+option(PREREG_SANITIZE "Build with AddressSanitizer and UBSan" OFF)
+
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
+
+add_compile_definitions(
+  NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
+add_compile_options(-Wall -Wextra -Werror)
+include_directories(.)
+include_directories(SYSTEM ${NODE_INCLUDE_DIR} ../node_modules/node-addon-api)
+if(PREREG_SANITIZE)
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer -g)
+  add_link_options(-fsanitize=address,undefined)
+endif()
+
+foreach(addon core verbs)
+  file(GLOB sources CONFIGURE_DEPENDS ${addon}/*.cc)
+  add_library(prereg_${addon} SHARED ${sources})
+  set_target_properties(prereg_${addon} PROPERTIES PREFIX "" SUFFIX ".node")
+endforeach()
+target_link_libraries(prereg_verbs PRIVATE ibverbs dl)

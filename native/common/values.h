@@ -1,0 +1,44 @@
+#pragma once
+
+#include <napi.h>
+
+#include <cstddef>
+#include <cstdint>
+#include <limits>
+#include <span>
+
+namespace prereg {
+
+template <typename T = uint64_t>
+T ToUnsigned(const Napi::Value& value) {
+  constexpr double kLargestExact = 9007199254740991.0;
+  const double number = value.As<Napi::Number>().DoubleValue();
+  if (!(number >= 0 && number <= kLargestExact && number <= static_cast<double>(std::numeric_limits<T>::max()))) {
+    throw Napi::RangeError::New(value.Env(), "a number is out of range");
+  }
+  return static_cast<T>(number);
+}
+
+inline std::byte* ToPointer(const Napi::Value& value) { return reinterpret_cast<std::byte*>(ToUnsigned(value)); }
+
+inline Napi::Number FromPointer(Napi::Env env, const void* pointer) {
+  return Napi::Number::New(env, static_cast<double>(reinterpret_cast<uintptr_t>(pointer)));
+}
+
+// The memory behind a typed array or DataView, as the engine knows it: no JavaScript getter can misreport it.
+template <typename T = std::byte>
+std::span<T> ToSpan(const Napi::Value& view) {
+  void* data = nullptr;
+  size_t bytes = 0;
+  if (!view.IsBuffer() || napi_get_buffer_info(view.Env(), view, &data, &bytes) != napi_ok) {
+    throw Napi::TypeError::New(view.Env(), "expected a typed array or a DataView");
+  }
+  return {static_cast<T*>(data), bytes / sizeof(T)};
+}
+
+template <typename Wrapper>
+Wrapper& Unwrap(const Napi::Value& value) {
+  return *Wrapper::Unwrap(value.As<Napi::Object>());
+}
+
+}  // namespace prereg

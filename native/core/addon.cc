@@ -1,0 +1,17 @@
+// The addon that needs no RDMA library.
+#include <napi.h>
+#include <unistd.h>
+
+#include "core/address_range.h"
+#include "core/views.h"
+#include "core/watcher.h"
+
+static Napi::Object Init(Napi::Env env, Napi::Object exports) {
+  exports.Set("pageSize", getpagesize());
+  exports.Set("AddressRange", prereg::AddressRange::Define(env));
+  exports.Set("Watcher", prereg::Watcher::Define(env));
+  prereg::ExportViews(env, exports);
+  return exports;
+}
+
+NODE_API_MODULE(prereg_core, Init)

@@ -1,0 +1,145 @@
+#include "core/address_range.h"
+
+#include <fcntl.h>
+#include <sys/mman.h>
+
+#include <algorithm>
+
+#include "common/errors.h"
+#include "common/values.h"
+
+namespace prereg {
+namespace {
+
+constexpr size_t kHugePage = size_t{2} << 20;
+constexpr unsigned kHugeMemfd = MFD_HUGETLB | (21U << MAP_HUGE_SHIFT);
+constexpr int kReadWrite = PROT_READ | PROT_WRITE;
+constexpr int kReserved = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
+
+void MapFixed(Napi::Env env, std::span<std::byte> part, int protection, int flags, int fd = -1) {
+  if (mmap(part.data(), part.size(), protection, flags | MAP_FIXED, fd, 0) == MAP_FAILED) ThrowErrno(env, "mmap");
+}
+
+// Sealed, so that no process which holds the descriptor can shrink the file under us.
+Descriptor SealedMemfd(size_t bytes, unsigned flags) {
+  Descriptor memfd(memfd_create("rdma-prereg", MFD_CLOEXEC | MFD_ALLOW_SEALING | flags));
+  const bool ready = memfd && ftruncate(memfd.get(), static_cast<off_t>(bytes)) == 0 &&
+                     fcntl(memfd.get(), F_ADD_SEALS, F_SEAL_SHRINK | F_SEAL_GROW | F_SEAL_SEAL) == 0;
+  return ready ? std::move(memfd) : Descriptor();
+}
+
+// Takes the pages now: a failed MAP_FIXED would leave a hole in the range, and a failed fault would raise SIGBUS.
+Descriptor HugeMemfd(std::span<std::byte> part) {
+  if ((reinterpret_cast<uintptr_t>(part.data()) | part.size()) % kHugePage != 0) return Descriptor();
+  Descriptor memfd = SealedMemfd(part.size(), kHugeMemfd);
+  const bool backed = memfd && fallocate(memfd.get(), 0, 0, static_cast<off_t>(part.size())) == 0;
+  return backed ? std::move(memfd) : Descriptor();
+}
+
+}  // namespace
+
+struct AddressRange::Reservation {
+  ~Reservation() {
+    if (!whole.empty()) munmap(whole.data(), whole.size());
+  }
+
+  std::span<std::byte> whole;
+  std::span<std::byte> aligned;
+  std::vector<double> collected;
+};
+
+Napi::Function AddressRange::Define(Napi::Env env) {
+  return DefineClass(env, "AddressRange",
+                     {
+                         InstanceMethod<&AddressRange::MapMemfd>("mapMemfd"),
+                         InstanceMethod<&AddressRange::MapAnonymous>("mapAnonymous"),
+                         InstanceMethod<&AddressRange::Unmap>("unmap"),
+                         InstanceMethod<&AddressRange::Discard>("discard"),
+                         InstanceMethod<&AddressRange::CreateBuffer>("createBuffer"),
+                         InstanceMethod<&AddressRange::TakeCollected>("takeCollected"),
+                         InstanceMethod<&AddressRange::CloseDescriptors>("closeDescriptors"),
+                         InstanceMethod<&AddressRange::Close>("close"),
+                     });
+}
+
+AddressRange::AddressRange(const Napi::CallbackInfo& info)
+    : ObjectWrap(info), reservation_(std::make_shared<Reservation>()) {
+  const size_t bytes = ToUnsigned(info[0]);
+  // A NIC can use large pages only where the addresses are aligned like them.
+  size_t space = bytes + kHugePage;
+  void* start = mmap(nullptr, space, PROT_NONE, kReserved, -1, 0);
+  if (start == MAP_FAILED) ThrowErrno(info.Env(), "mmap");
+  reservation_->whole = {static_cast<std::byte*>(start), space};
+  reservation_->aligned = {static_cast<std::byte*>(std::align(kHugePage, bytes, start, space)), bytes};
+  info.This().As<Napi::Object>().Set("address", FromPointer(info.Env(), reservation_->aligned.data()));
+}
+
+std::span<std::byte> AddressRange::Part(const Napi::CallbackInfo& info) const {
+  const std::span<std::byte> range = RequireOpen(info.Env(), reservation_)->aligned;
+  const size_t offset = ToUnsigned(info[0]) - reinterpret_cast<uintptr_t>(range.data());
+  const size_t bytes = ToUnsigned(info[1]);
+  if (offset > range.size() || bytes > range.size() - offset) {
+    throw Napi::RangeError::New(info.Env(), "the addresses are outside the reserved range");
+  }
+  return range.subspan(offset, bytes);
+}
+
+Napi::Value AddressRange::MapMemfd(const Napi::CallbackInfo& info) {
+  const std::span<std::byte> part = Part(info);
+  Descriptor memfd = HugeMemfd(part);
+  const bool huge = static_cast<bool>(memfd);
+  if (!huge) memfd = SealedMemfd(part.size(), 0);
+  if (!memfd) ThrowErrno(info.Env(), "memfd_create");
+  MapFixed(info.Env(), part, kReadWrite, MAP_SHARED | MAP_NORESERVE, memfd.get());
+  madvise(part.data(), part.size(), MADV_DONTFORK);
+  if (!huge) madvise(part.data(), part.size(), MADV_HUGEPAGE);
+
+  Napi::Object result = Napi::Object::New(info.Env());
+  result.Set("fd", memfd.get());
+  result.Set("hugePages", huge);
+  memfds_.push_back(std::move(memfd));
+  return result;
+}
+
+void AddressRange::MapAnonymous(const Napi::CallbackInfo& info) {
+  MapFixed(info.Env(), Part(info), kReadWrite, MAP_PRIVATE | MAP_ANONYMOUS);
+}
+
+void AddressRange::Unmap(const Napi::CallbackInfo& info) { MapFixed(info.Env(), Part(info), PROT_NONE, kReserved); }
+
+// Returns the pages to the system and leaves the addresses valid. It may fail on part of a huge page, harmlessly.
+void AddressRange::Discard(const Napi::CallbackInfo& info) {
+  const std::span<std::byte> part = Part(info);
+  madvise(part.data(), part.size(), MADV_REMOVE);
+}
+
+// The finalizer belongs to the backing store, so it also waits for a buffer to which this one was transferred.
+Napi::Value AddressRange::CreateBuffer(const Napi::CallbackInfo& info) {
+  const std::span<std::byte> part = Part(info);
+  const double id = info[2].As<Napi::Number>();
+  const double generation = info[3].As<Napi::Number>();
+  return Napi::ArrayBuffer::New(info.Env(), part.data(), part.size(),
+                                [reservation = reservation_, id, generation](Napi::Env, void*) {
+                                  reservation->collected.insert(reservation->collected.end(), {id, generation});
+                                });
+}
+
+Napi::Value AddressRange::TakeCollected(const Napi::CallbackInfo& info) {
+  if (RequireOpen(info.Env(), reservation_)->collected.empty()) return info.Env().Undefined();
+  const std::vector<double> collected = std::exchange(reservation_->collected, {});
+  Napi::Float64Array result = Napi::Float64Array::New(info.Env(), collected.size());
+  std::copy(collected.begin(), collected.end(), result.Data());
+  return result;
+}
+
+// Closes every memfd but the first `keep`.
+void AddressRange::CloseDescriptors(const Napi::CallbackInfo& info) {
+  memfds_.resize(std::min<size_t>(memfds_.size(), ToUnsigned(info[0])));
+}
+
+void AddressRange::Close(const Napi::CallbackInfo&) {
+  memfds_.clear();
+  reservation_.reset();
+}
+
+}  // namespace prereg

@@ -1,0 +1,25 @@
+// The addon that links libibverbs.
+#include <napi.h>
+
+#include "common/values.h"
+#include "verbs/completion_queue.h"
+#include "verbs/context.h"
+#include "verbs/memory_region.h"
+#include "verbs/queue_pair.h"
+
+static Napi::Value DescribeStatus(const Napi::CallbackInfo& info) {
+  const auto status = static_cast<ibv_wc_status>(prereg::ToUnsigned<uint8_t>(info[0]));
+  return Napi::String::New(info.Env(), ibv_wc_status_str(status));
+}
+
+static Napi::Object Init(Napi::Env env, Napi::Object exports) {
+  exports.Set("listDevices", Napi::Function::New<prereg::ListDevices>(env));
+  exports.Set("describeStatus", Napi::Function::New<DescribeStatus>(env));
+  exports.Set("Context", prereg::Context::Define(env));
+  exports.Set("MemoryRegion", prereg::MemoryRegion::Define(env));
+  exports.Set("CompletionQueue", prereg::CompletionQueue::Define(env));
+  exports.Set("QueuePair", prereg::QueuePair::Define(env));
+  return exports;
+}
+
+NODE_API_MODULE(prereg_verbs, Init)
