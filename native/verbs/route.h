@@ -5,7 +5,7 @@
 
 namespace prereg {
 
-// Reads the Route of lib/verbs/addressing.ts.
+// Reads the Route of lib/verbs/addon.ts.
 ibv_ah_attr ToRoute(const Napi::Value& value);
 
 }  // namespace prereg

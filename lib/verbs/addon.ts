@@ -1,0 +1,133 @@
+import { core } from '../base/core-addon.js';
+import { RdmaError } from '../base/errors.js';
+import { firstLineOf, loadAddon } from '../base/load-addon.js';
+
+export interface NativeDeviceAttributes {
+  vendorId: number;
+  portCount: number;
+  maxRegionBytes: number;
+  maxQueueDepth: number;
+  maxCompletions: number;
+  maxReadsIn: number;
+  maxReadsOut: number;
+  atomics: boolean;
+}
+
+export interface NativePortAttributes {
+  state: number;
+  ethernet: boolean;
+  lid: number;
+  mtu: number;
+  maxMessageBytes: number;
+  grhRequired: boolean;
+  gidSlots: number;
+  pkeySlots: number;
+}
+
+/** native/verbs/context.h */
+export interface NativeContext {
+  readonly channelFd: number;
+  readonly eventFd: number;
+  queryDevice(): NativeDeviceAttributes;
+  queryPort(port: number): NativePortAttributes;
+  queryGid(port: number, index: number): { raw: Uint8Array; type: number } | undefined;
+  queryPkey(port: number, index: number): number;
+  takeNotification(): number | undefined;
+  takeEvent(): { type: number; text: string; queuePair: number } | undefined;
+  close(): void;
+}
+
+/** native/verbs/memory_region.h */
+export interface NativeMemoryRegion {
+  readonly lkey: number;
+  readonly rkey: number;
+  readonly address: number;
+  readonly length: number;
+  releaseView(): void;
+  close(): void;
+}
+
+/** native/verbs/completion_queue.h */
+export interface NativeCompletionQueue {
+  readonly batch: Uint32Array;
+  poll(): number;
+  arm(): void;
+  close(): void;
+}
+
+/** native/verbs/route.h */
+export interface Route {
+  port: number;
+  lid: number;
+  serviceLevel: number;
+  grh?: { gid: Uint8Array; gidIndex: number; hopLimit: number; trafficClass: number };
+}
+
+/** All that moves a queue pair to the ready-to-send state. */
+export interface Path {
+  route: Route;
+  mtu: number;
+  peerQpn: number;
+  peerPsn: number;
+  psn: number;
+  readsIn: number;
+  readsOut: number;
+  rnrTimer: number;
+  timeout: number;
+  retries: number;
+  rnrRetries: number;
+}
+
+export interface QueuePairShape {
+  sendDepth: number;
+  recvDepth: number;
+  inlineBytes: number;
+  port: number;
+  pkeyIndex: number;
+  access: number;
+}
+
+/** native/verbs/queue_pair.h */
+export interface NativeQueuePair {
+  readonly number: number;
+  connect(path: Path): void;
+  postSends(table: Float64Array, count: number): void;
+  postReceives(table: Float64Array, count: number): void;
+  close(): void;
+}
+
+interface VerbsAddon {
+  listDevices(): { name: string; transport: number }[];
+  describeStatus(status: number): string;
+  Context: new (name: string) => NativeContext;
+  MemoryRegion: new (
+    context: NativeContext,
+    access: number,
+    viewOrAddress: ArrayBufferView | number,
+    length?: number,
+  ) => NativeMemoryRegion;
+  CompletionQueue: new (context: NativeContext, depth: number, id: number) => NativeCompletionQueue;
+  QueuePair: new (context: NativeContext, completions: NativeCompletionQueue, shape: QueuePairShape) => NativeQueuePair;
+}
+
+let loaded: VerbsAddon | undefined;
+
+function load(): VerbsAddon {
+  core();
+  try {
+    return loadAddon('prereg_verbs');
+  } catch (cause) {
+    throw new RdmaError(
+      'ERR_NO_VERBS',
+      `RDMA needs libibverbs, and the addon that uses it did not load (${firstLineOf(cause)}). Install rdma-core ` +
+        '(on Debian: libibverbs-dev and ibverbs-providers), then run `npm rebuild rdma-prereg`.',
+      { cause },
+    );
+  }
+}
+
+/** Loaded on first use, so that the package works without libibverbs. */
+export function verbs(): VerbsAddon {
+  loaded ??= load();
+  return loaded;
+}
