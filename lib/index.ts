@@ -1,0 +1,13 @@
+export { type ErrorCode, RdmaError } from './base/errors.js';
+export type { Size } from './base/size.js';
+export type { RemoteAccess } from './memory/backing.js';
+export type { PoolStats } from './memory/heap.js';
+export type { FreeOptions, Mapping, Pool, PoolRegion, Registration, RemoteBuffer } from './memory/pool.js';
+export type { QueuePairAddress } from './verbs/addressing.js';
+export type { DeviceStats } from './verbs/counters.js';
+export { createPool, type PoolOptions } from './verbs/create-pool.js';
+export { type Device, openDevice, type RegisterOptions } from './verbs/device.js';
+export type { MemoryRegion } from './verbs/memory-region.js';
+export type { DeviceOptions } from './verbs/port-choice.js';
+export type { QueuePair, QueuePairOptions, TransferOptions } from './verbs/queue-pair.js';
+export { type DeviceInfo, listDevices } from './verbs/survey.js';

@@ -1,0 +1,106 @@
+import { core, type Watcher } from '../base/core-addon.js';
+import { closedError, native, type RdmaError } from '../base/errors.js';
+import { type NativeCompletionQueue, type NativeContext, type NativeQueuePair, verbs } from './addon.js';
+import { CompletionChannel } from './completion-channel.js';
+import { brokenError } from './completion-errors.js';
+import { type DeviceStats, zeroCounters } from './counters.js';
+import { withLargestInline } from './inline-size.js';
+import { accessFlags, type KeyIssuer, type NicKey } from './key.js';
+import { Leases } from './leases.js';
+import type { LocalPort } from './port-choice.js';
+import { Registrations } from './registrations.js';
+
+const DEVICE_FATAL = 8;
+/** What a work request takes in most drivers, for the message when the memlock limit refuses a queue. */
+const REQUEST_BYTES = 64;
+
+/** Whatever posts work to a device. */
+export interface Endpoint {
+  uses(key: NicKey): boolean;
+  /** Handles the completions that have already arrived. */
+  settle(): void;
+  onEvent(queuePair: number, text: string): void;
+  /** Stops all its work before it returns. */
+  fail(error: RdmaError): void;
+  close(): void;
+}
+
+/** An open port as the rest of the package sees it, and the owner of all that was made from it. */
+export class Adapter implements KeyIssuer {
+  readonly local: LocalPort;
+  readonly context: NativeContext;
+  readonly counters: DeviceStats = zeroCounters();
+  readonly channel: CompletionChannel;
+  readonly registrations: Registrations;
+  readonly leases: Leases;
+  readonly endpoints = new Set<Endpoint>();
+  /** Pools and registrations. They close after the endpoints, when nothing uses them. */
+  readonly children = new Set<{ close(): void }>();
+  closed = false;
+  readonly #events: Watcher;
+
+  constructor(local: LocalPort) {
+    this.local = local;
+    this.context = native(() => new (verbs().Context)(local.name));
+    let channel: CompletionChannel | undefined;
+    try {
+      channel = new CompletionChannel(this.context);
+      this.#events = native(() => new (core().Watcher)(this.context.eventFd, () => this.#takeEvents()));
+    } catch (thrown) {
+      channel?.close();
+      this.context.close();
+      throw thrown;
+    }
+    this.channel = channel;
+    this.registrations = new Registrations(this.context, local.limits, this, this.counters);
+    this.leases = new Leases(this, this.registrations, this.counters);
+  }
+
+  requireOpen(): void {
+    if (this.closed) throw closedError('device');
+  }
+
+  createQueuePair(
+    completions: NativeCompletionQueue,
+    sendDepth: number,
+    recvDepth: number,
+  ): { created: NativeQueuePair; inlineBytes: number } {
+    const { port, pkeyIndex, limits } = this.local;
+    // The keys decide what a peer may do.
+    const shape = { sendDepth, recvDepth, port, pkeyIndex, access: accessFlags('read-write', limits.atomics) };
+    return this.registrations.pin('a queue pair', (sendDepth + recvDepth) * REQUEST_BYTES, () =>
+      withLargestInline((inlineBytes) => new (verbs().QueuePair)(this.context, completions, { ...shape, inlineBytes })),
+    );
+  }
+
+  stopUsersOf(key: NicKey): void {
+    for (const endpoint of this.endpoints) {
+      if (endpoint.uses(key)) endpoint.settle();
+      if (endpoint.uses(key)) endpoint.fail(brokenError('A pool or registration was closed during a transfer on it.'));
+    }
+  }
+
+  close(): void {
+    if (this.closed) return;
+    this.closed = true;
+    for (const endpoint of this.endpoints) endpoint.close();
+    for (const child of this.children) child.close();
+    this.leases.close();
+    this.registrations.flush();
+    this.channel.close();
+    this.#events.close();
+    this.context.close();
+  }
+
+  #takeEvents(): void {
+    while (!this.closed) {
+      const event = this.context.takeEvent();
+      if (event === undefined) return;
+      for (const endpoint of this.endpoints) {
+        if (event.type === DEVICE_FATAL) endpoint.fail(brokenError(`The device reported "${event.text}".`));
+        else if (event.queuePair !== 0) endpoint.onEvent(event.queuePair, event.text);
+      }
+      if (event.type === DEVICE_FATAL) this.close();
+    }
+  }
+}

@@ -1,0 +1,39 @@
+import { core, type Watcher } from '../base/core-addon.js';
+import { native } from '../base/errors.js';
+import type { NativeContext } from './addon.js';
+
+export interface Sleeper {
+  wake(): void;
+}
+
+/** A device's completion channel on the event loop. It keeps Node alive while a queue sleeps on it. */
+export class CompletionChannel {
+  readonly #watcher: Watcher;
+  readonly #sleepers = new Map<number, Sleeper>();
+  #ids = 0;
+
+  constructor(context: NativeContext) {
+    const onReadable = (): void => {
+      for (let id = context.takeNotification(); id !== undefined; id = context.takeNotification()) {
+        this.#sleepers.get(id)?.wake();
+      }
+    };
+    this.#watcher = native(() => new (core().Watcher)(context.channelFd, onReadable));
+  }
+
+  nextId(): number {
+    return ++this.#ids;
+  }
+
+  add(id: number, sleeper: Sleeper): void {
+    if (this.#sleepers.set(id, sleeper).size === 1) this.#watcher.keepAlive(true);
+  }
+
+  remove(id: number): void {
+    if (this.#sleepers.delete(id) && this.#sleepers.size === 0) this.#watcher.keepAlive(false);
+  }
+
+  close(): void {
+    this.#watcher.close();
+  }
+}

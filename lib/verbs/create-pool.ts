@@ -1,0 +1,52 @@
+import { totalmem } from 'node:os';
+import { boolean, invalid, knownOptions } from '../base/arguments.js';
+import { core } from '../base/core-addon.js';
+import { RdmaError } from '../base/errors.js';
+import { formatSize, MiB, parseSize, roundDown, roundUp, type Size } from '../base/size.js';
+import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
+import { Heap } from '../memory/heap.js';
+import { MemfdBacking } from '../memory/memfd-backing.js';
+import { Pool } from '../memory/pool.js';
+import { Device } from './device.js';
+
+export interface PoolOptions {
+  /** Without one, the pool has no keys. */
+  device?: Device;
+  size: Size;
+  /** The pool grows by whole regions up to this. `size` if left out. */
+  maxSize?: Size;
+  /** What a peer may do with the pool's rkey, which opens all of the pool. `'none'` if left out. */
+  remoteAccess?: RemoteAccess;
+  /** Whether `free` detaches an array. True if left out. */
+  detachOnFree?: boolean;
+}
+
+/** The most that a pool could ever hold on this host. */
+export function hostMemory(): number {
+  return roundDown(totalmem(), MiB);
+}
+
+/** Reserves memory and registers it, once. */
+export function createPool(options: PoolOptions): Pool {
+  const given = knownOptions('createPool', options, ['device', 'size', 'maxSize', 'remoteAccess', 'detachOnFree']);
+  const { device, maxSize: givenMaxSize } = given;
+  const size = parseSize('size', given.size, 1);
+  const maxSize = givenMaxSize === undefined ? size : parseSize('maxSize', givenMaxSize, 1);
+  if (maxSize < size) throw invalid('maxSize', `at least the size, ${formatSize(size)},`, givenMaxSize);
+  if (size > hostMemory()) {
+    throw new RdmaError(
+      'ERR_TOO_LARGE',
+      `A pool of ${formatSize(size)} is more than this host's ${formatSize(hostMemory())} of memory. Ask for less.`,
+    );
+  }
+  const access = parseRemoteAccess(given.remoteAccess);
+  const detachOnFree = boolean('detachOnFree', given.detachOnFree ?? true);
+  const adapter = device === undefined ? undefined : Device.adapterOf(device);
+
+  const { pageSize } = core();
+  const span = roundUp(Math.min(maxSize, hostMemory()), pageSize);
+  const heap = new Heap(new MemfdBacking(span, access, adapter?.registrations), roundUp(size, pageSize), span);
+  const pool: Pool = new Pool(heap, detachOnFree, () => adapter?.children.delete(pool));
+  adapter?.children.add(pool);
+  return pool;
+}

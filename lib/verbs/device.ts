@@ -1,0 +1,80 @@
+import { integer, invalid, knownOptions } from '../base/arguments.js';
+import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
+import { Adapter } from './adapter.js';
+import { Connection } from './connection.js';
+import type { DeviceStats } from './counters.js';
+import { MemoryRegion } from './memory-region.js';
+import { choosePort, type DeviceOptions } from './port-choice.js';
+import { QueuePair, type QueuePairOptions } from './queue-pair.js';
+import { listDevices } from './survey.js';
+
+const DEFAULT_DEPTH = 128;
+
+export interface RegisterOptions {
+  remoteAccess?: RemoteAccess;
+}
+
+/** One port of an RDMA device. Closing it closes all that was made from it. */
+export class Device {
+  readonly name: string;
+  readonly port: number;
+  readonly gidIndex: number;
+  readonly pkeyIndex: number;
+  /** Whether this is soft-RoCE, whose timings say little about hardware. */
+  readonly emulated: boolean;
+  readonly #adapter: Adapter;
+
+  /** @internal */
+  constructor(adapter: Adapter) {
+    const { name, port, gidIndex, pkeyIndex, emulated } = adapter.local;
+    this.name = name;
+    this.port = port;
+    this.gidIndex = gidIndex;
+    this.pkeyIndex = pkeyIndex;
+    this.emulated = emulated;
+    this.#adapter = adapter;
+  }
+
+  /** @internal Checks that `value` is an open device. */
+  static adapterOf(value: unknown): Adapter {
+    if (typeof value !== 'object' || value === null || !(#adapter in value)) {
+      throw invalid('device', 'a result of openDevice', value);
+    }
+    value.#adapter.requireOpen();
+    return value.#adapter;
+  }
+
+  /** The real `ibv_reg_mr`. Operations on the buffer use it until it is closed. */
+  registerMemory(buffer: ArrayBufferView, options?: RegisterOptions): MemoryRegion {
+    const { remoteAccess } = knownOptions('registerMemory', options, ['remoteAccess']);
+    return new MemoryRegion(this.#adapter, buffer, parseRemoteAccess(remoteAccess));
+  }
+
+  createQueuePair(options?: QueuePairOptions): QueuePair {
+    const given = knownOptions('createQueuePair', options, ['sendDepth', 'recvDepth']);
+    const { maxQueueDepth, maxCompletions } = this.#adapter.local.limits;
+    // One completion queue has a slot for every request of both queues.
+    const most = Math.min(maxQueueDepth, Math.floor(maxCompletions / 2));
+    const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, most), 1, most);
+    const recvDepth = integer('recvDepth', given.recvDepth ?? Math.min(DEFAULT_DEPTH, most), 1, most);
+    this.#adapter.requireOpen();
+    return new QueuePair(new Connection(this.#adapter, sendDepth, recvDepth));
+  }
+
+  stats(): DeviceStats {
+    return { ...this.#adapter.counters };
+  }
+
+  close(): void {
+    this.#adapter.close();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+}
+
+/** Opens the first active port, or the one that the options or `PREREG_DEVICE` name. */
+export function openDevice(options?: DeviceOptions): Device {
+  return new Device(new Adapter(choosePort(listDevices(), options, process.env.PREREG_DEVICE)));
+}

@@ -1,0 +1,52 @@
+import { invalid } from '../base/arguments.js';
+import type { RemoteAccess } from '../memory/backing.js';
+import type { Registration } from '../memory/pool.js';
+import { byteLengthOf, isResizable, requireView } from '../memory/views.js';
+import type { Adapter } from './adapter.js';
+
+/** One real `ibv_reg_mr`. It holds its array until it is closed. */
+export class MemoryRegion implements Registration {
+  readonly lkey: number;
+  readonly rkey: number;
+  readonly offset: number = 0;
+  readonly remoteAddress: number;
+  readonly length: number;
+  #release: (() => void) | undefined;
+
+  /** @internal */
+  constructor(adapter: Adapter, view: ArrayBufferView, access: RemoteAccess) {
+    const extent = requireView('buffer', view);
+    if (isResizable(view)) throw invalid('buffer', 'a view of a buffer that cannot be resized', view);
+    if (byteLengthOf(view) === 0) throw invalid('buffer', 'a view of one byte or more', view);
+    adapter.requireOpen();
+
+    const registered = adapter.registrations.registerView(view, access);
+    const unshare = adapter.registrations.share(view, registered);
+    const { key, region } = registered;
+    this.lkey = key.lkey;
+    this.rkey = key.rkey;
+    this.remoteAddress = key.nicAddress;
+    this.length = region.length;
+
+    // The addon holds the memory. The pin stops the reuse of pool memory that is freed meanwhile.
+    extent?.pin();
+    adapter.children.add(this);
+    this.#release = () => {
+      unshare();
+      key.close();
+      adapter.children.delete(this);
+      extent?.unpin();
+    };
+  }
+
+  /** Revokes the keys, and fails any queue pair that is still at work on this memory. */
+  close(): void {
+    const release = this.#release;
+    this.#release = undefined;
+    release?.();
+  }
+
+  [Symbol.dispose](): void {
+    this.close();
+  }
+}

@@ -1,0 +1,46 @@
+import { hasCode, type RdmaError, toRdmaError } from '../base/errors.js';
+import type { Lease, Leases } from './leases.js';
+
+/** A transfer of one buffer, from its call until the NIC is done with it. */
+export class Operation {
+  /** The bytes posted so far, or for a receive the bytes that have arrived. */
+  progress = 0;
+  /** The number of its last work request in the send queue. */
+  lastRequest = 0;
+
+  constructor(
+    readonly lease: Lease,
+    readonly resolve: (bytes: number) => void,
+    readonly reject: (error: RdmaError) => void,
+    readonly opcode: number = 0,
+    readonly remoteAddress: number = 0,
+    readonly rkey: number = 0,
+  ) {}
+
+  /**
+   * Makes its buffer reachable. If the memlock limit refuses while earlier operations hold memory, it waits for them.
+   * On any other failure it rejects, and has not touched the queue pair.
+   */
+  prepare(leases: Leases, inlineBytes: number, othersInFlight: boolean): 'ready' | 'later' | 'rejected' {
+    try {
+      leases.acquire(this.lease, inlineBytes);
+      return 'ready';
+    } catch (thrown) {
+      if (othersInFlight && hasCode(thrown, 'ERR_MEMLOCK')) return 'later';
+      this.abandon(leases, toRdmaError(thrown));
+      return 'rejected';
+    }
+  }
+
+  finish(leases: Leases): void {
+    const error = leases.release(this.lease, this.progress);
+    if (error === undefined) this.resolve(this.progress);
+    else this.reject(error);
+  }
+
+  /** Only once the NIC cannot touch the buffer any more. */
+  abandon(leases: Leases, error: RdmaError): void {
+    leases.release(this.lease, 0);
+    this.reject(error);
+  }
+}

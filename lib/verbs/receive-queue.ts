@@ -1,0 +1,86 @@
+import { Fifo } from '../base/fifo.js';
+import type { NativeQueuePair } from './addon.js';
+import type { Leases } from './leases.js';
+import type { Operation } from './operation.js';
+import { addRequest, chainIsFull, MORE_FOLLOWS, postReceives } from './work-requests.js';
+
+const RECEIVE_ID = 0;
+
+/**
+ * Receives in the order of their calls. A message above the limit arrives in parts, so nothing is posted behind a
+ * receive that is large enough for one.
+ */
+export class ReceiveQueue {
+  readonly #pair: NativeQueuePair;
+  readonly #leases: Leases;
+  readonly #depth: number;
+  readonly #backlog = new Fifo<Operation>();
+  readonly #posted = new Fifo<Operation>();
+  #messageLimit = 0;
+  #barrier: Operation | undefined;
+
+  constructor(pair: NativeQueuePair, leases: Leases, depth: number) {
+    this.#pair = pair;
+    this.#leases = leases;
+    this.#depth = depth;
+  }
+
+  get oldest(): Operation | undefined {
+    return this.#posted.peek();
+  }
+
+  operations(): Operation[] {
+    return [...this.#posted.toArray(), ...this.#backlog.toArray()];
+  }
+
+  /** Nothing is posted before the peer's limit is known. */
+  start(messageLimit: number): void {
+    this.#messageLimit = messageLimit;
+    this.#post();
+  }
+
+  add(operation: Operation): void {
+    this.#backlog.push(operation);
+    if (this.#backlog.length === 1 && this.#messageLimit > 0) this.#post();
+  }
+
+  /** Returns false if the message goes on beyond the buffer. */
+  complete(bytes: number, immediate: number): boolean {
+    const operation = this.#posted.peek() as Operation;
+    operation.progress += bytes;
+    if (immediate === MORE_FOLLOWS) {
+      if (operation !== this.#barrier || operation.progress === operation.lease.bytes) return false;
+      this.#addChunk(operation);
+    } else {
+      this.#posted.shift();
+      if (operation === this.#barrier) this.#barrier = undefined;
+      operation.finish(this.#leases);
+    }
+    this.#post();
+    return true;
+  }
+
+  takeAll(): Operation[] {
+    return [...this.#posted.drain(), ...this.#backlog.drain()];
+  }
+
+  #post(): void {
+    while (this.#backlog.length > 0 && this.#posted.length < this.#depth && this.#barrier === undefined) {
+      const operation = this.#backlog.peek() as Operation;
+      const state = operation.prepare(this.#leases, 0, this.#posted.length > 0);
+      if (state === 'later') break;
+      this.#backlog.shift();
+      if (state === 'rejected') continue;
+      this.#posted.push(operation);
+      if (operation.lease.bytes > this.#messageLimit) this.#barrier = operation;
+      this.#addChunk(operation);
+      if (chainIsFull()) postReceives(this.#pair);
+    }
+    postReceives(this.#pair);
+  }
+
+  #addChunk({ lease, progress }: Operation): void {
+    const length = Math.min(lease.bytes - progress, this.#messageLimit);
+    addRequest(RECEIVE_ID, lease.address + progress, length, lease.key?.lkey ?? 0);
+  }
+}

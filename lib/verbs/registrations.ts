@@ -1,0 +1,126 @@
+import { core } from '../base/core-addon.js';
+import { hasCode } from '../base/errors.js';
+import { MiB, roundDown, roundUp } from '../base/size.js';
+import type { RemoteAccess } from '../memory/backing.js';
+import { tooLargeForRegion } from '../memory/heap.js';
+import type { Registrar } from '../memory/memfd-backing.js';
+import { bufferOf, byteLengthOf } from '../memory/views.js';
+import { type NativeContext, type NativeMemoryRegion, verbs } from './addon.js';
+import type { DeviceStats } from './counters.js';
+import { accessFlags, type KeyIssuer, NicKey } from './key.js';
+import { pinning } from './memlock.js';
+import type { LocalPort } from './port-choice.js';
+
+// The lazy queue keeps dead pages pinned, so it is short in count, bytes and time.
+const MOST_PENDING = 32;
+const MOST_PENDING_BYTES = 64 * MiB;
+const PENDING_MS = 20;
+
+/** The registration of one view. */
+export interface ViewKey {
+  readonly key: NicKey;
+  readonly region: NativeMemoryRegion;
+}
+
+/** Every `ibv_reg_mr` of one device, and the lazy queue of its deregistrations. */
+export class Registrations implements Registrar {
+  readonly regionLimit: number;
+  readonly #context: NativeContext;
+  readonly #atomics: boolean;
+  readonly #issuer: KeyIssuer;
+  readonly #counters: DeviceStats;
+  /** By buffer and never by address, which may change hands. */
+  readonly #kept = new WeakMap<ArrayBufferLike, Set<ViewKey>>();
+  #pending: NicKey[] = [];
+  #pendingBytes = 0;
+  #timer: NodeJS.Timeout | undefined;
+
+  constructor(context: NativeContext, limits: LocalPort['limits'], issuer: KeyIssuer, counters: DeviceStats) {
+    this.regionLimit = limits.regionLimit;
+    this.#context = context;
+    this.#atomics = limits.atomics;
+    this.#issuer = issuer;
+    this.#counters = counters;
+  }
+
+  registerRange(address: number, bytes: number, access: RemoteAccess): NicKey {
+    return this.#register('a pool region', address, address, bytes, access).key;
+  }
+
+  registerView(view: ArrayBufferView, access: RemoteAccess): ViewKey {
+    return this.#register('a buffer', view, core().addressOf(view), byteLengthOf(view), access);
+  }
+
+  /** Lets operations on the view use this registration, until the returned function is called. */
+  share(view: ArrayBufferView, registered: ViewKey): () => void {
+    const buffer = bufferOf(view);
+    const keys = this.#kept.get(buffer) ?? new Set();
+    this.#kept.set(buffer, keys.add(registered));
+    return () => keys.delete(registered);
+  }
+
+  /** A shared registration that covers the view, and that a peer may read if `forPeer`. */
+  findShared(view: ArrayBufferView, bytes: number, forPeer: boolean): NicKey | undefined {
+    const keys = this.#kept.get(bufferOf(view));
+    if (keys === undefined) return undefined;
+    const address = core().addressOf(view);
+    for (const { key, region } of keys) {
+      const covers = address >= region.address && address + bytes <= region.address + region.length;
+      if (covers && !(forPeer && key.access === 'none')) return key;
+    }
+    return undefined;
+  }
+
+  /** Ends a registration that no work request will name again: at once if a peer could use it, and otherwise soon. */
+  retire({ key, region }: ViewKey): void {
+    if (key.access !== 'none') {
+      key.close();
+      return;
+    }
+    region.releaseView();
+    this.#counters.pendingDeregistrations = this.#pending.push(key);
+    this.#pendingBytes += region.length;
+    if (this.#pending.length >= MOST_PENDING || this.#pendingBytes > MOST_PENDING_BYTES) this.flush();
+    else this.#timer ??= setTimeout(() => this.flush(), PENDING_MS).unref();
+  }
+
+  flush(): void {
+    clearTimeout(this.#timer);
+    for (const key of this.#pending) key.close();
+    this.#timer = undefined;
+    this.#pending = [];
+    this.#pendingBytes = 0;
+    this.#counters.pendingDeregistrations = 0;
+  }
+
+  /** Runs a verb that pins memory. If the limit refuses it, it is tried again without the lazy queue. */
+  pin<T>(what: string, bytes: number, call: () => T): T {
+    try {
+      return pinning(what, bytes, call);
+    } catch (thrown) {
+      if (this.#pending.length === 0 || !hasCode(thrown, 'ERR_MEMLOCK')) throw thrown;
+      this.flush();
+      return pinning(what, bytes, call);
+    }
+  }
+
+  #register(
+    what: string,
+    target: ArrayBufferView | number,
+    address: number,
+    bytes: number,
+    access: RemoteAccess,
+  ): ViewKey {
+    const { pageSize } = core();
+    const pinned = roundUp(address + bytes, pageSize) - roundDown(address, pageSize);
+    if (pinned > this.regionLimit) throw tooLargeForRegion(bytes, this.regionLimit);
+    const flags = accessFlags(access, this.#atomics);
+    const region = this.pin(what, pinned, () => new (verbs().MemoryRegion)(this.#context, flags, target, bytes));
+    this.#counters.registrations++;
+    const key = new NicKey(this.#issuer, access, region.lkey, region.rkey, region.address, () => {
+      region.close();
+      this.#counters.deregistrations++;
+    });
+    return { key, region };
+  }
+}

@@ -1,0 +1,92 @@
+import { Fifo } from '../base/fifo.js';
+import type { NativeQueuePair } from './addon.js';
+import type { Leases } from './leases.js';
+import type { Operation } from './operation.js';
+import {
+  addRequest,
+  chainIsFull,
+  INLINE,
+  MORE_FOLLOWS,
+  postSends,
+  SEND,
+  SEND_WITH_IMMEDIATE,
+  SIGNALLED,
+  setOperation,
+} from './work-requests.js';
+
+/** Every request is signalled and they complete in order, so an id only tells the two queues apart. */
+export const SEND_ID = 1;
+
+/** Writes, reads and sends in the order of their calls: cut to the message limit, and held back beyond the depth. */
+export class SendQueue {
+  messageLimit = 0;
+  readonly #pair: NativeQueuePair;
+  readonly #leases: Leases;
+  readonly #depth: number;
+  readonly #inlineBytes: number;
+  /** The first may be partly posted. */
+  readonly #backlog = new Fifo<Operation>();
+  readonly #inFlight = new Fifo<Operation>();
+  #posted = 0;
+  #completed = 0;
+
+  constructor(pair: NativeQueuePair, leases: Leases, depth: number, inlineBytes: number) {
+    this.#pair = pair;
+    this.#leases = leases;
+    this.#depth = depth;
+    this.#inlineBytes = inlineBytes;
+  }
+
+  get busy(): boolean {
+    return this.#inFlight.length > 0 || this.#backlog.length > 0;
+  }
+
+  /** The operation that the next completion belongs to. */
+  get oldest(): Operation | undefined {
+    return this.#inFlight.peek() ?? this.#backlog.peek();
+  }
+
+  operations(): Operation[] {
+    return [...this.#inFlight.toArray(), ...this.#backlog.toArray()];
+  }
+
+  add(operation: Operation): void {
+    this.#backlog.push(operation);
+    if (this.#backlog.length === 1) this.#post();
+  }
+
+  complete(): void {
+    if (++this.#completed === this.#inFlight.peek()?.lastRequest) this.#inFlight.shift()?.finish(this.#leases);
+    if (this.#backlog.length > 0) this.#post();
+  }
+
+  takeAll(): Operation[] {
+    return [...this.#inFlight.drain(), ...this.#backlog.drain()];
+  }
+
+  #post(): void {
+    while (this.#backlog.length > 0 && this.#posted - this.#completed < this.#depth) {
+      const operation = this.#backlog.peek() as Operation;
+      const state = operation.prepare(this.#leases, this.#inlineBytes, this.#posted > this.#completed);
+      if (state === 'later') break;
+      if (state === 'rejected' || this.#addChunk(operation)) this.#backlog.shift();
+      if (chainIsFull()) postSends(this.#pair);
+    }
+    postSends(this.#pair);
+  }
+
+  /** Returns whether that was the last. */
+  #addChunk(operation: Operation): boolean {
+    const { lease, progress } = operation;
+    const length = Math.min(lease.bytes - progress, this.messageLimit);
+    const last = progress + length === lease.bytes;
+    const opcode = operation.opcode === SEND && !last ? SEND_WITH_IMMEDIATE : operation.opcode;
+    const flags = lease.key === undefined && length > 0 ? SIGNALLED | INLINE : SIGNALLED;
+    addRequest(SEND_ID, lease.address + progress, length, lease.key?.lkey ?? 0);
+    setOperation(opcode, flags, operation.remoteAddress + progress, operation.rkey, MORE_FOLLOWS);
+    operation.progress += length;
+    operation.lastRequest = ++this.#posted;
+    if (last) this.#inFlight.push(operation);
+    return last;
+  }
+}

@@ -1,0 +1,61 @@
+// The table from which native/verbs/work_requests.cc builds a chain. One serves all: it is filled and posted at once.
+import type { NativeQueuePair } from './addon.js';
+
+export const RDMA_WRITE = 0;
+export const SEND = 2;
+export const SEND_WITH_IMMEDIATE = 3;
+export const RDMA_READ = 4;
+
+export const SIGNALLED = 2;
+export const INLINE = 8;
+
+/** The immediate of a send that is only part of a message, because the whole is above the device's limit. */
+export const MORE_FOLLOWS = 0x6d6f7265;
+
+export const LONGEST_CHAIN = 64;
+const ROW = 9;
+
+const table = new Float64Array(LONGEST_CHAIN * ROW);
+let rows = 0;
+
+export function chainIsFull(): boolean {
+  return rows === LONGEST_CHAIN;
+}
+
+export function addRequest(id: number, address: number, length: number, lkey: number): void {
+  const at = rows++ * ROW;
+  table[at] = id;
+  table[at + 1] = address;
+  table[at + 2] = length;
+  table[at + 3] = lkey;
+}
+
+/** Says what the request that was added last does, if it is for the send queue. */
+export function setOperation(
+  opcode: number,
+  flags: number,
+  remoteAddress: number,
+  rkey: number,
+  immediate: number,
+): void {
+  const at = (rows - 1) * ROW;
+  table[at + 4] = opcode;
+  table[at + 5] = flags;
+  table[at + 6] = remoteAddress;
+  table[at + 7] = rkey;
+  table[at + 8] = immediate;
+}
+
+function takeRows(): number {
+  const count = rows;
+  rows = 0;
+  return count;
+}
+
+export function postSends(queue: Pick<NativeQueuePair, 'postSends'>): void {
+  if (rows > 0) queue.postSends(table, takeRows());
+}
+
+export function postReceives(queue: Pick<NativeQueuePair, 'postReceives'>): void {
+  if (rows > 0) queue.postReceives(table, takeRows());
+}
