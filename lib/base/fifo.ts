@@ -27,7 +27,10 @@ export class Fifo<T> {
   }
 
   toArray(): T[] {
-    return Array.from({ length: this.#length }, (_, i) => this.#slots[(this.#head + i) & (this.#slots.length - 1)] as T);
+    return Array.from(
+      { length: this.#length },
+      (_, i) => this.#slots[(this.#head + i) & (this.#slots.length - 1)] as T,
+    );
   }
 
   /** Empties the queue, and returns what it held. */

@@ -1,5 +1,5 @@
 import { core } from '../base/core-addon.js';
-import { closedError, hasCode, native, RdmaError } from '../base/errors.js';
+import { closedError, hasCode, native, RdmaError, toRdmaError } from '../base/errors.js';
 import { formatSize, GiB, roundUp } from '../base/size.js';
 import { Allocator, type Block } from './allocator.js';
 import type { Backing, Region } from './backing.js';
@@ -52,12 +52,12 @@ export class Heap implements ExtentOwner {
     this.backing = backing;
     this.maxSize = maxSize;
     this.#allocator = new Allocator(backing.wholePagesOnly);
-    this.#table = new PageTable(backing.range.address, backing.span);
     try {
+      this.#table = new PageTable(backing.range.address, backing.span);
       while (this.#size < size) this.#addRegion(Math.min(size - this.#size, backing.regionLimit));
     } catch (thrown) {
       this.close();
-      throw thrown;
+      throw toRdmaError(thrown);
     }
   }
 
@@ -123,7 +123,7 @@ export class Heap implements ExtentOwner {
 
   stats(): PoolStats {
     if (!this.closed) this.#sweep();
-    const free = this.#allocator.freeExtents();
+    const free = this.closed ? [] : this.#allocator.freeExtents();
     return {
       size: this.#size,
       maxSize: this.maxSize,
@@ -147,6 +147,7 @@ export class Heap implements ExtentOwner {
     const kept = [...live.filter(({ kind }) => kind === 'array'), ...this.#lazyQueue];
     this.#byId = [undefined];
     this.#lazyQueue.clear();
+    this.#usedBytes = 0;
     this.backing.close(kept);
     // A detached buffer may still be in use by a pending zlib call. Its stamp leads here, and so holds the range.
     if (this.#buffersMade > 0) this.backing.range.closeDescriptors(0);

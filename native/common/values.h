@@ -37,7 +37,7 @@ std::span<T> ToSpan(const Napi::Value& view) {
 }
 
 template <typename Wrapper>
-Wrapper& Unwrap(const Napi::Value& value) {
+Wrapper& ToWrapper(const Napi::Value& value) {
   return *Wrapper::Unwrap(value.As<Napi::Object>());
 }
 

@@ -36,15 +36,45 @@ Descriptor HugeMemfd(std::span<std::byte> part) {
   return backed ? std::move(memfd) : Descriptor();
 }
 
+// Node refuses every call that could run JavaScript once it has begun to end a thread.
+bool IsEnding(Napi::Env env) {
+  bool equal = false;
+  return napi_strict_equals(env, env.Null(), env.Null(), &equal) != napi_ok && !env.IsExceptionPending();
+}
+
 }  // namespace
 
 struct AddressRange::Reservation {
   ~Reservation() {
-    if (!whole.empty()) munmap(whole.data(), whole.size());
+    if (whole.empty()) return;
+    if (abandoned.empty()) {
+      munmap(whole.data(), whole.size());
+      return;
+    }
+    std::byte* const end = std::to_address(abandoned.end());
+    munmap(whole.data(), abandoned.data() - whole.data());
+    munmap(end, std::to_address(whole.end()) - end);
+    (void)mmap(abandoned.data(), abandoned.size(), kReadWrite, kReserved | MAP_FIXED, -1, 0);
+  }
+
+  // A thread that ends runs the finalizer even of a buffer that it has transferred to another thread. Such addresses
+  // must stay valid for good, so they get empty pages, which take no memory.
+  void Abandon(std::span<std::byte> buffer) {
+    if (buffer.empty()) return;
+    const size_t first = (buffer.data() - aligned.data()) / kHugePage * kHugePage;
+    const size_t last = (std::to_address(buffer.end()) - aligned.data() + kHugePage - 1) / kHugePage * kHugePage;
+    std::byte* from = aligned.data() + first;
+    std::byte* to = std::min(aligned.data() + last, std::to_address(whole.end()));
+    if (!abandoned.empty()) {
+      from = std::min(from, abandoned.data());
+      to = std::max(to, std::to_address(abandoned.end()));
+    }
+    abandoned = {from, to};
   }
 
   std::span<std::byte> whole;
   std::span<std::byte> aligned;
+  std::span<std::byte> abandoned;
   std::vector<double> collected;
 };
 
@@ -119,7 +149,8 @@ Napi::Value AddressRange::CreateBuffer(const Napi::CallbackInfo& info) {
   const double id = info[2].As<Napi::Number>();
   const double generation = info[3].As<Napi::Number>();
   return Napi::ArrayBuffer::New(info.Env(), part.data(), part.size(),
-                                [reservation = reservation_, id, generation](Napi::Env, void*) {
+                                [reservation = reservation_, part, id, generation](Napi::Env env, void*) {
+if (IsEnding(env)) reservation->Abandon(part);
                                   reservation->collected.insert(reservation->collected.end(), {id, generation});
                                 });
 }

@@ -28,7 +28,7 @@ Napi::Function MemoryRegion::Define(Napi::Env env) {
 
 // Takes (context, access, view) or (context, access, address, length).
 MemoryRegion::MemoryRegion(const Napi::CallbackInfo& info) : ObjectWrap(info) {
-  const std::shared_ptr<Domain> domain = Unwrap<Context>(info[0]).domain();
+  const std::shared_ptr<Domain> domain = ToWrapper<Context>(info[0]).domain();
   const auto access = ToUnsigned<unsigned>(info[1]);
   const bool is_view = !info[2].IsNumber();
   const std::span<std::byte> memory = is_view ? ToSpan(info[2]) : std::span(ToPointer(info[2]), ToUnsigned(info[3]));

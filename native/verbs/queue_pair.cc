@@ -22,8 +22,8 @@ Napi::Function QueuePair::Define(Napi::Env env) {
 
 QueuePair::QueuePair(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   const Napi::Env env = info.Env();
-  const std::shared_ptr<Domain> domain = Unwrap<Context>(info[0]).domain();
-  const std::shared_ptr<ibv_cq> completions = Unwrap<CompletionQueue>(info[1]).queue();
+  const std::shared_ptr<Domain> domain = ToWrapper<Context>(info[0]).domain();
+  const std::shared_ptr<ibv_cq> completions = ToWrapper<CompletionQueue>(info[1]).queue();
   const auto shape = info[2].As<Napi::Object>();
 
   ibv_qp_init_attr wanted{};
