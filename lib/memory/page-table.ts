@@ -1,6 +1,8 @@
 import { LINE, PAGE } from './allocator.js';
 
 const LINES_PER_PAGE = PAGE / LINE;
+/** V8 folds a module's own constants into the code, but loads an imported one, and would then really divide. */
+const PAGES_PER_BYTE = 1 / PAGE;
 
 /**
  * Finds the id that was last entered for an address, in one load, or two in a page that small blocks share. Entries
@@ -39,7 +41,7 @@ export class PageTable {
   /** Returns 0 outside the table. */
   find(address: number): number {
     const pages = this.#pages;
-    const position = (address - this.#base) / PAGE;
+    const position = (address - this.#base) * PAGES_PER_BYTE;
     if (!(position >= 0 && position < pages.length)) return 0;
     const page = position | 0;
     const entry = pages[page];

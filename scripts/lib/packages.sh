@@ -7,6 +7,7 @@ declare -A package_groups=(
   [guest]='qemu-system-x86 busybox-static kmod iproute2 xz-utils zstd ibverbs-utils'
   [test]='strace ibverbs-utils'
   [lint]='clang-format clang-tidy shellcheck cmake git'
+  [ucx]='libucx-dev'
 )
 
 # Sets packages to the members of the given groups.
