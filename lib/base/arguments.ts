@@ -2,7 +2,12 @@ import { inspect } from 'node:util';
 import { RdmaError } from './errors.js';
 
 export function show(value: unknown): string {
-  return inspect(value, { depth: 0, maxArrayLength: 4, maxStringLength: 60, breakLength: Number.POSITIVE_INFINITY });
+  try {
+    return inspect(value, { depth: 0, maxArrayLength: 4, maxStringLength: 60, breakLength: Number.POSITIVE_INFINITY });
+  } catch {
+    // Such as a detached DataView, whose getters throw.
+    return 'an object that cannot be read';
+  }
 }
 
 export function invalid(name: string, expected: string, received: unknown): RdmaError {

@@ -1,10 +1,7 @@
 import { type AddressRange, core } from '../base/core-addon.js';
-import { native, RdmaError, toRdmaError } from '../base/errors.js';
-import { formatSize, GiB, roundDown, roundUp } from '../base/size.js';
+import { native, toRdmaError } from '../base/errors.js';
+import { roundDown, roundUp } from '../base/size.js';
 import type { Backing, Key, Placement, Region, RemoteAccess } from './backing.js';
-
-/** Page numbers then fit the 32-bit arithmetic of the allocator and of the page table. */
-const LARGEST_SPAN = 4096 * GiB;
 
 /** The little that a pool needs to know of a device. */
 export interface Registrar {
@@ -26,12 +23,6 @@ export class MemfdBacking implements Backing {
     readonly remoteAccess: RemoteAccess,
     registrar: Registrar | undefined,
   ) {
-    if (span > LARGEST_SPAN) {
-      throw new RdmaError(
-        'ERR_TOO_LARGE',
-        `A pool holds at most ${formatSize(LARGEST_SPAN)}, not ${formatSize(span)}. Give it a smaller size and maxSize.`,
-      );
-    }
     this.range = native(() => new (core().AddressRange)(span));
     this.regionLimit = registrar?.regionLimit ?? Number.POSITIVE_INFINITY;
     this.#registrar = registrar;
