@@ -150,7 +150,7 @@ Napi::Value AddressRange::CreateBuffer(const Napi::CallbackInfo& info) {
   const double generation = info[3].As<Napi::Number>();
   return Napi::ArrayBuffer::New(info.Env(), part.data(), part.size(),
                                 [reservation = reservation_, part, id, generation](Napi::Env env, void*) {
-if (IsEnding(env)) reservation->Abandon(part);
+                                  if (IsEnding(env)) reservation->Abandon(part);
                                   reservation->collected.insert(reservation->collected.end(), {id, generation});
                                 });
 }
