@@ -85,7 +85,8 @@ function checkReachable(local: LocalPort, peer: PortAddress): void {
     if (peer.lid >= 1 && peer.lid <= LAST_UNICAST_LID) return;
     throw unreachable(`${peer.lid} is not the LID of a port`, 'Check that a subnet manager serves the peer');
   }
-  if ((gidKind(peer.gid) === 'ipv4') !== (gidKind(local.gid) === 'ipv4')) {
+  const kind = gidKind(peer.gid);
+  if (kind !== 'zero' && (kind === 'ipv4') !== (gidKind(local.gid) === 'ipv4')) {
     throw unreachable(
       `of its GID ${peer.gid} and our GID ${local.gid}, only one is IPv4`,
       'Give both interfaces an IPv4 address, or choose GIDs of one family with the option gidIndex',

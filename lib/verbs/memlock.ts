@@ -16,7 +16,7 @@ export interface Memlock {
 
 export const MEMLOCK_REMEDIES: readonly string[] = [
   'In a shell: `ulimit -l unlimited`, if the hard limit allows it.',
-  'For logins: add `* - memlock unlimited` to /etc/security/limits.conf, and log in again.',
+  'For logins: add `USER - memlock unlimited` to /etc/security/limits.conf with your user name, and log in again.',
   'For a systemd service: `LimitMEMLOCK=infinity`.',
   'For Docker: `--ulimit memlock=-1:-1`.',
 ];

@@ -1,0 +1,96 @@
+import { expect, test } from 'vitest';
+import { formatDiagnosis } from '../../dist/cli/doctor.js';
+import { diagnose } from '../../dist/cli/doctor-checks.js';
+import {
+  device,
+  ethernetPort,
+  infinibandPort,
+  iwarpDevice,
+  LINK_LOCAL,
+  lockedDevice,
+  v1,
+  v2,
+} from '../support/device-tables.js';
+
+const UNLIMITED = Number.POSITIVE_INFINITY;
+const healthy = {
+  devices: [device('nic', ethernetPort())],
+  kernel: { devices: ['nic'], hasUverbs: true, hasDeviceNodes: true },
+  memlock: { limit: UNLIMITED, hardLimit: UNLIMITED, pinned: 0, exempt: false },
+  hugePages: { free: 512, transparent: 'never' },
+};
+
+const failure = (code, message) => ({ devices: [], failure: { code, message } });
+const unlisted = (kernel) => ({ devices: [], kernel: { ...healthy.kernel, ...kernel } });
+const port = (info) => ({ devices: [device('nic', info)] });
+const memlock = (limit, exempt = false) => ({ memlock: { limit, hardLimit: limit, pinned: 0, exempt } });
+const statuses = (changes) =>
+  diagnose({ ...healthy, ...changes })
+    .checks.map(({ status }) => status)
+    .join(' ');
+
+test.each([
+  ['RoCE', {}],
+  ['InfiniBand', port(infinibandPort())],
+  [
+    'a good device after bad ones',
+    { devices: [lockedDevice('a'), device('b', ethernetPort({ state: 'down' })), ...healthy.devices] },
+  ],
+  ['PREREG_DEVICE', { wantedDevice: 'nic:1' }],
+  ['a limit that CAP_IPC_LOCK lifts', memlock(65536, true)],
+  ['transparent huge pages', { hugePages: { free: 0, transparent: 'advise' } }],
+])('a host with %s passes every check', (_, changes) => {
+  expect(statuses(changes)).toBe('ok ok ok ok ok ok');
+});
+
+test.each([
+  ['no addon', 'library', 'fail', failure('ERR_NO_ADDON', 'Install g++.'), /core addon/, /Install g\+\+/],
+  ['no libibverbs', 'library', 'fail', failure('ERR_NO_VERBS', 'Install rdma-core.'), /libibverbs/, /rdma-core/],
+  ['a listing that fails', 'devices', 'fail', failure('ERR_SYSTEM', 'not permitted'), /not permitted/, /--device/],
+  [
+    'no device',
+    'devices',
+    'fail',
+    unlisted({ devices: [] }),
+    /no RDMA device/,
+    /modprobe rdma_rxe.*rdma link add rxe0/,
+  ],
+  ['no ib_uverbs', 'devices', 'fail', unlisted({ hasUverbs: false }), /kernel has nic/, /modprobe ib_uverbs/],
+  ['no device node', 'devices', 'fail', unlisted({ hasDeviceNodes: false }), /no uverbs node/, /--device/],
+  ['no provider', 'devices', 'fail', unlisted({}), /lists no device/, /ibverbs-providers/],
+  ['no permission', 'devices', 'fail', { devices: [lockedDevice('nic')] }, /Permission denied/, /chmod/],
+  ['only iWARP', 'devices', 'fail', { devices: [iwarpDevice('siw0')] }, /siw0 \(iWARP/, /rdma_rxe/],
+  ['an unknown PREREG_DEVICE', 'devices', 'fail', { wantedDevice: 'other' }, /'other'/, /one of: nic/],
+  ['a malformed PREREG_DEVICE', 'devices', 'fail', { wantedDevice: 'nic:x' }, /'nic:x'/, /one of: nic/],
+  ['an unknown port', 'port', 'fail', { wantedDevice: 'nic:2' }, /no such port/, /PREREG_DEVICE/],
+  ['Ethernet down', 'port', 'fail', port(ethernetPort({ state: 'down' })), /nic:1 is in state down/, /ip link set/],
+  ['InfiniBand down', 'port', 'fail', port(infinibandPort({ state: 'down' })), /state down/, /cable/],
+  ['no subnet manager', 'port', 'fail', port(infinibandPort({ state: 'init' })), /state init/, /opensm/],
+  ['no GID', 'gid', 'fail', port(ethernetPort({ gids: [] })), /no usable GID/, /ip address add/],
+  ['no partition', 'gid', 'fail', port(infinibandPort({ pkeys: [] })), /no partition key/, /partitions\.conf/],
+  ['no IP address', 'gid', 'warn', port(ethernetPort({ gids: [v2(0, LINK_LOCAL)] })), /router/, /ip address add/],
+  ['only RoCE v1', 'gid', 'warn', port(ethernetPort({ gids: [v1(0, LINK_LOCAL)] })), /roce-v1/, /RoCE v2/],
+  ['a memlock of 64 KiB', 'memlock', 'fail', memlock(65536), /64 KiB/, /ulimit -l unlimited/],
+  ['a memlock of 8 MiB', 'memlock', 'warn', memlock(2 ** 23), /8 MiB/, /limits\.conf/],
+  ['no huge pages', 'huge-pages', 'warn', { hugePages: { free: 0, transparent: 'never' } }, /small/, /nr_hugepages/],
+])('%s makes the %s check %s, with its remedy', (_, name, status, changes, summary, remedy) => {
+  const { ok, checks } = diagnose({ ...healthy, ...changes });
+  const faults = checks.filter((check) => check.status === 'fail' || check.status === 'warn');
+  expect(faults).toMatchObject([{ name, status, summary: expect.stringMatching(summary) }]);
+  expect(faults[0].remedy.join(' ')).toMatch(remedy);
+  expect(ok).toBe(status === 'warn');
+});
+
+test('a failure skips only the checks that depend on it', () => {
+  expect(statuses(failure('ERR_NO_VERBS', ''))).toBe('fail skip skip skip ok ok');
+  expect(statuses(port(ethernetPort({ state: 'down' })))).toBe('ok ok fail skip ok ok');
+});
+
+test('the report names the chosen GID, puts each remedy under its check, and ends in the verdict', () => {
+  expect(formatDiagnosis(diagnose(healthy))).toMatch(
+    /^ok +gid +nic:1 will use GID 3, ::ffff:192\.0\.2\.1 .*can do RDMA\.$/ms,
+  );
+  expect(formatDiagnosis(diagnose({ ...healthy, ...memlock(0) }))).toMatch(
+    /^fail +memlock [^\n]*\n +In a shell.*cannot do RDMA/ms,
+  );
+});
