@@ -1,0 +1,23 @@
+import type { Outcome } from './report.js';
+
+export interface Settings {
+  /** In bytes, ascending. */
+  readonly sizes: readonly number[];
+  readonly variants: readonly string[];
+  /** The timed batches of each variant at each size. */
+  readonly iterations: number;
+}
+
+/** Told of each finished round, warm-up included. */
+export type Progress = (done: number, total: number) => void;
+
+export interface Benchmark {
+  readonly name: string;
+  /** What is timed. It heads the table and the help. */
+  readonly title: string;
+  /** Its `variants` are all that there are. */
+  readonly defaults: Settings;
+  /** The ratios that the table shows. */
+  readonly speedUps: readonly { readonly of: string; readonly over: string }[];
+  run(settings: Settings, progress: Progress): Promise<Outcome>;
+}

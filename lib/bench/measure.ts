@@ -1,0 +1,62 @@
+import { setImmediate } from 'node:timers/promises';
+import { type ErrorCode, RdmaError } from '../base/errors.js';
+import type { Progress, Settings } from './benchmark.js';
+import type { Omission, Row } from './report.js';
+import { percentile } from './statistics.js';
+
+const WARM_UP_ROUNDS = 2;
+const HOST_LIMITS: readonly ErrorCode[] = ['ERR_MEMLOCK', 'ERR_TOO_LARGE'];
+
+/** Runs one batch, and returns the nanoseconds of one operation in it. */
+export type Sampler = () => number | Promise<number>;
+
+/** Sets up a variant at one size. Either it or its sampler may throw `Unavailable`. */
+export type Prepare = (variant: string, bytes: number) => Sampler | Promise<Sampler>;
+
+/** Leaves a measurement out of the report, with this message as the reason. */
+export class Unavailable extends Error {}
+
+/** Whether the host cannot make a measurement, which is no fault of the benchmark. */
+export function isUnavailable(thrown: unknown): thrown is Error {
+  return thrown instanceof Unavailable || (thrown instanceof RdmaError && HOST_LIMITS.includes(thrown.code));
+}
+
+interface Trial {
+  readonly variant: string;
+  readonly bytes: number;
+  readonly samples: number[];
+  sampler?: Sampler;
+}
+
+function toRow({ variant, bytes, samples }: Trial): Row {
+  const at = (percent: number): number => Number(percentile(samples, percent).toFixed(2));
+  return { variant, bytes, p50Ns: at(50), p99Ns: at(99), iterations: samples.length };
+}
+
+/** Each round takes one batch of every variant at every size, so that a slow spell of the machine hits all alike. */
+export async function measure(
+  { sizes, variants, iterations }: Settings,
+  prepare: Prepare,
+  progress: Progress,
+): Promise<{ rows: Row[]; omissions: Omission[] }> {
+  const trials = new Set<Trial>(sizes.flatMap((bytes) => variants.map((variant) => ({ variant, bytes, samples: [] }))));
+  const omissions: Omission[] = [];
+  const rounds = WARM_UP_ROUNDS + iterations;
+  for (let round = 0; round < rounds && trials.size > 0; round++) {
+    for (const trial of trials) {
+      try {
+        trial.sampler ??= await prepare(trial.variant, trial.bytes);
+        const ns = await trial.sampler();
+        if (round >= WARM_UP_ROUNDS) trial.samples.push(ns);
+      } catch (thrown) {
+        if (!isUnavailable(thrown)) throw thrown;
+        omissions.push({ variant: trial.variant, bytes: trial.bytes, reason: thrown.message });
+        trials.delete(trial);
+      }
+    }
+    progress(round + 1, rounds);
+    // Finalizers run only when the event loop turns.
+    await setImmediate();
+  }
+  return { rows: Array.from(trials, toRow), omissions };
+}
