@@ -169,10 +169,10 @@ export class Pool {
   #registerRange(address: number, length: number): Registration {
     const extent = this.heap.find(address);
     if (extent !== undefined && Number.isInteger(length)) {
-      const start = address - extent.address;
-      if (start >= 0 && length >= 0 && start + length <= extent.length && Number.isInteger(start)) {
-        return this.keysFor(extent, start, length);
-      }
+      const distance = address - extent.address;
+      // Below 2 GiB this lets V8 do the rest in integers.
+      const start = (distance | 0) === distance ? distance | 0 : wholeOrNegative(distance);
+      if (start >= 0 && length >= 0 && start + length <= extent.length) return this.keysFor(extent, start, length);
     }
     throw this.#rangeError(address, length);
   }
@@ -205,6 +205,10 @@ export class Pool {
         'Register a range within one result of map or alloc, before it is freed.',
     );
   }
+}
+
+function wholeOrNegative(value: number): number {
+  return Number.isInteger(value) ? value : -1;
 }
 
 function hex(address: number): string {

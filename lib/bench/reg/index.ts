@@ -3,7 +3,7 @@ import { KiB } from '../../base/size.js';
 import { createPool } from '../../verbs/create-pool.js';
 import { type Device, openDevice } from '../../verbs/device.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
-import { measure, type Sampler } from '../measure.js';
+import { measure, type Prepare, type Sampler } from '../measure.js';
 import { environmentOf, type Outcome } from '../report.js';
 import { bareRegister, linuxSampler } from './linux.js';
 import { formatPayOff } from './pay-off.js';
@@ -24,6 +24,14 @@ const VARIANTS: Record<string, (fixture: Fixture, bytes: number) => Sampler | Pr
   'preregistered-view': async ({ pool }, bytes) => viewSampler((await pool()).holding(bytes), bytes),
 };
 
+/** Runs an untimed batch first. The caches that another variant left behind can double a small baseline's time. */
+function primed(sampler: Sampler): Sampler {
+  return async () => {
+    await sampler();
+    return sampler();
+  };
+}
+
 async function run(settings: Settings, progress: Progress): Promise<Outcome> {
   const device = openDevice();
   let sizedPool: Promise<SizedPool> | undefined;
@@ -34,8 +42,9 @@ async function run(settings: Settings, progress: Progress): Promise<Outcome> {
       return sizedPool;
     },
   };
+  const prepare: Prepare = async (variant, bytes) => primed(await VARIANTS[variant](fixture, bytes));
   try {
-    const { rows, omissions } = await measure(settings, (name, bytes) => VARIANTS[name](fixture, bytes), progress);
+    const { rows, omissions } = await measure(settings, prepare, progress);
     const cost = (await sizedPool)?.cost;
     return {
       report: { benchmark: 'reg', environment: environmentOf(device), rows },
@@ -53,7 +62,7 @@ export const reg: Benchmark = {
   defaults: {
     sizes: Array.from({ length: 8 }, (_, step) => 4 * KiB * 4 ** step),
     variants: Object.keys(VARIANTS),
-    iterations: 15,
+    iterations: 11,
   },
   speedUps: [
     { of: 'preregistered', over: 'linux' },
