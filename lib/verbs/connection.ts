@@ -1,8 +1,15 @@
-import { closedError, native, RdmaError, toRdmaError } from '../base/errors.js';
+import { closedError, RdmaError, toRdmaError } from '../base/errors.js';
 import type { Adapter, Endpoint } from './adapter.js';
 import type { NativeQueuePair } from './addon.js';
 import { addressOf, planPath, type QueuePairAddress } from './addressing.js';
-import { brokenError, completionError, LOCAL_LENGTH_ERROR, SUCCESS, truncatedError } from './completion-errors.js';
+import {
+  brokenError,
+  completionError,
+  connectError,
+  isTruncation,
+  SUCCESS,
+  truncatedError,
+} from './completion-errors.js';
 import { type CompletionConsumer, CompletionQueue } from './completion-queue.js';
 import type { NicKey } from './key.js';
 import type { Operation } from './operation.js';
@@ -21,6 +28,7 @@ export class Connection implements CompletionConsumer, Endpoint {
   readonly #sends: SendQueue;
   readonly #receives: ReceiveQueue;
   #connected = false;
+  #mayRead = false;
   /** Why it ended. */
   #end: RdmaError | undefined;
 
@@ -52,10 +60,23 @@ export class Connection implements CompletionConsumer, Endpoint {
     });
   }
 
-  requireConnected(): void {
+  /** Checks that the send queue can take an operation with this opcode. */
+  requireReadyFor(opcode: number): void {
     this.requireUsable();
-    if (this.#connected) return;
-    throw new RdmaError('ERR_NOT_CONNECTED', "The queue pair is not connected. Call connect with the peer's address.");
+    if (!this.#connected) {
+      throw new RdmaError(
+        'ERR_NOT_CONNECTED',
+        "The queue pair is not connected. Call connect with the peer's address.",
+      );
+    }
+    // The NIC would hold the read back for ever, and all that follows it.
+    if (opcode === RDMA_READ && !this.#mayRead) {
+      throw new RdmaError(
+        'ERR_INVALID_ARGUMENT',
+        "This connection allows no RDMA reads: maxReads is 0 in the peer's address or on our device. Have the peer " +
+          'write or send instead.',
+      );
+    }
   }
 
   connect(peer: QueuePairAddress): void {
@@ -64,9 +85,17 @@ export class Connection implements CompletionConsumer, Endpoint {
       throw new RdmaError('ERR_ALREADY_CONNECTED', 'The queue pair is already connected. Make one for each peer.');
     }
     const path = planPath(this.adapter.local, this.address, peer);
-    native(() => this.#pair.connect(path));
+    try {
+      this.#pair.connect(path);
+    } catch (thrown) {
+      // It may be half way there, and has no safe way back.
+      const error = connectError(thrown, peer.gid);
+      this.fail(error);
+      throw error;
+    }
+    this.#mayRead = path.readsOut > 0;
     this.#connected = true;
-    this.#sends.messageLimit = path.messageLimit;
+    this.#sends.start(path.messageLimit);
     try {
       this.#receives.start(path.messageLimit);
     } catch (thrown) {
@@ -93,7 +122,7 @@ export class Connection implements CompletionConsumer, Endpoint {
     }
     const culprit = this.#receives.oldest;
     if (status === SUCCESS && this.#receives.complete(bytes, immediate)) return;
-    const tooSmall = status === SUCCESS || status === LOCAL_LENGTH_ERROR;
+    const tooSmall = status === SUCCESS || isTruncation(status, this.adapter.local.emulated);
     this.fail(tooSmall ? truncatedError(culprit?.lease.bytes ?? 0) : completionError('receive', status), culprit);
   }
 

@@ -1,8 +1,8 @@
 import { core } from '../base/core-addon.js';
-import { hasCode, type RdmaError } from '../base/errors.js';
+import type { RdmaError } from '../base/errors.js';
 import { KiB, MiB } from '../base/size.js';
 import type { Extent } from '../memory/extent.js';
-import { Heap } from '../memory/heap.js';
+import { Heap, tooLargeForRegion } from '../memory/heap.js';
 import { MemfdBacking } from '../memory/memfd-backing.js';
 import { byteLengthOf, byteOffsetOf, detachedError, isResizable, requireView } from '../memory/views.js';
 import type { DeviceStats } from './counters.js';
@@ -13,6 +13,8 @@ import type { Registrations, ViewKey } from './registrations.js';
 const LARGEST_STAGED = 32 * KiB;
 const FIRST_STAGING = 256 * KiB;
 const MOST_STAGING = 2 * MiB;
+/** A refused staging pool costs several times what a small registration does, so it is not asked for each time. */
+const BUFFERS_PER_RETRY = 1000;
 
 /** Whether the NIC reads the buffer or writes it. */
 export type Direction = 'source' | 'sink';
@@ -51,6 +53,7 @@ export class Leases {
   readonly #registrations: Registrations;
   readonly #counters: DeviceStats;
   #staging: Heap | undefined;
+  #buffersUntilRetry = 0;
 
   constructor(issuer: KeyIssuer, registrations: Registrations, counters: DeviceStats) {
     this.#issuer = issuer;
@@ -62,10 +65,13 @@ export class Leases {
   open(view: ArrayBufferView, direction: Direction): Lease {
     const extent = requireView('buffer', view);
     const lease = new Lease(view, byteLengthOf(view), direction, extent);
-    if (extent === undefined) return lease;
-    extent.pin();
-    const key = extent.region.key as NicKey | undefined;
-    if (key?.issuer === this.#issuer) lease.use('preregisteredBytes', key, extent.nicAddress + byteOffsetOf(view));
+    const key = extent?.region.key as NicKey | undefined;
+    if (extent !== undefined && key?.issuer === this.#issuer) {
+      lease.use('preregisteredBytes', key, extent.nicAddress + byteOffsetOf(view));
+    } else if (lease.bytes > this.#registrations.regionLimit) {
+      throw tooLargeForRegion(lease.bytes, this.#registrations.regionLimit);
+    }
+    extent?.pin();
     return lease;
   }
 
@@ -106,6 +112,7 @@ export class Leases {
   }
 
   #stage(lease: Lease): boolean {
+    if (this.#staging === undefined && --this.#buffersUntilRetry > 0) return false;
     try {
       this.#staging ??= new Heap(
         new MemfdBacking(MOST_STAGING, 'none', this.#registrations),
@@ -113,9 +120,9 @@ export class Leases {
         MOST_STAGING,
       );
       lease.staged = this.#staging.tryAllocate(lease.bytes, 'internal');
-    } catch (thrown) {
-      // The buffer's own few pages may still fit under the limit.
-      if (!hasCode(thrown, 'ERR_MEMLOCK')) throw thrown;
+    } catch {
+      // Out of memlock or of descriptors. The buffer's own few pages may still register, and if not, that says why.
+      this.#buffersUntilRetry = BUFFERS_PER_RETRY;
     }
     const { staged } = lease;
     if (staged === undefined) return false;

@@ -95,7 +95,7 @@ export class QueuePair {
     reject: (error: RdmaError) => void,
   ): void {
     const connection = this.#connection;
-    connection.requireConnected();
+    connection.requireReadyFor(opcode);
     const lease = connection.adapter.leases.open(buffer, opcode === RDMA_READ ? 'sink' : 'source');
     connection.submit(new Operation(lease, () => resolve(), reject, opcode, remoteAddress, rkey), false);
   }

@@ -19,14 +19,14 @@ export const SEND_ID = 1;
 
 /** Writes, reads and sends in the order of their calls: cut to the message limit, and held back beyond the depth. */
 export class SendQueue {
-  messageLimit = 0;
   readonly #pair: NativeQueuePair;
   readonly #leases: Leases;
   readonly #depth: number;
-  readonly #inlineBytes: number;
   /** The first may be partly posted. */
   readonly #backlog = new Fifo<Operation>();
   readonly #inFlight = new Fifo<Operation>();
+  #inlineBytes: number;
+  #messageLimit = 0;
   #posted = 0;
   #completed = 0;
 
@@ -48,6 +48,12 @@ export class SendQueue {
 
   operations(): Operation[] {
     return [...this.#inFlight.toArray(), ...this.#backlog.toArray()];
+  }
+
+  start(messageLimit: number): void {
+    this.#messageLimit = messageLimit;
+    // Nothing holds an inline buffer's memory, so it must never wait between two parts.
+    this.#inlineBytes = Math.min(this.#inlineBytes, messageLimit);
   }
 
   add(operation: Operation): void {
@@ -78,7 +84,7 @@ export class SendQueue {
   /** Returns whether that was the last. */
   #addChunk(operation: Operation): boolean {
     const { lease, progress } = operation;
-    const length = Math.min(lease.bytes - progress, this.messageLimit);
+    const length = Math.min(lease.bytes - progress, this.#messageLimit);
     const last = progress + length === lease.bytes;
     const opcode = operation.opcode === SEND && !last ? SEND_WITH_IMMEDIATE : operation.opcode;
     const flags = lease.key === undefined && length > 0 ? SIGNALLED | INLINE : SIGNALLED;
