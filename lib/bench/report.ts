@@ -79,10 +79,13 @@ export function formatReport({ title, speedUps }: Benchmark, { environment, rows
   ].join('\n');
 }
 
-/** A line for each variant that lacks sizes, with the reason for the smallest of them. */
+/** Names the sizes that each variant lacks, with the reason for the smallest. Variants that agree share a line. */
 export function formatOmissions(omissions: readonly Omission[]): string[] {
-  return [...new Set(omissions.map(({ variant }) => variant))].map((variant) => {
+  const variantsByText = new Map<string, string[]>();
+  for (const variant of new Set(omissions.map((omission) => omission.variant))) {
     const own = omissions.filter((omission) => omission.variant === variant).sort((a, b) => a.bytes - b.bytes);
-    return `Left out ${variant} at ${own.map(({ bytes }) => formatSize(bytes)).join(', ')}: ${own[0].reason}`;
-  });
+    const text = `at ${own.map(({ bytes }) => formatSize(bytes)).join(', ')}: ${own[0].reason}`;
+    variantsByText.set(text, [...(variantsByText.get(text) ?? []), variant]);
+  }
+  return Array.from(variantsByText, ([text, variants]) => `Left out ${variants.join(' and ')} ${text}`);
 }

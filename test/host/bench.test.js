@@ -70,6 +70,11 @@ describe('measure', () => {
     ]);
   });
 
+  test('gives a shared reason once', () => {
+    const omissions = ['a', 'b'].map((variant) => ({ variant, bytes: 1, reason: 'No module.' }));
+    expect(formatOmissions(omissions)).toEqual(['Left out a and b at 1 B: No module.']);
+  });
+
   test('hides no other failure', async () => {
     const prepare = () => Promise.reject(new RdmaError('ERR_SYSTEM', 'broken'));
     await expect(measure(settings, prepare, ignore)).rejects.toThrow('broken');
