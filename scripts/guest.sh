@@ -5,6 +5,7 @@ set -euo pipefail
 source "$(dirname "$0")/lib/common.sh"
 source "$root/scripts/guest/options.sh"
 source "$root/scripts/guest/kernel.sh"
+source "$root/scripts/guest/module.sh"
 source "$root/scripts/guest/initrd.sh"
 source "$root/scripts/guest/qemu.sh"
 source "$root/scripts/guest/console.sh"
@@ -25,7 +26,7 @@ stop_reason=''
 check_host() {
   local tool
   [[ $(uname -m) == x86_64 ]] || die "the guest runs this host's own programs, so the host must be x86-64"
-  for tool in qemu-system-x86_64 busybox modprobe rdma tc xz zstd setpriv; do
+  for tool in qemu-system-x86_64 busybox modprobe rdma tc xz zstd setpriv make gcc; do
     has_command "$tool" || die "$tool is missing; run: npm run setup -- guest"
   done
   if ldd "$(command -v busybox)" &>/dev/null; then
@@ -49,7 +50,8 @@ resolve_directories() {
 
 start_guest() {
   local index=$1 dir=$run/$1
-  local environment=("PATH=/run/guest/bin:$PATH" HOME=/root LANG=C.UTF-8 "GUEST_INDEX=$index" "${user_environment[@]}")
+  local environment=("PATH=/run/guest/bin:$PATH" HOME=/root LANG=C.UTF-8 "GUEST_INDEX=$index"
+    GUEST_MODULE=/run/guest/prereg.ko "${user_environment[@]}")
   mkdir "$dir"
   declare -p root kernel_dir kernel_release directory out hosts index environment command >"$dir/job"
   make_initrd "$dir"
@@ -145,6 +147,7 @@ parse_options "$@"
 check_host
 resolve_directories
 fetch_kernel "$series"
+fetch_module
 
 run=$(mktemp -d -t prereg-guest.XXXXXX)
 trap clean_up EXIT

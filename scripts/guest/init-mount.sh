@@ -32,6 +32,6 @@ ln -s fd/2 /new/dev/stderr
 mkdir -p /new/run/guest
 mount -t tmpfs -o mode=755 guest /new/run/guest
 mkdir /new/run/guest/bin
-cp /bin/busybox /init-run.sh /job /new/run/guest
+cp /bin/busybox /init-run.sh /job /prereg.ko /new/run/guest
 
 exec switch_root /new /bin/bash /run/guest/init-run.sh

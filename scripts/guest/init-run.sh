@@ -81,6 +81,7 @@ run_command() {
 
 add_files
 add_network
+busybox insmod /run/guest/prereg.ko
 if ((hosts == 2)); then meet_peer; fi
 run_command
 busybox poweroff -f

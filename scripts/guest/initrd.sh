@@ -1,4 +1,4 @@
-# shellcheck shell=bash disable=SC2154 # kernel.sh and common.sh set the variables
+# shellcheck shell=bash disable=SC2154 # kernel.sh, module.sh and common.sh set the variables
 # The guest's initial file system: busybox, the two stages of init, kernel modules, and the job.
 
 # Every boot needs these. Any other module is a modprobe away in the guest.
@@ -26,6 +26,6 @@ make_initrd() {
   cp "$(command -v busybox)" "$dir/tree/bin/busybox"
   cp -r "$modules" "$dir/tree/modules"
   install -m 755 "$root/scripts/guest/init-mount.sh" "$dir/tree/init"
-  cp "$root/scripts/guest/init-run.sh" "$dir/job" "$dir/tree"
+  cp "$root/scripts/guest/init-run.sh" "$dir/job" "$module_file" "$dir/tree"
   (cd "$dir/tree" && find . | busybox cpio -o -H newc -R 0:0 2>/dev/null) >"$dir/initrd"
 }

@@ -4,9 +4,9 @@
 
 declare -A package_groups=(
   [build]='g++ make python3 libibverbs-dev ibverbs-providers'
-  [guest]='qemu-system-x86 busybox-static kmod iproute2 xz-utils zstd ibverbs-utils'
+  [guest]='qemu-system-x86 busybox-static kmod iproute2 xz-utils zstd libelf1 ibverbs-utils'
   [test]='strace ibverbs-utils'
-  [lint]='clang-format clang-tidy shellcheck cmake git'
+  [lint]='clang-format clang-tidy shellcheck sparse cmake git'
   [ucx]='libucx-dev'
 )
 
