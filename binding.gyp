@@ -25,7 +25,8 @@
       'targets': [
         {
           'target_name': 'prereg_verbs',
-          'sources': ['<!@(ls native/verbs/*.cc)'],
+          'sources': ['<!@(ls native/verbs/*.cc native/lwk/*.cc)'],
+          'include_dirs': ['kmod'],
           'libraries': ['-libverbs', '-ldl'],
         },
       ],

@@ -32,7 +32,7 @@ build_addons() {
   fi
   # Most runs have nothing to compile, and find sees that without starting Node and make.
   if [[ -f build/compiled && -f build/Release/prereg_core.node && -f build/Release/prereg_verbs.node &&
-    -z $(find native build/configured package-lock.json -newer build/compiled -print -quit) ]]; then
+    -z $(find native kmod/prereg_uapi.h build/configured package-lock.json -newer build/compiled -print -quit) ]]; then
     return
   fi
   say "compiling the addons"

@@ -51,7 +51,7 @@ export interface Backing {
 
   addRegion(index: number, bytes: number): Region;
   /** Makes a block visible to the program, and returns its address. */
-  attach(region: Region, offset: number, bytes: number): number;
+  attach(region: Region, offset: number, bytes: number, forArray: boolean): number;
   /** Called when nothing may touch the block any more. */
   detach(placement: Placement): void;
   /** Revokes every key and lets go of all memory but `kept`, which arrays still point into. */

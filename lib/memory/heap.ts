@@ -80,7 +80,7 @@ export class Heap implements ExtentOwner {
     if (block === undefined) return undefined;
     let address: number;
     try {
-      address = this.backing.attach(block.run.region, block.offset, block.bytes);
+      address = this.backing.attach(block.run.region, block.offset, block.bytes, kind === 'array');
     } catch (thrown) {
       this.#allocator.release(block);
       throw thrown;

@@ -88,7 +88,10 @@ export function extentOf(view: ArrayBufferView): Extent | undefined {
 }
 
 export function freedError(): RdmaError {
-  return new RdmaError('ERR_FREED', 'This buffer was already freed. Allocate a new one, or free it after its last use.');
+  return new RdmaError(
+    'ERR_FREED',
+    'This buffer was already freed. Allocate a new one, or free it after its last use.',
+  );
 }
 
 export function detachedError(): RdmaError {

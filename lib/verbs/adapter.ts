@@ -60,6 +60,14 @@ export class Adapter implements KeyIssuer {
     if (this.closed) throw closedError('device');
   }
 
+  /**
+   * Whether a queue pair made now may deliver small messages by a CPU copy to their local address, as mlx5 does.
+   * That address must then be a pointer of ours.
+   */
+  get copiesByPointer(): boolean {
+    return !this.local.emulated && process.env.MLX5_SCATTER_TO_CQE !== '0';
+  }
+
   createQueuePair(
     completions: NativeCompletionQueue,
     sendDepth: number,
@@ -80,6 +88,12 @@ export class Adapter implements KeyIssuer {
     }
   }
 
+  /** Closes, and gives `error` to all that is pending. */
+  fail(error: RdmaError): void {
+    for (const endpoint of this.endpoints) endpoint.fail(error);
+    this.close();
+  }
+
   close(): void {
     if (this.closed) return;
     this.closed = true;
@@ -96,11 +110,8 @@ export class Adapter implements KeyIssuer {
     while (!this.closed) {
       const event = this.context.takeEvent();
       if (event === undefined) return;
-      for (const endpoint of this.endpoints) {
-        if (event.type === DEVICE_FATAL) endpoint.fail(brokenError(`The device reported "${event.text}".`));
-        else if (event.queuePair !== 0) endpoint.onEvent(event.queuePair, event.text);
-      }
-      if (event.type === DEVICE_FATAL) this.close();
+      if (event.type === DEVICE_FATAL) this.fail(brokenError(`The device reported "${event.text}".`));
+      for (const endpoint of this.endpoints) endpoint.onEvent(event.queuePair, event.text);
     }
   }
 }

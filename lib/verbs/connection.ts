@@ -23,6 +23,7 @@ const NAMES: Record<number, string> = { [RDMA_WRITE]: 'RDMA write', [RDMA_READ]:
 export class Connection implements CompletionConsumer, Endpoint {
   readonly adapter: Adapter;
   readonly address: QueuePairAddress;
+  readonly copiesByPointer: boolean;
   readonly #completions: CompletionQueue;
   readonly #pair: NativeQueuePair;
   readonly #sends: SendQueue;
@@ -34,6 +35,7 @@ export class Connection implements CompletionConsumer, Endpoint {
 
   constructor(adapter: Adapter, sendDepth: number, recvDepth: number) {
     this.adapter = adapter;
+    this.copiesByPointer = adapter.copiesByPointer;
     this.#completions = new CompletionQueue(adapter, sendDepth + recvDepth, this);
     try {
       const { created, inlineBytes } = adapter.createQueuePair(this.#completions.native, sendDepth, recvDepth);

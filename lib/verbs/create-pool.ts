@@ -1,10 +1,9 @@
-import { totalmem } from 'node:os';
 import { boolean, invalid, knownOptions } from '../base/arguments.js';
 import { core } from '../base/core-addon.js';
-import { RdmaError } from '../base/errors.js';
-import { formatSize, MiB, parseSize, roundDown, roundUp, type Size } from '../base/size.js';
+import { formatSize, parseSize, roundUp, type Size } from '../base/size.js';
 import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
 import { Heap } from '../memory/heap.js';
+import { hostMemory, requireHostMemory } from '../memory/host-memory.js';
 import { MemfdBacking } from '../memory/memfd-backing.js';
 import { Pool } from '../memory/pool.js';
 import { Device } from './device.js';
@@ -21,11 +20,6 @@ export interface PoolOptions {
   detachOnFree?: boolean;
 }
 
-/** The most that a pool could ever hold on this host. */
-export function hostMemory(): number {
-  return roundDown(totalmem(), MiB);
-}
-
 /** Reserves memory and registers it, once. */
 export function createPool(options: PoolOptions): Pool {
   const given = knownOptions('createPool', options, ['device', 'size', 'maxSize', 'remoteAccess', 'detachOnFree']);
@@ -33,12 +27,7 @@ export function createPool(options: PoolOptions): Pool {
   const size = parseSize('size', given.size, 1);
   const maxSize = givenMaxSize === undefined ? size : parseSize('maxSize', givenMaxSize, 1);
   if (maxSize < size) throw invalid('maxSize', `at least the size, ${formatSize(size)},`, givenMaxSize);
-  if (size > hostMemory()) {
-    throw new RdmaError(
-      'ERR_TOO_LARGE',
-      `A pool of ${formatSize(size)} is more than this host's ${formatSize(hostMemory())} of memory. Ask for less.`,
-    );
-  }
+  requireHostMemory('A pool', size);
   const access = parseRemoteAccess(given.remoteAccess);
   const detachOnFree = boolean('detachOnFree', given.detachOnFree ?? true);
   const adapter = device === undefined ? undefined : Device.adapterOf(device);

@@ -21,6 +21,8 @@ export interface KeyIssuer {
 export class NicKey implements Key {
   uses = 0;
   closed = false;
+  /** Whether the NIC's addresses are also our pointers, as all are but those of an LWK's partition. */
+  ownAddresses = true;
   readonly #revoke: () => void;
 
   constructor(

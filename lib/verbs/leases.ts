@@ -1,7 +1,8 @@
 import { core } from '../base/core-addon.js';
 import type { RdmaError } from '../base/errors.js';
 import { KiB, MiB } from '../base/size.js';
-import type { Extent } from '../memory/extent.js';
+import type { RemoteAccess } from '../memory/backing.js';
+import type { Extent, ExtentOwner } from '../memory/extent.js';
 import { Heap, tooLargeForRegion } from '../memory/heap.js';
 import { MemfdBacking } from '../memory/memfd-backing.js';
 import { byteLengthOf, byteOffsetOf, detachedError, isResizable, requireView } from '../memory/views.js';
@@ -19,6 +20,13 @@ const BUFFERS_PER_RETRY = 1000;
 /** Whether the NIC reads the buffer or writes it. */
 export type Direction = 'source' | 'sink';
 
+/** Registers the memory of a pool that is not pre-registered, in our stead. */
+export interface Lender {
+  /** A registration that already covers the range, and that a peer may read if `forPeer`. */
+  find(extent: Extent, address: number, bytes: number, forPeer: boolean): NicKey | undefined;
+  register(address: number, bytes: number, access: RemoteAccess): NicKey;
+}
+
 type PathCounter = 'preregisteredBytes' | 'inlineBytes' | 'stagedBytes' | 'registeredBytes';
 
 /** One operation's hold on a buffer. Once it has a path, `address` and `key` say how the NIC reaches the bytes. */
@@ -30,6 +38,9 @@ export class Lease {
   staged: Extent | undefined = undefined;
   copy: Uint8Array | undefined = undefined;
   registered: ViewKey | undefined = undefined;
+  /** Set if a lender is to register it, and then the key that it made. */
+  lender: Lender | undefined = undefined;
+  lent: NicKey | undefined = undefined;
 
   constructor(
     readonly view: ArrayBufferView,
@@ -49,6 +60,7 @@ export class Lease {
 
 /** Brings any buffer within the NIC's reach by the cheapest path, and takes it out again. */
 export class Leases {
+  readonly lenders = new WeakMap<ExtentOwner, Lender>();
   readonly #issuer: KeyIssuer;
   readonly #registrations: Registrations;
   readonly #counters: DeviceStats;
@@ -61,15 +73,21 @@ export class Leases {
     this.#counters = counters;
   }
 
-  /** Called with the operation. From here on, freeing pool memory does not make it reusable. */
-  open(view: ArrayBufferView, direction: Direction): Lease {
+  /**
+   * Called with the operation. From here on, freeing pool memory does not make it reusable. With `byPointer`, the NIC
+   * must know the buffer by our own address, so memory of an LWK's partition is treated as ordinary.
+   */
+  open(view: ArrayBufferView, direction: Direction, byPointer: boolean): Lease {
     const extent = requireView('buffer', view);
     const lease = new Lease(view, byteLengthOf(view), direction, extent);
     const key = extent?.region.key as NicKey | undefined;
-    if (extent !== undefined && key?.issuer === this.#issuer) {
+    if (extent !== undefined && key?.issuer === this.#issuer && (key.ownAddresses || !byPointer)) {
       lease.use('preregisteredBytes', key, extent.nicAddress + byteOffsetOf(view));
     } else if (lease.bytes > this.#registrations.regionLimit) {
       throw tooLargeForRegion(lease.bytes, this.#registrations.regionLimit);
+    } else if (extent !== undefined && lease.bytes > 0) {
+      lease.lender = this.lenders.get(extent.owner);
+      lease.address = extent.address + byteOffsetOf(view);
     }
     extent?.pin();
     return lease;
@@ -78,7 +96,13 @@ export class Leases {
   /** Called right before the post, so that a long backlog pins nothing. */
   acquire(lease: Lease, inlineBytes: number): void {
     if (lease.path !== undefined) return;
-    const { view, bytes } = lease;
+    const { view, bytes, lender, address } = lease;
+    if (lender !== undefined) {
+      const kept = lender.find(lease.extent as Extent, address, bytes, false);
+      lease.lent = kept === undefined ? lender.register(address, bytes, 'none') : undefined;
+      lease.use('registeredBytes', kept ?? (lease.lent as NicKey), address);
+      return;
+    }
     if (byteLengthOf(view) < bytes) throw detachedError();
     if (bytes === 0 || (bytes <= inlineBytes && lease.direction === 'source')) {
       lease.path = 'inlineBytes';
@@ -103,6 +127,7 @@ export class Leases {
     lease.key = undefined;
     if (staged !== undefined) this.#staging?.free(staged);
     if (registered !== undefined) this.#registrations.retire(registered);
+    lease.lent?.close();
     extent?.unpin();
     return lost ? detachedError() : undefined;
   }

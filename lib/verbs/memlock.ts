@@ -42,16 +42,16 @@ export function parseMemlock(limits: string, status: string, uidMap: string): Me
 }
 
 /** Empty if the file is missing, as `uid_map` is on a kernel without user namespaces. */
-function readOwn(file: string): string {
+function readProc(pid: number | 'self', file: string): string {
   try {
-    return readFileSync(`/proc/self/${file}`, 'latin1');
+    return readFileSync(`/proc/${pid}/${file}`, 'latin1');
   } catch {
     return '';
   }
 }
 
-export function readMemlock(): Memlock {
-  return parseMemlock(readOwn('limits'), readOwn('status'), readOwn('uid_map'));
+export function readMemlock(pid: number | 'self' = 'self'): Memlock {
+  return parseMemlock(readProc(pid, 'limits'), readProc(pid, 'status'), readProc(pid, 'uid_map'));
 }
 
 function exactly(bytes: number): string {

@@ -55,7 +55,8 @@ export class QueuePair {
     return new Promise((resolve, reject) => {
       const connection = this.#connection;
       connection.requireUsable();
-      connection.submit(new Operation(connection.adapter.leases.open(buffer, 'sink'), resolve, reject), true);
+      const lease = connection.adapter.leases.open(buffer, 'sink', connection.copiesByPointer);
+      connection.submit(new Operation(lease, resolve, reject), true);
     });
   }
 
@@ -96,7 +97,12 @@ export class QueuePair {
   ): void {
     const connection = this.#connection;
     connection.requireReadyFor(opcode);
-    const lease = connection.adapter.leases.open(buffer, opcode === RDMA_READ ? 'sink' : 'source');
+    const reads = opcode === RDMA_READ;
+    const lease = connection.adapter.leases.open(
+      buffer,
+      reads ? 'sink' : 'source',
+      reads && connection.copiesByPointer,
+    );
     connection.submit(new Operation(lease, () => resolve(), reject, opcode, remoteAddress, rkey), false);
   }
 }

@@ -132,7 +132,7 @@ Napi::Value AddressRange::MapMemfd(const Napi::CallbackInfo& info) {
 }
 
 void AddressRange::MapAnonymous(const Napi::CallbackInfo& info) {
-  MapFixed(info.Env(), Part(info), kReadWrite, MAP_PRIVATE | MAP_ANONYMOUS);
+  MapFixed(info.Env(), Part(info), kReadWrite, kReserved);
 }
 
 void AddressRange::Unmap(const Napi::CallbackInfo& info) { MapFixed(info.Env(), Part(info), PROT_NONE, kReserved); }

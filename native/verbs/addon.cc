@@ -2,6 +2,8 @@
 #include <napi.h>
 
 #include "common/values.h"
+#include "lwk/partition.h"
+#include "lwk/proxy.h"
 #include "verbs/completion_queue.h"
 #include "verbs/context.h"
 #include "verbs/memory_region.h"
@@ -19,6 +21,8 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("MemoryRegion", prereg::MemoryRegion::Define(env));
   exports.Set("CompletionQueue", prereg::CompletionQueue::Define(env));
   exports.Set("QueuePair", prereg::QueuePair::Define(env));
+  exports.Set("Partition", prereg::Partition::Define(env));
+  exports.Set("Proxy", prereg::Proxy::Define(env));
   return exports;
 }
 

@@ -1,0 +1,145 @@
+import { constants } from 'node:os';
+import { type AddressRange, core } from '../base/core-addon.js';
+import { native, RdmaError, toRdmaError } from '../base/errors.js';
+import { formatSize, GiB } from '../base/size.js';
+import type { Backing, Placement, Region, RemoteAccess } from '../memory/backing.js';
+import type { Adapter } from '../verbs/adapter.js';
+import { lwkAddon, type NativePartition } from './addon.js';
+import { AddressZone } from './address-zone.js';
+import { refundMapping, spendMapping, tooManyMappings } from './mapping-budget.js';
+import { explainPartition } from './module-errors.js';
+import { Offloader } from './offloader.js';
+import { ProxyKeys } from './proxy-keys.js';
+
+export interface LwkSettings {
+  readonly size: number;
+  readonly remoteAccess: RemoteAccess;
+  readonly registration: 'preregistered' | 'offloaded';
+  readonly unmap: 'lazy' | 'eager';
+}
+
+/** Room for fragments, and for freed arrays' addresses to rest. */
+function zoneBytes(size: number): number {
+  return Math.max(GiB, 4 * size);
+}
+
+/** The LWK's memory: a partition of the module's, of which the program maps only what it has allocated. */
+export class LwkBacking implements Backing {
+  readonly range: AddressRange;
+  readonly span: number;
+  readonly regionLimit: number;
+  readonly wholePagesOnly = true;
+  readonly remoteAccess: RemoteAccess;
+  readonly settings: LwkSettings;
+  readonly partition: NativePartition;
+  readonly offloader: Offloader;
+  /** Missing without a device. */
+  readonly keys: ProxyKeys | undefined;
+  unmaps = 0;
+
+  // An address that has had an ArrayBuffer is never unmapped, since a pending zlib call may still use it.
+  readonly #arrays: AddressZone;
+  readonly #mappings: AddressZone;
+  readonly #regions: Region[] = [];
+  #closed = false;
+
+  constructor(settings: LwkSettings, adapter: Adapter | undefined) {
+    const zone = zoneBytes(settings.size);
+    this.settings = settings;
+    this.span = 2 * zone;
+    this.regionLimit = adapter?.local.limits.regionLimit ?? settings.size;
+    this.remoteAccess = settings.remoteAccess;
+    const { Partition } = lwkAddon();
+    this.range = native(() => new (core().AddressRange)(this.span));
+    this.#arrays = new AddressZone(this.range.address, zone, 'last');
+    this.#mappings = new AddressZone(this.range.address + zone, zone, 'first');
+    let partition: NativePartition | undefined;
+    try {
+      partition = new Partition(settings.size, this.range.address, this.span);
+      this.offloader = new Offloader(partition, adapter?.context);
+    } catch (thrown) {
+      this.range.close();
+      partition?.close();
+      throw partition === undefined ? explainPartition(settings.size, thrown) : thrown;
+    }
+    this.partition = partition;
+    this.keys = adapter && new ProxyKeys(adapter, this.offloader);
+  }
+
+  /** Has the proxy map the whole partition and register it. */
+  async boot(): Promise<void> {
+    const { size, registration } = this.settings;
+    const [start] = await this.offloader.call(['mmap', this.range.address, this.span, size]);
+    for (let offset = 0; offset < size; offset += this.regionLimit) {
+      const length = Math.min(size - offset, this.regionLimit);
+      const keys = registration === 'preregistered' ? this.keys : undefined;
+      const key = await keys?.registerRegion(start + offset, length, this.remoteAccess);
+      const { lkey = 0, rkey = 0, nicAddress = 0 } = key ?? {};
+      this.#regions.push({ index: this.#regions.length, length, hugePages: false, key, lkey, rkey, nicAddress });
+    }
+    this.offloader.requireAlive();
+  }
+
+  addRegion(index: number): Region {
+    return this.#regions[index];
+  }
+
+  attach(region: Region, offset: number, bytes: number, forArray: boolean): number {
+    // A dead proxy's keys may still open memory that was freed.
+    this.offloader.requireAlive();
+    const zone = forArray ? this.#arrays : this.#mappings;
+    spendMapping();
+    const address = zone.take(bytes);
+    try {
+      if (address === undefined) throw noAddresses(bytes);
+      this.partition.map(address, bytes, region.index * this.regionLimit + offset);
+      return address;
+    } catch (thrown) {
+      refundMapping();
+      // A failed mmap may have left a hole.
+      if (address !== undefined) this.#vacate(address, bytes);
+      const error = toRdmaError(thrown);
+      throw error.errno === constants.errno.ENOMEM ? tooManyMappings() : error;
+    }
+  }
+
+  detach(placement: Placement): void {
+    const { address, bytes } = placement;
+    this.keys?.dropAll(placement);
+    this.#vacate(address, bytes);
+    refundMapping();
+    this.unmaps++;
+    this.offloader.unmaps.add(address, bytes);
+    if (this.settings.unmap === 'eager') this.#reflect();
+  }
+
+  close(): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    this.keys?.close();
+    this.offloader.stop();
+    native(() => this.range.unmap(this.#mappings.start, this.#mappings.bytes));
+    this.partition.close();
+  }
+
+  #vacate(address: number, bytes: number): void {
+    const zone = this.#arrays.holds(address) ? this.#arrays : this.#mappings;
+    native(() => (zone === this.#arrays ? this.range.mapAnonymous(address, bytes) : this.range.unmap(address, bytes)));
+    zone.giveBack(address);
+  }
+
+  #reflect(): void {
+    try {
+      this.offloader.callSync(['nothing', 0, 0]);
+    } catch {
+      // The range stays in the queue for the next call, and a dead proxy has nothing to forget.
+    }
+  }
+}
+
+function noAddresses(bytes: number): RdmaError {
+  return new RdmaError(
+    'ERR_POOL_FULL',
+    `The LWK's addresses are too fragmented for ${formatSize(bytes)}. Free some buffers, or boot a larger LWK.`,
+  );
+}

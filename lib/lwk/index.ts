@@ -1,0 +1,3 @@
+export { bootLwk, type LwkOptions } from './boot.js';
+export type { FileOptions, Lwk, LwkStats, PhysicalRegion } from './lwk.js';
+export type { OpenFlags } from './open-flags.js';

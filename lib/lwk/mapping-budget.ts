@@ -1,0 +1,38 @@
+// V8 aborts the process when the kernel refuses it a mapping, so we stop well short of vm.max_map_count.
+import { readFileSync } from 'node:fs';
+import { RdmaError } from '../base/errors.js';
+
+/** An allocation is one mapping, and may split the reserved range around it. */
+const COST = 2;
+const LEAST_HEADROOM = 512;
+/** Counting is slow, so it is done seldom: other threads share the limit, and each may take this many between counts. */
+const MOST_PER_COUNT = 4096;
+
+let allowance = 0;
+
+function readLimit(): number {
+  return Number(readFileSync('/proc/sys/vm/max_map_count', 'latin1'));
+}
+
+export function tooManyMappings(): RdmaError {
+  const limit = readLimit();
+  return new RdmaError(
+    'ERR_TOO_MANY_MAPPINGS',
+    `Each allocation of an LWK is a mapping, and this process is near vm.max_map_count, which is ${limit}. ` +
+      `Use fewer and larger buffers, or run \`sudo sysctl vm.max_map_count=${4 * limit}\`.`,
+  );
+}
+
+export function spendMapping(): void {
+  if (allowance < COST) {
+    const limit = readLimit();
+    const inUse = readFileSync('/proc/self/maps', 'latin1').split('\n').length;
+    allowance = Math.min(MOST_PER_COUNT, limit - inUse - Math.max(LEAST_HEADROOM, Math.floor(limit / 8)));
+    if (allowance < COST) throw tooManyMappings();
+  }
+  allowance -= COST;
+}
+
+export function refundMapping(): void {
+  allowance = Math.min(MOST_PER_COUNT, allowance + COST);
+}

@@ -1,0 +1,178 @@
+import { constants } from 'node:os';
+import { getSystemErrorMap } from 'node:util';
+import { core, type Watcher } from '../base/core-addon.js';
+import { closedError, native, RdmaError, toRdmaError } from '../base/errors.js';
+import { Fifo } from '../base/fifo.js';
+import type { NativeContext } from '../verbs/addon.js';
+import { lwkAddon, type NativePartition, type NativeProxy } from './addon.js';
+import { type Answer, CALLS, type Request } from './calls.js';
+import { UnmapQueue } from './unmap-queue.js';
+
+/** The proxy has one thread more, so that a registration never waits behind a file. */
+const MOST_IN_FLIGHT = 4;
+const WAIT = 1;
+const CLEAR_ALL = 2;
+
+export interface OffloadCounters {
+  /** Calls that went to the proxy. */
+  offloads: number;
+  /** Merged ranges that rode on them. */
+  piggybackedRanges: number;
+  /** How often the unmap queue overflowed, so that the proxy forgot everything. */
+  unmapOverflows: number;
+}
+
+interface PendingCall {
+  readonly request: Request;
+  resolve(answer: Answer): void;
+  reject(error: RdmaError): void;
+}
+
+/**
+ * The program's end of the delegator, and the proxy's lifetime. Every call takes along the unmaps made before it.
+ * A call that rejects because the proxy has ended does so only once the proxy can no longer touch memory.
+ */
+export class Offloader {
+  readonly pid: number;
+  readonly unmaps = new UnmapQueue();
+  readonly counters: OffloadCounters = { offloads: 0, piggybackedRanges: 0, unmapOverflows: 0 };
+  /** Resolves once the proxy has ended and was reaped. */
+  readonly ended: Promise<void>;
+  /** Called once, and never from inside a call, if the proxy ends unasked. */
+  onDeath: (error: RdmaError) => void = () => {};
+
+  readonly #partition: NativePartition;
+  readonly #proxy: NativeProxy;
+  readonly #answers: Watcher;
+  readonly #exit: Watcher;
+  readonly #message = new Float64Array(7);
+  readonly #inFlight = new Map<number, PendingCall>();
+  readonly #backlog = new Fifo<PendingCall>();
+  #ids = 0;
+  #end: RdmaError | undefined;
+  #onEnded: () => void = () => {};
+
+  constructor(partition: NativePartition, context: NativeContext | undefined) {
+    this.#partition = partition;
+    this.#proxy = native(() => new (lwkAddon().Proxy)(partition, MOST_IN_FLIGHT + 1, context));
+    this.pid = this.#proxy.pid;
+    this.ended = new Promise((resolve) => {
+      this.#onEnded = resolve;
+    });
+    let answers: Watcher | undefined;
+    try {
+      answers = new (core().Watcher)(partition.fd, () => this.#collect());
+      this.#exit = new (core().Watcher)(this.#proxy.exitFd, () => this.#onExit());
+    } catch (thrown) {
+      answers?.close();
+      this.#proxy.close();
+      throw toRdmaError(thrown);
+    }
+    this.#answers = answers;
+  }
+
+  get alive(): boolean {
+    return this.#end === undefined;
+  }
+
+  requireAlive(): void {
+    if (this.#end !== undefined) throw this.#end;
+  }
+
+  /** Blocks this thread until the answer is here. */
+  callSync(request: Request): Answer {
+    this.#send(request, WAIT);
+    const answer = this.#answerTo(request);
+    if (answer instanceof RdmaError) throw answer;
+    return answer;
+  }
+
+  call(request: Request): Promise<Answer> {
+    return new Promise((resolve, reject) => {
+      this.requireAlive();
+      this.#backlog.push({ request, resolve, reject });
+      this.#pump();
+    });
+  }
+
+  stop(): void {
+    this.#finish(closedError('LWK'));
+  }
+
+  /** Treats the proxy as dead, and makes sure that it is. */
+  abandon(): void {
+    if (!this.alive) return;
+    const error = new RdmaError(
+      'ERR_PROXY_DIED',
+      `The LWK's proxy (process ${this.pid}) has died, so the LWK and its device are closed. The kernel's log says ` +
+        'whether it ran out of memory. Open the device and boot the LWK again.',
+    );
+    this.#finish(error);
+    queueMicrotask(() => this.onDeath(error));
+  }
+
+  #send([call, address, bytes, first = 0, second = 0]: Request, flags: number): number {
+    this.requireAlive();
+    const { unmaps, counters } = this;
+    const id = ++this.#ids;
+    this.#message.set([id, CALLS[call], address, bytes, first, second, 0]);
+    const allFlags = unmaps.overflowed ? flags | CLEAR_ALL : flags;
+    if (!native(() => this.#partition.call(this.#message, unmaps.bounds, unmaps.length, allFlags))) this.abandon();
+    this.requireAlive();
+    counters.offloads++;
+    counters.piggybackedRanges += unmaps.length;
+    if (unmaps.overflowed) counters.unmapOverflows++;
+    unmaps.clear();
+    return id;
+  }
+
+  #answerTo([verb]: Request): Answer | RdmaError {
+    const [, errno, first, second, third] = this.#message;
+    if (errno === 0) return [first, second, third];
+    const [name, text] = getSystemErrorMap().get(-errno) ?? [`errno ${errno}`, 'unknown error'];
+    return new RdmaError('ERR_SYSTEM', `The offloaded ${verb} failed: ${text} (${name})`, { errno, verb });
+  }
+
+  #pump(): void {
+    while (this.alive && this.#backlog.length > 0 && this.#inFlight.size < MOST_IN_FLIGHT) {
+      const pending = this.#backlog.shift() as PendingCall;
+      try {
+        this.#inFlight.set(this.#send(pending.request, 0), pending);
+      } catch (thrown) {
+        pending.reject(toRdmaError(thrown));
+      }
+    }
+    if (this.alive) this.#exit.keepAlive(this.#inFlight.size > 0);
+  }
+
+  #collect(): void {
+    let errno = this.#partition.collect(this.#message);
+    for (; errno === 0; errno = this.#partition.collect(this.#message)) {
+      const pending = this.#inFlight.get(this.#message[0]) as PendingCall;
+      this.#inFlight.delete(this.#message[0]);
+      const answer = this.#answerTo(pending.request);
+      if (answer instanceof RdmaError) pending.reject(answer);
+      else pending.resolve(answer);
+    }
+    if (errno === constants.errno.EAGAIN) this.#pump();
+    else this.abandon();
+  }
+
+  #finish(error: RdmaError): void {
+    if (!this.alive) return;
+    this.#end = error;
+    this.#answers.close();
+    this.#proxy.kill();
+    this.#exit.keepAlive(true);
+  }
+
+  #onExit(): void {
+    this.abandon();
+    this.#exit.close();
+    this.#proxy.close();
+    for (const pending of [...this.#inFlight.values(), ...this.#backlog.drain()])
+      pending.reject(this.#end as RdmaError);
+    this.#inFlight.clear();
+    this.#onEnded();
+  }
+}

@@ -1,0 +1,103 @@
+import { roundDown, roundUp } from '../base/size.js';
+import { PAGE } from '../memory/allocator.js';
+import type { Placement, RemoteAccess } from '../memory/backing.js';
+import type { Adapter } from '../verbs/adapter.js';
+import { accessFlags, NicKey } from '../verbs/key.js';
+import type { Lender } from '../verbs/leases.js';
+import { explainPinning, readMemlock } from '../verbs/memlock.js';
+import type { Answer, Request } from './calls.js';
+import type { Offloader } from './offloader.js';
+
+interface Kept {
+  readonly key: NicKey;
+  readonly bytes: number;
+}
+
+/** Registrations that the proxy makes for us. */
+export class ProxyKeys implements Lender {
+  readonly #adapter: Adapter;
+  readonly #offloader: Offloader;
+  /** What `register` has returned, by allocation. */
+  readonly #kept = new Map<Placement, Set<Kept>>();
+  readonly #open = new Set<NicKey>();
+
+  constructor(adapter: Adapter, offloader: Offloader) {
+    this.#adapter = adapter;
+    this.#offloader = offloader;
+  }
+
+  /** For a region of the partition, at its address in the proxy. It leaves the event loop free. */
+  async registerRegion(address: number, bytes: number, access: RemoteAccess): Promise<NicKey> {
+    try {
+      const key = this.#toKey(await this.#offloader.call(this.#request(address, bytes, access)), address, access);
+      key.ownAddresses = false;
+      return key;
+    } catch (thrown) {
+      throw explainPinning("an LWK's partition", bytes, thrown, { ...readMemlock(), pinned: 0 });
+    }
+  }
+
+  /** On the program's own pointer, which the proxy reaches through the pseudo mapping. */
+  register(address: number, bytes: number, access: RemoteAccess): NicKey {
+    try {
+      return this.#toKey(this.#offloader.callSync(this.#request(address, bytes, access)), address, access);
+    } catch (thrown) {
+      const pinned = roundUp(address + bytes, PAGE) - roundDown(address, PAGE);
+      throw explainPinning('a buffer in the proxy', pinned, thrown, readMemlock(this.#offloader.pid));
+    }
+  }
+
+  /** Registers until `drop`, or until the allocation is freed. */
+  keep(allocation: Placement, address: number, bytes: number, access: RemoteAccess): NicKey {
+    const key = this.register(address, bytes, access);
+    this.#kept.set(allocation, (this.#kept.get(allocation) ?? new Set<Kept>()).add({ key, bytes }));
+    return key;
+  }
+
+  find(allocation: Placement, address: number, bytes: number, forPeer: boolean): NicKey | undefined {
+    for (const { key, bytes: length } of this.#kept.get(allocation) ?? []) {
+      const covers = address >= key.nicAddress && address + bytes <= key.nicAddress + length;
+      if (covers && !(forPeer && key.access === 'none')) return key;
+    }
+    return undefined;
+  }
+
+  drop(allocation: Placement, lkey: number): void {
+    const all = this.#kept.get(allocation);
+    for (const kept of all ?? []) {
+      if (kept.key.lkey !== lkey) continue;
+      all?.delete(kept);
+      kept.key.close();
+    }
+  }
+
+  dropAll(allocation: Placement): void {
+    const all = this.#kept.get(allocation);
+    this.#kept.delete(allocation);
+    for (const { key } of all ?? []) key.close();
+  }
+
+  /** Revokes every key, also those that operations hold. */
+  close(): void {
+    this.#kept.clear();
+    for (const key of this.#open) key.close();
+  }
+
+  #request(address: number, bytes: number, access: RemoteAccess): Request {
+    return ['ibv_reg_mr', address, bytes, accessFlags(access, this.#adapter.local.limits.atomics)];
+  }
+
+  #toKey([handle, lkey, rkey]: Answer, address: number, access: RemoteAccess): NicKey {
+    const key: NicKey = new NicKey(this.#adapter, access, lkey, rkey, address, () => {
+      this.#open.delete(key);
+      try {
+        this.#offloader.callSync(['ibv_dereg_mr', handle, 0]);
+      } catch {
+        // Only the proxy knows the registration, and only closing the device can end it now.
+        this.#offloader.abandon();
+      }
+    });
+    this.#open.add(key);
+    return key;
+  }
+}
