@@ -1,6 +1,9 @@
 import { RdmaError } from './errors.js';
 import { firstLineOf, loadAddon } from './load-addon.js';
 
+/** A view, whose bounds the addon checks at each use, or an address that the caller keeps valid. */
+export type Base = ArrayBufferView | number;
+
 /** native/core/address_range.h */
 export interface AddressRange {
   readonly address: number;
@@ -29,8 +32,8 @@ interface CoreAddon {
   isDetached(buffer: ArrayBufferLike): boolean;
   detach(buffer: ArrayBufferLike): void;
   zero(address: number, bytes: number): void;
-  copyFromView(view: ArrayBufferView, viewOffset: number, address: number, bytes: number): boolean;
-  copyToView(view: ArrayBufferView, viewOffset: number, address: number, bytes: number): boolean;
+  /** Returns false, and copies nothing, if a view has shrunk or is detached. */
+  copy(target: Base, targetOffset: number, source: Base, sourceOffset: number, bytes: number): boolean;
 }
 
 let loaded: CoreAddon | undefined;

@@ -22,6 +22,12 @@ export type ErrorCode =
   | 'ERR_TRUNCATED'
   | 'ERR_PEER_UNREACHABLE'
   | 'ERR_QUEUE_PAIR_FAILED'
+  | 'ERR_ABORTED'
+  | 'ERR_TIMEOUT'
+  | 'ERR_LAUNCHER'
+  | 'ERR_MISMATCH'
+  | 'ERR_RANK_FAILED'
+  | 'ERR_PROTOCOL'
   | 'ERR_SYSTEM';
 
 /** What an error carries beside its code, where there is such a thing. */

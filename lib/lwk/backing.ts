@@ -118,7 +118,8 @@ export class LwkBacking implements Backing {
     this.#closed = true;
     this.keys?.close();
     this.offloader.stop();
-    native(() => this.range.unmap(this.#mappings.start, this.#mappings.bytes));
+    // A collective may still be about to touch its scratch.
+    native(() => this.range.mapAnonymous(this.#mappings.start, this.#mappings.bytes));
     this.partition.close();
   }
 

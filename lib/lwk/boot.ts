@@ -7,6 +7,7 @@ import { PAGE } from '../memory/allocator.js';
 import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
 import { Heap } from '../memory/heap.js';
 import { requireHostMemory } from '../memory/host-memory.js';
+import { adapterOfPool } from '../verbs/adapter.js';
 import { Device } from '../verbs/device.js';
 import { LwkBacking, type LwkSettings } from './backing.js';
 import { Lwk, OffloadingLwk } from './lwk.js';
@@ -71,5 +72,6 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
   if (offloads && backing.keys !== undefined) adapter?.leases.lenders.set(heap, backing.keys);
   const lwk = new (offloads ? OffloadingLwk : Lwk)(heap, backing, detachOnFree, () => adapter?.children.delete(child));
   owner = lwk;
+  if (adapter !== undefined) adapterOfPool.set(lwk, adapter);
   return lwk;
 }

@@ -39,7 +39,7 @@ export class Files {
     if (text.length > LONGEST_PATH + 1) throw invalid('path', `a path of at most ${LONGEST_PATH} bytes`, path);
     try {
       const [fd] = await this.#withBounce(PAGE, ({ address }) => {
-        core().copyFromView(text, 0, address, text.length);
+        core().copy(address, 0, text, 0, text.length);
         return this.#offloader.call(['open', address, 0, flags, mode]);
       });
       this.#open.set(fd, new Set());
@@ -95,10 +95,10 @@ export class Files {
       repeat(call, bytes, room, async (length, done) => {
         // Closing takes the bounce buffer's address away.
         this.#offloader.requireAlive();
-        if (call === 'write' && !core().copyFromView(view, done, address, length)) throw detachedError();
+        if (call === 'write' && !core().copy(address, 0, view, done, length)) throw detachedError();
         const moved = await step(address, length, done);
         this.#heap.requireOpen();
-        if (call === 'read' && !core().copyToView(view, done, address, moved)) throw detachedError();
+        if (call === 'read' && !core().copy(view, done, address, 0, moved)) throw detachedError();
         return moved;
       }),
     );

@@ -36,3 +36,8 @@ export function viewOver(buffer: ArrayBuffer, typeOrSize: unknown): ArrayBufferV
   if (typeof typeOrSize !== 'function' || typeOrSize === Buffer) return Buffer.from(buffer);
   return new (typeOrSize as ArrayType<ArrayBufferView>)(buffer);
 }
+
+/** 1 for a DataView. It only ever scales a count that is reported, so it need not distrust a subclass. */
+export function elementBytesOf(view: ArrayBufferView): number {
+  return (view as Partial<ArrayType<ArrayBufferView>>).BYTES_PER_ELEMENT ?? 1;
+}

@@ -147,10 +147,12 @@ export class Heap implements ExtentOwner {
     const kept = [...live.filter(({ kind }) => kind === 'array'), ...this.#lazyQueue];
     this.#byId = [undefined];
     this.#lazyQueue.clear();
+    const inUse = this.#usedBytes > 0;
     this.#usedBytes = 0;
     this.backing.close(kept);
     // A detached buffer may still be in use by a pending zlib call. Its stamp leads here, and so holds the range.
-    if (this.#buffersMade > 0) this.backing.range.closeDescriptors(0);
+    // So does an extent of our own that is still at work.
+    if (this.#buffersMade > 0 || inUse) this.backing.range.closeDescriptors(0);
     else this.backing.range.close();
   }
 

@@ -25,6 +25,9 @@ export interface Endpoint {
   close(): void;
 }
 
+/** The device that each pool was made with. */
+export const adapterOfPool = new WeakMap<object, Adapter>();
+
 /** An open port as the rest of the package sees it, and the owner of all that was made from it. */
 export class Adapter implements KeyIssuer {
   readonly local: LocalPort;

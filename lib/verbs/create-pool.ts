@@ -6,6 +6,7 @@ import { Heap } from '../memory/heap.js';
 import { hostMemory, requireHostMemory } from '../memory/host-memory.js';
 import { MemfdBacking } from '../memory/memfd-backing.js';
 import { Pool } from '../memory/pool.js';
+import { adapterOfPool } from './adapter.js';
 import { Device } from './device.js';
 
 export interface PoolOptions {
@@ -37,5 +38,6 @@ export function createPool(options: PoolOptions): Pool {
   const heap = new Heap(new MemfdBacking(span, access, adapter?.registrations), roundUp(size, pageSize), span);
   const pool: Pool = new Pool(heap, detachOnFree, () => adapter?.children.delete(pool));
   adapter?.children.add(pool);
+  if (adapter !== undefined) adapterOfPool.set(pool, adapter);
   return pool;
 }

@@ -117,9 +117,9 @@ export class Leases {
   /** Called once the NIC is done, having moved `moved` bytes. Returns an error if they could not be delivered. */
   release(lease: Lease, moved: number): RdmaError | undefined {
     const { extent, staged, copy, registered, path } = lease;
-    const standIn = staged?.address ?? (copy && core().addressOf(copy));
+    const standIn = staged?.address ?? copy;
     const delivers = standIn !== undefined && lease.direction === 'sink' && moved > 0;
-    const lost = delivers && !core().copyToView(lease.view, 0, standIn, moved);
+    const lost = delivers && !core().copy(lease.view, 0, standIn, 0, moved);
 
     if (path !== undefined) this.#counters[path] += moved;
     if (path === 'preregisteredBytes') (extent as Extent).owner.preregisteredBytes += moved;
@@ -151,7 +151,7 @@ export class Leases {
     }
     const { staged } = lease;
     if (staged === undefined) return false;
-    if (lease.direction === 'source') core().copyFromView(lease.view, 0, staged.address, lease.bytes);
+    if (lease.direction === 'source') core().copy(staged.address, 0, lease.view, 0, lease.bytes);
     lease.use('stagedBytes', staged.region.key as NicKey, staged.nicAddress);
     return true;
   }
@@ -160,7 +160,7 @@ export class Leases {
     // Shrinking a resizable buffer takes its pages away, even from under a registration.
     if (isResizable(lease.view)) {
       lease.copy = Buffer.allocUnsafeSlow(lease.bytes);
-      if (lease.direction === 'source') core().copyFromView(lease.view, 0, core().addressOf(lease.copy), lease.bytes);
+      if (lease.direction === 'source') core().copy(lease.copy, 0, lease.view, 0, lease.bytes);
     }
     lease.registered = this.#registrations.registerView(lease.copy ?? lease.view, 'none');
     lease.use('registeredBytes', lease.registered.key, lease.registered.key.nicAddress);

@@ -108,9 +108,9 @@ describe('samplers', () => {
     const byte = new Uint8Array(1);
     let open = 0;
     const register = (address) => {
-      core().copyToView(byte, 0, address, 1);
+      core().copy(byte, 0, address, 0, 1);
       found.push(byte[0]);
-      core().copyFromView(byte.fill(1), 0, address, 1);
+      core().copy(address, 0, byte.fill(1), 0, 1);
       open++;
       return { close: () => open-- };
     };

@@ -1,0 +1,295 @@
+import { type Base, core } from '../base/core-addon.js';
+import { RdmaError, toRdmaError } from '../base/errors.js';
+import { Fifo } from '../base/fifo.js';
+import { Source, wake } from '../base/progress.js';
+import type { Span } from '../memory/span.js';
+import { detachedError } from '../memory/views.js';
+import { EarlyMessage } from './early-message.js';
+import type { Done, Envelope, Inbox, Link, Offer } from './link.js';
+import { ANY, Matcher } from './matcher.js';
+import type { Receive } from './receive.js';
+import { Throttle } from './throttle.js';
+
+const FOR_EVER_MS = 2 ** 30;
+
+/** One rank's traffic: it hands sends to the links, and matches what they deliver with receives. */
+export class Engine extends Source implements Inbox {
+  readonly rank: number;
+  readonly size: number;
+  /** Why each failed peer did. */
+  readonly failures = new Map<number, RdmaError>();
+  /** Set once no operation may begin. */
+  refusal: RdmaError | undefined;
+
+  #links: readonly Link[] = [];
+  #route: (peer: number) => Link | undefined = () => undefined;
+  readonly #matchers = new Map<number, Matcher<Receive, EarlyMessage>>();
+  /** For each context, the tags whose messages nobody will receive. */
+  readonly #dropped = new Map<number, Set<number>>();
+  readonly #throttle: Throttle;
+  readonly #deferred = new Fifo<() => void>();
+  readonly #keepAlive = setInterval(() => {}, FOR_EVER_MS).unref();
+  #waiting = 0;
+  #polling = false;
+  #ended = false;
+
+  constructor(rank: number, size: number) {
+    super();
+    this.rank = rank;
+    this.size = size;
+    this.#throttle = new Throttle(size, (peer) => this.linkTo(peer));
+  }
+
+  attach(links: readonly Link[], route: (peer: number) => Link | undefined): void {
+    this.#links = links;
+    this.#route = route;
+    this.spinMs = Math.max(0, ...links.map(({ spinMs }) => spinMs));
+    this.wake();
+  }
+
+  /** There is none to ourselves. */
+  linkTo(peer: number): Link | undefined {
+    return peer === this.rank ? undefined : this.#route(peer);
+  }
+
+  /** What early messages take. */
+  get heldBytes(): number {
+    return this.#throttle.heldBytes;
+  }
+
+  /** See the link's. */
+  trySend(envelope: Envelope, base: Base, offset: number): boolean {
+    if (this.refusal !== undefined || this.linkTo(envelope.peer)?.trySend(envelope, base, offset) !== true)
+      return false;
+    wake(this);
+    return true;
+  }
+
+  /** Takes over the envelope. The caller keeps the span pinned until `done`, which may come before this returns. */
+  send(envelope: Envelope, span: Span, done: Done): void {
+    const { peer } = envelope;
+    const refusal = this.refusal ?? this.failures.get(peer);
+    const link = this.linkTo(peer);
+    if (refusal !== undefined) done(refusal);
+    else if (link === undefined) done(this.#arrive(envelope, span.base, span.offset));
+    else {
+      this.#beginWait(peer);
+      link.send(envelope, span, (error) => {
+        this.#endWait(peer);
+        done(error);
+      });
+    }
+  }
+
+  /** The receive may end before this returns. */
+  receive(receive: Receive): void {
+    if (this.refusal !== undefined) {
+      receive.fail(this.refusal);
+      return;
+    }
+    const matcher = this.#matcherOf(receive.context);
+    const message = matcher.findMessage(receive.peer, receive.tag);
+    if (message === undefined) this.#post(matcher, receive);
+    else if (receive.peeks) receive.complete(message);
+    else {
+      this.#forget(matcher, message);
+      if (message.offer === undefined) deliver(receive, message, message.payload, 0);
+      else this.#pull(receive, message.offer);
+    }
+  }
+
+  /** Fails a receive that has not matched yet, and says whether it was such. */
+  cancel(receive: Receive, error: RdmaError): boolean {
+    if (this.#matchers.get(receive.context)?.withdraw(receive) !== true) return false;
+    if (!receive.background) this.#endWait(receive.peer);
+    receive.fail(error);
+    return true;
+  }
+
+  /** Drops the messages with this tag, or with ANY, that are here and that will come. Their sends succeed. */
+  drop(context: number, tag: number): void {
+    this.#dropped.set(context, (this.#dropped.get(context) ?? new Set<number>()).add(tag));
+    const matcher = this.#matcherOf(context);
+    for (const message of matcher.messages(ANY, tag)) {
+      this.#forget(matcher, message);
+      message.offer?.decline();
+    }
+  }
+
+  /** Runs a task, which must not throw, at the end of the next poll, where it may use the engine freely. */
+  defer(task: () => void): void {
+    if (this.#ended) queueMicrotask(task);
+    else this.#deferred.push(task);
+    wake(this);
+  }
+
+  /** Refuses new operations and gives up on receiving. Sends and matched transfers go on. */
+  stopReceiving(error: RdmaError): void {
+    this.refusal ??= error;
+    for (const [context, matcher] of this.#matchers) {
+      for (const receive of matcher.receives()) this.cancel(receive, error);
+      this.drop(context, ANY);
+    }
+  }
+
+  receiveEager(envelope: Envelope, base: Base, offset: number): void {
+    const error = this.#arrive(envelope, base, offset);
+    if (error !== undefined) this.linkTo(envelope.peer)?.disconnect(envelope.peer, error);
+  }
+
+  receiveOffer(offer: Offer): void {
+    const matcher = this.#matcherOf(offer.context);
+    const receive = this.#takeReceive(matcher, offer);
+    if (receive !== undefined) this.#pull(receive, offer);
+    else if (this.#isDropped(offer)) offer.decline();
+    else this.#keep(matcher, new EarlyMessage(offer, 0, offer));
+  }
+
+  failPeer(peer: number, error: RdmaError): void {
+    if (this.failures.has(peer)) return;
+    this.failures.set(peer, error);
+    for (const matcher of this.#matchers.values()) {
+      // What it sent whole can still be received.
+      for (const message of matcher.messages(peer, ANY))
+        if (message.offer !== undefined) this.#forget(matcher, message);
+      for (const receive of matcher.receives()) if (receive.peer === peer) this.cancel(receive, error);
+    }
+  }
+
+  /** Ends everything. When it returns, no link touches memory any more. */
+  fail(error: RdmaError): void {
+    if (this.#ended) return;
+    this.#ended = true;
+    this.stopReceiving(error);
+    for (const link of this.#links) link.close(error);
+    clearInterval(this.#keepAlive);
+    for (const task of this.#deferred.drain()) queueMicrotask(task);
+  }
+
+  wake(): void {
+    wake(this);
+  }
+
+  /** Peers may call at any time, so it always goes to sleep on its links. */
+  get busy(): boolean {
+    return !this.#ended;
+  }
+
+  poll(): boolean {
+    if (this.#polling || this.#ended) return false;
+    this.#polling = true;
+    let news = this.#deferred.length > 0;
+    for (const link of this.#links) news = link.poll() || news;
+    for (let tasks = this.#deferred.length; tasks > 0; tasks--) this.#deferred.shift()?.();
+    this.#polling = false;
+    return news;
+  }
+
+  sleep(): void {
+    for (const link of this.#links) link.sleep();
+    if (this.#waiting > 0) this.#keepAlive.ref();
+    else this.#keepAlive.unref();
+  }
+
+  #matcherOf(context: number): Matcher<Receive, EarlyMessage> {
+    let matcher = this.#matchers.get(context);
+    if (matcher === undefined) {
+      matcher = new Matcher();
+      this.#matchers.set(context, matcher);
+    }
+    return matcher;
+  }
+
+  #post(matcher: Matcher<Receive, EarlyMessage>, receive: Receive): void {
+    const failure = this.failures.size === 0 ? undefined : this.failures.get(receive.peer);
+    if (failure !== undefined) {
+      receive.fail(failure);
+      return;
+    }
+    matcher.post(receive);
+    if (!receive.background) this.#beginWait(receive.peer);
+  }
+
+  /** Returns an error if the message had to be kept, and could not be. */
+  #arrive(envelope: Envelope, base: Base, offset: number): RdmaError | undefined {
+    const matcher = this.#matcherOf(envelope.context);
+    const receive = this.#takeReceive(matcher, envelope);
+    if (receive !== undefined) deliver(receive, envelope, base, offset);
+    else if (!this.#isDropped(envelope)) {
+      const message = EarlyMessage.copyOf(envelope, base, offset);
+      if (message instanceof RdmaError) return message;
+      this.#keep(matcher, message);
+    }
+    return undefined;
+  }
+
+  /** Answers the probes that come before it. */
+  #takeReceive(matcher: Matcher<Receive, EarlyMessage>, envelope: Envelope): Receive | undefined {
+    for (;;) {
+      const receive = matcher.takeReceive(envelope.peer, envelope.tag);
+      if (receive?.background === false) this.#endWait(receive.peer);
+      if (receive?.peeks !== true) return receive;
+      receive.complete(envelope);
+    }
+  }
+
+  #isDropped({ context, tag }: Envelope): boolean {
+    const tags = this.#dropped.get(context);
+    return this.refusal !== undefined || (tags !== undefined && (tags.has(ANY) || tags.has(tag)));
+  }
+
+  #keep(matcher: Matcher<Receive, EarlyMessage>, message: EarlyMessage): void {
+    matcher.keep(message);
+    this.#throttle.hold(message.peer, message.heldBytes);
+  }
+
+  #forget(matcher: Matcher<Receive, EarlyMessage>, message: EarlyMessage): void {
+    matcher.remove(message);
+    this.#throttle.release(message.heldBytes);
+  }
+
+  #pull(receive: Receive, offer: Offer): void {
+    const span = roomFor(receive, offer);
+    if (span === undefined) {
+      offer.decline();
+      this.wake();
+      return;
+    }
+    this.#beginWait(offer.peer);
+    offer.pull(span.slice(0, offer.bytes), (error) => {
+      this.#endWait(offer.peer);
+      if (error === undefined) receive.complete(offer);
+      else receive.fail(error);
+    });
+  }
+
+  #beginWait(peer: number): void {
+    this.#waiting++;
+    this.#throttle.beginWait(peer);
+    wake(this);
+  }
+
+  #endWait(peer: number): void {
+    this.#waiting--;
+    this.#throttle.endWait(peer);
+    wake(this);
+  }
+}
+
+/** Fails the receive if it refuses the message. */
+function roomFor(receive: Receive, envelope: Envelope): Span | undefined {
+  try {
+    return receive.accept(envelope);
+  } catch (thrown) {
+    receive.fail(toRdmaError(thrown));
+    return undefined;
+  }
+}
+
+function deliver(receive: Receive, envelope: Envelope, base: Base, offset: number): void {
+  const span = roomFor(receive, envelope);
+  if (span === undefined) return;
+  if (envelope.bytes === 0 || core().copy(span.base, span.offset, base, offset, envelope.bytes)) {
+    receive.complete(envelope);
+  } else receive.fail(detachedError());
+}

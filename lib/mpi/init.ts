@@ -1,0 +1,47 @@
+import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
+import { KiB, parseSize, type Size } from '../base/size.js';
+import { Pool } from '../memory/pool.js';
+import { Engine } from './engine.js';
+import { Job } from './job.js';
+import { findLauncher } from './launch/find-launcher.js';
+import { connectTransports, type TransportChoice } from './transports.js';
+import { World } from './world.js';
+
+export interface InitOptions {
+  /** Over verbs it needs a device and a `remoteAccess` of `'read'`. If left out, one is made that grows on demand. */
+  pool?: Pool;
+  /** `PREREG_TRANSPORT` if left out, or else `'auto'`. */
+  transport?: TransportChoice;
+  /** How long to wait for the other ranks to call `init`, and for a peer that does not answer. 60,000 if left out. */
+  timeoutMs?: number;
+  /** The largest message that is sent before its receive is known. */
+  eagerLimit?: Size;
+}
+
+const LARGEST_EAGER = 64 * KiB;
+const TRANSPORTS = ['auto', 'verbs'] as const;
+
+function parseEagerLimit(given: Size | undefined): number | undefined {
+  const bytes = given === undefined ? undefined : parseSize('eagerLimit', given);
+  if (bytes !== undefined && bytes > LARGEST_EAGER) throw invalid('eagerLimit', 'at most 64 KiB', given);
+  return bytes;
+}
+
+/** Joins the job that the launcher started. Without a launcher, it is a world of one. */
+export async function init(options?: InitOptions): Promise<World> {
+  const given = knownOptions('init', options, ['pool', 'transport', 'timeoutMs', 'eagerLimit']);
+  const { pool } = given;
+  if (pool !== undefined && !(pool instanceof Pool)) throw invalid('pool', 'a result of createPool or bootLwk', pool);
+  pool?.heap.requireOpen();
+  const choice =
+    given.transport === undefined
+      ? oneOf('PREREG_TRANSPORT', process.env.PREREG_TRANSPORT || 'auto', TRANSPORTS)
+      : oneOf('transport', given.transport, TRANSPORTS);
+  const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, 2 ** 31 - 1);
+  const eagerLimit = parseEagerLimit(given.eagerLimit);
+
+  const launcher = await findLauncher();
+  const engine = new Engine(launcher.rank, launcher.size);
+  const connected = await connectTransports({ engine, launcher, pool, choice, timeoutMs, eagerLimit });
+  return new World(new Job(engine, connected.pool), launcher, connected.transport, connected.release);
+}

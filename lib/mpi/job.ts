@@ -1,0 +1,42 @@
+import type { Pool } from '../memory/pool.js';
+import { Span } from '../memory/span.js';
+import type { Engine } from './engine.js';
+import { FIRST_FREE_CONTEXT } from './group.js';
+
+/** Where collectives get their temporary memory. The benchmarks have other sources, to compare. */
+export interface ScratchSource {
+  take(bytes: number): Span;
+  giveBack(span: Span): void;
+}
+
+/** If the pool has no room, ordinary memory serves. */
+export function poolScratch({ heap }: Pool): ScratchSource {
+  return {
+    take(bytes: number): Span {
+      const extent = heap.tryAllocate(bytes, 'internal');
+      return extent === undefined ? Span.of('scratch', Buffer.allocUnsafeSlow(bytes)) : Span.ofExtent(extent);
+    },
+    giveBack({ extent }: Span): void {
+      if (extent !== undefined) heap.free(extent);
+    },
+  };
+}
+
+/** What all the communicators of one rank share. */
+export class Job {
+  scratch: ScratchSource;
+  #contexts = FIRST_FREE_CONTEXT;
+
+  constructor(
+    readonly engine: Engine,
+    readonly pool: Pool,
+  ) {
+    this.scratch = poolScratch(pool);
+  }
+
+  /** Reserves a context for a new communicator, and the one after it. */
+  newContext(): number {
+    this.#contexts += 2;
+    return this.#contexts - 2;
+  }
+}

@@ -1,0 +1,86 @@
+// The receives behind `recv`, `probe` and `recvNew`.
+import { RdmaError } from '../base/errors.js';
+import { EMPTY_SPAN, Span } from '../memory/span.js';
+import type { Engine } from './engine.js';
+import type { Group } from './group.js';
+import type { Envelope } from './link.js';
+import { Receive } from './receive.js';
+
+/** What a receive found. From `null`, it is `{ from: null, tag: 0, bytes: 0, count: 0 }`. */
+export interface Status<From extends number | null = number> {
+  from: From;
+  tag: number;
+  bytes: number;
+  /** In elements of the array, or in bytes where there is none. */
+  count: number;
+}
+
+export function abortError(signal: AbortSignal): RdmaError {
+  return new RdmaError('ERR_ABORTED', 'The receive was aborted, and has consumed no message.', {
+    cause: signal.reason,
+  });
+}
+
+/** A receive that a promise stands for. As it is, it fills the span that it was given. */
+export class UserReceive extends Receive {
+  span: Span = EMPTY_SPAN;
+  elementBytes = 1;
+  #stopListening: (() => void) | undefined = undefined;
+
+  constructor(
+    readonly group: Group,
+    peer: number,
+    tag: number,
+    readonly resolve: (status: Status) => void,
+    readonly reject: (error: RdmaError) => void,
+  ) {
+    super(peer, group.contextOf(group.rank), tag);
+  }
+
+  start(engine: Engine, signal: AbortSignal | undefined): void {
+    if (signal !== undefined) {
+      if (signal.aborted) throw abortError(signal);
+      const onAbort = (): void => void engine.cancel(this, abortError(signal));
+      signal.addEventListener('abort', onAbort);
+      this.#stopListening = () => signal.removeEventListener('abort', onAbort);
+    }
+    this.span.pin();
+    engine.receive(this);
+  }
+
+  accept({ peer, tag, bytes }: Envelope): Span {
+    if (bytes <= this.span.bytes) return this.span;
+    throw new RdmaError(
+      'ERR_TRUNCATED',
+      `The message from rank ${this.group.rankOf(peer)} with tag ${tag} has ${bytes} bytes, but the receive buffer ` +
+        `only ${this.span.bytes}, so it was dropped. Use a larger buffer, or probe or recvNew if the size is unknown.`,
+      { rank: peer },
+    );
+  }
+
+  complete({ peer, tag, bytes }: Envelope): void {
+    this.#end();
+    this.resolve({ from: this.group.rankOf(peer), tag, bytes, count: Math.floor(bytes / this.elementBytes) });
+  }
+
+  fail(error: RdmaError): void {
+    this.#end();
+    this.reject(error);
+  }
+
+  #end(): void {
+    this.span.unpin();
+    this.#stopListening?.();
+  }
+}
+
+/** Allocates its buffer once the size is known. */
+export class SizedReceive extends UserReceive {
+  allocate: (bytes: number) => ArrayBufferView = Buffer.allocUnsafe;
+
+  override accept({ bytes }: Envelope): Span {
+    this.span = Span.of('buffer', this.allocate(bytes));
+    this.span.pin();
+    return this.span;
+  }
+}
