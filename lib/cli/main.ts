@@ -4,6 +4,7 @@ import { Command, CommanderError } from 'commander';
 import { RdmaError } from '../base/errors.js';
 import { addBenchCommand } from './bench.js';
 import { addDoctorCommand } from './doctor.js';
+import { addRunCommand } from './run.js';
 
 const FAILURE = 1;
 const USAGE = 2;
@@ -20,6 +21,7 @@ function createProgram(): Command {
     .exitOverride();
   addDoctorCommand(program);
   addBenchCommand(program);
+  addRunCommand(program);
   return program;
 }
 

@@ -1,0 +1,45 @@
+import { createRequire } from 'node:module';
+import { resolve } from 'node:path';
+import { type Command, Option } from 'commander';
+import { integer, invalid } from '../base/arguments.js';
+import { MOST_LOCAL_RANKS, runLocalJob } from '../mpi/launch/local-job.js';
+
+interface Flags {
+  ranks: string;
+  transport?: string;
+  keepGoing?: boolean;
+}
+
+/** Finds the script as Node will, so that a wrong name is one message and not one for each rank. */
+function requireScript(script: string): string {
+  const path = resolve(script);
+  try {
+    createRequire(import.meta.url).resolve(path);
+    return path;
+  } catch {
+    throw invalid('the script', 'a file that exists', script);
+  }
+}
+
+async function run(script: string, args: string[], { ranks, transport, keepGoing }: Flags): Promise<void> {
+  process.exitCode = await runLocalJob({
+    size: integer('-n', /^\d+$/.test(ranks) ? Number(ranks) : ranks, 1, MOST_LOCAL_RANKS),
+    command: [process.execPath, requireScript(script), ...args],
+    env: transport === undefined ? {} : { PREREG_TRANSPORT: transport },
+    keepGoing,
+  });
+}
+
+export function addRunCommand(program: Command): void {
+  program
+    .enablePositionalOptions()
+    .command('run')
+    .description('run a script as several ranks on this host')
+    .requiredOption('-n, --ranks <n>', 'the number of ranks')
+    .addOption(new Option('--transport <name>', 'how ranks reach each other').choices(['verbs', 'shm', 'auto']))
+    .option('--keep-going', 'let the other ranks go on when one fails')
+    .argument('<script>', 'the program of each rank')
+    .argument('[args...]', "the script's arguments")
+    .passThroughOptions()
+    .action(run);
+}

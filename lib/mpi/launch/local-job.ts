@@ -1,0 +1,162 @@
+// Starts ranks on this host and sees them to their end.
+import { type ChildProcess, spawn } from 'node:child_process';
+import { once } from 'node:events';
+import type { Socket } from 'node:net';
+import { constants } from 'node:os';
+
+import { integer } from '../../base/arguments.js';
+import { toRdmaError } from '../../base/errors.js';
+import { JOINED } from './environment.js';
+import { LineMerger } from './line-merger.js';
+import { PmiServer } from './pmi-server.js';
+import { RankGroups } from './rank-groups.js';
+import { LARGEST_ROLL_CALL, LATE, within } from './roll-call.js';
+
+export interface LocalJobOptions {
+  readonly size: number;
+  /** The program of each rank, and its arguments. */
+  readonly command: readonly string[];
+  /** Added to this process's environment. */
+  readonly env?: NodeJS.ProcessEnv;
+  /** Lets the other ranks go on when one fails or aborts. Barriers then skip it. */
+  readonly keepGoing?: boolean;
+}
+
+export const MOST_LOCAL_RANKS = LARGEST_ROLL_CALL;
+const PMI_FD = 3;
+/** How long a process gets to end by itself. */
+const GRACE_MS = 2000;
+const PASSED_ON = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2', 'SIGCONT'] as const;
+
+interface Failure {
+  readonly status: number;
+  readonly what: string;
+}
+
+class LocalJob {
+  readonly #options: LocalJobOptions;
+  readonly #groups: RankGroups;
+  readonly #server: PmiServer;
+  readonly #output = new LineMerger();
+  /** By rank, in the order in which they failed. */
+  readonly #failures = new Map<number, Failure>();
+  readonly #timers: NodeJS.Timeout[] = [];
+  #ending = false;
+  #interrupted = false;
+
+  constructor(options: LocalJobOptions, groups: RankGroups) {
+    this.#options = options;
+    this.#groups = groups;
+    this.#server = new PmiServer(options.size, {
+      // A rank that aborts may be about to print why.
+      onAbort: (rank, status) => this.#fail(rank, status, `ended with status ${status}`, GRACE_MS),
+      onFault: (rank, error) =>
+        this.#fail(rank, 1, `broke the PMI-1 protocol. ${error.message}`.slice(0, -1), GRACE_MS),
+    });
+  }
+
+  async run(): Promise<number> {
+    for (const signal of PASSED_ON) process.on(signal, this.#passOn);
+    process.on('SIGTSTP', this.#suspend);
+    const ranks: Promise<void>[] = [];
+    try {
+      for (let rank = 0; rank < this.#options.size && !this.#ending; rank++) {
+        const child = this.#spawn(rank);
+        // Node gives the reason in an event.
+        if (child.pid === undefined) await once(child, 'spawn');
+        ranks.push(this.#supervise(rank, child));
+      }
+    } catch (thrown) {
+      this.#end();
+      throw toRdmaError(thrown);
+    } finally {
+      await Promise.all(ranks);
+      for (const timer of this.#timers) clearTimeout(timer);
+      for (const signal of PASSED_ON) process.off(signal, this.#passOn);
+      process.off('SIGTSTP', this.#suspend);
+    }
+    const [first] = this.#failures;
+    if (first === undefined) return 0;
+    const [rank, { status, what }] = first;
+    await this.#output.say(process.stderr, `prereg: rank ${rank} ${what}.`);
+    return status;
+  }
+
+  #spawn(rank: number): ChildProcess {
+    const { size, command, env } = this.#options;
+    const pmi = { PMI_FD: String(PMI_FD), PMI_RANK: String(rank), PMI_SIZE: String(size) };
+    return spawn(command[0], command.slice(1), {
+      env: { ...process.env, ...env, ...pmi, [JOINED]: undefined, PMIX_NAMESPACE: undefined },
+      stdio: [rank === 0 ? 'inherit' : 'ignore', 'pipe', 'pipe', 'pipe'],
+      // A group of its own: a signal then reaches it once, and reaches its children.
+      detached: true,
+    });
+  }
+
+  async #supervise(rank: number, child: ChildProcess): Promise<void> {
+    const [, stdout, stderr, socket] = child.stdio as unknown as Socket[];
+    this.#groups.add(rank, child.pid as number);
+    this.#server.serve(rank, socket);
+    const shown = Promise.all([
+      this.#output.forward(stdout, process.stdout),
+      this.#output.forward(stderr, process.stderr),
+    ]);
+
+    const [code, signal] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
+    if (signal !== null) this.#fail(rank, 128 + constants.signals[signal], `was ended by ${signal}`, 0);
+    else if (code !== 0) this.#fail(rank, code, `ended with status ${code}`, 0);
+    else if (this.#failures.has(rank) && !this.#options.keepGoing) this.#end();
+    if (!this.#ending) this.#server.skip(rank);
+
+    // Its children may still hold the pipes, and one that has left the group may hold them for ever.
+    await within(GRACE_MS, shown);
+    this.#groups.remove(rank);
+    let bytesRead = -1;
+    while ((await within(GRACE_MS, shown)) === LATE) {
+      const before = bytesRead;
+      bytesRead = stdout.bytesRead + stderr.bytesRead;
+      if (bytesRead === before && !this.#output.isWriting) for (const pipe of [stdout, stderr]) pipe.destroy();
+    }
+    socket.destroy();
+  }
+
+  #fail(rank: number, status: number, what: string, delayMs: number): void {
+    if (!this.#ending && !this.#failures.has(rank)) this.#failures.set(rank, { status, what });
+    if (this.#options.keepGoing) return;
+    if (delayMs === 0) this.#end();
+    else this.#timers.push(setTimeout(() => this.#end(), delayMs));
+  }
+
+  #end(): void {
+    if (this.#ending) return;
+    this.#ending = true;
+    // After Ctrl-C the others are ending already, and may be saving their work.
+    if (!this.#interrupted) this.#groups.signal('SIGTERM');
+    this.#timers.push(setTimeout(() => this.#groups.signal('SIGKILL'), GRACE_MS));
+  }
+
+  readonly #passOn = (signal: NodeJS.Signals): void => {
+    const again = signal === 'SIGINT' && this.#interrupted;
+    this.#interrupted ||= signal === 'SIGINT' || signal === 'SIGTERM';
+    this.#groups.signal(again ? 'SIGKILL' : signal);
+  };
+
+  /** A group without a terminal ignores SIGTSTP. */
+  readonly #suspend = (): void => {
+    this.#groups.signal('SIGSTOP');
+    process.kill(process.pid, 'SIGSTOP');
+  };
+}
+
+/**
+ * Runs a job with this process's standard streams and signals. Resolves with 0, or with the status of the first rank
+ * that failed, once it has named that rank on standard error.
+ */
+export async function runLocalJob(options: LocalJobOptions): Promise<number> {
+  const groups = await RankGroups.create(integer('the number of ranks', options.size, 1, MOST_LOCAL_RANKS));
+  try {
+    return await new LocalJob(options, groups).run();
+  } finally {
+    groups.close();
+  }
+}

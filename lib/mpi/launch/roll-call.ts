@@ -1,0 +1,59 @@
+// Finds out who is missing when the ranks do not all arrive.
+import { RdmaError } from '../../base/errors.js';
+
+/**
+ * A launcher's store shows nothing before the barrier, but its name service does, so each rank signs in there. One
+ * process serves that for the whole job, so larger jobs go without.
+ */
+export const LARGEST_ROLL_CALL = 1024;
+const ROLL_CALL_MS = 10_000;
+const MOST_NAMED = 16;
+
+export const LATE = Symbol('late');
+
+/** The timer keeps Node alive no longer than `work` takes. */
+export async function within<T>(timeoutMs: number, work: Promise<T>): Promise<T | typeof LATE> {
+  let timer: NodeJS.Timeout | undefined;
+  const late = new Promise<typeof LATE>((resolve) => {
+    timer = setTimeout(resolve, timeoutMs, LATE);
+  });
+  try {
+    return await Promise.race([work, late]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+export function nameRanks(ranks: readonly number[]): string {
+  if (ranks.length === 1) return `rank ${ranks[0]}`;
+  return `ranks ${ranks.slice(0, MOST_NAMED).join(', ')}${ranks.length > MOST_NAMED ? ' and more' : ''}`;
+}
+
+async function findMissing(size: number, hasSignedIn: (rank: number) => Promise<boolean>): Promise<number[]> {
+  const missing: number[] = [];
+  for (let rank = 0; rank < size && missing.length <= MOST_NAMED; rank++) {
+    if (!(await hasSignedIn(rank))) missing.push(rank);
+  }
+  return missing;
+}
+
+/** The error of a `publish` that timed out. `hasSignedIn` is left out if this rank could not sign in itself. */
+export async function callRoll(
+  size: number,
+  timeoutMs: number,
+  hasSignedIn: ((rank: number) => Promise<boolean>) | undefined,
+): Promise<RdmaError> {
+  const missing = hasSignedIn && (await within(ROLL_CALL_MS, findMissing(size, hasSignedIn)).catch(() => undefined));
+  const remedy = 'Every rank must call it. If ranks are slow to start, raise timeoutMs.';
+  if (Array.isArray(missing) && missing.length > 0) {
+    const message = `After ${timeoutMs} ms, ${nameRanks(missing)} of ${size} had not called init. ${remedy}`;
+    return new RdmaError('ERR_TIMEOUT', message, { rank: missing[0] });
+  }
+  let which = 'The launcher cannot tell which are missing.';
+  if (Array.isArray(missing)) which = 'The last ones have arrived since.';
+  else if (size > LARGEST_ROLL_CALL) which = `The missing ones are named only in jobs of up to ${LARGEST_ROLL_CALL}.`;
+  return new RdmaError(
+    'ERR_TIMEOUT',
+    `After ${timeoutMs} ms, not all ${size} ranks had called init. ${which} ${remedy}`,
+  );
+}

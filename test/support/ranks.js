@@ -1,0 +1,75 @@
+import { spawn } from 'node:child_process';
+import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { ROOT } from './process.js';
+
+/** The command of each launcher, up to the script. Those of Slurm need `startSlurm` first. */
+const LAUNCHERS = {
+  prereg: (n, flags) => [process.execPath, join(ROOT, 'dist/cli/main.js'), 'run', '-n', n, ...flags],
+  mpich: (n, flags) => ['mpiexec.mpich', '-n', n, ...flags, process.execPath],
+  openmpi: (n, flags) => [
+    process.env.PREREG_TEST_MPIRUN || 'mpirun.openmpi',
+    ...['--allow-run-as-root', '--oversubscribe', '--bind-to', 'none', '-n', n, ...flags, process.execPath],
+  ],
+  slurm: (n, flags) => ['srun', '--mpi=pmi2', '-n', n, ...flags, process.execPath],
+};
+
+/** Writes a module into a new directory, from which 'rdma-prereg' can be imported. */
+function writeScript(source) {
+  const directory = mkdtempSync(join(tmpdir(), 'prereg-ranks-'));
+  mkdirSync(join(directory, 'node_modules'));
+  symlinkSync(ROOT, join(directory, 'node_modules/rdma-prereg'));
+  writeFileSync(join(directory, 'rank.mjs'), source);
+  return directory;
+}
+
+/** Like `runRanks`, but returns at once: the launcher's process, its output so far, and the promise `ended`. */
+export function startRanks(n, source, options = {}) {
+  const { env = {}, args = [], flags = [], input, timeout = 50_000, launcher = 'prereg' } = options;
+  const directory = writeScript(source);
+  const [command, ...words] = [...LAUNCHERS[launcher](String(n), flags), join(directory, 'rank.mjs'), ...args];
+  const child = spawn(command, words, {
+    cwd: ROOT,
+    env: { ...process.env, ...env },
+    stdio: [input === undefined ? 'ignore' : 'pipe', 'pipe', 'pipe'],
+  });
+  child.stdin?.end(input);
+  const output = { stdout: '', stderr: '' };
+  for (const stream of ['stdout', 'stderr']) {
+    child[stream].setEncoding('utf8').on('data', (text) => {
+      output[stream] += text;
+    });
+  }
+  let timedOut = false;
+  // SIGTERM comes first, since other launchers leave their ranks behind when they are killed.
+  const timers = ['SIGTERM', 'SIGKILL'].map((signal, i) =>
+    setTimeout(
+      () => {
+        timedOut = true;
+        child.kill(signal);
+      },
+      timeout + i * 5000,
+    ),
+  );
+  const ended = new Promise((resolve, reject) => {
+    child.on('error', reject);
+    child.on('close', (status, signal) => {
+      if (timedOut) reject(new Error(`The job took over ${timeout} ms.\n${output.stdout}\n${output.stderr}`));
+      else resolve({ status, signal, ...output });
+    });
+  }).finally(() => {
+    for (const timer of timers) clearTimeout(timer);
+    rmSync(directory, { recursive: true });
+  });
+  return { child, output, ended };
+}
+
+/**
+ * Runs ES module source, which may import 'rdma-prereg' and 'rdma-prereg/mpi', as `n` ranks. Resolves with
+ * `{ status, signal, stdout, stderr }`, and rejects with the output after `timeout` milliseconds. `launcher` is a key of
+ * LAUNCHERS, `flags` are the launcher's, `args` are the script's, and `input` is the job's standard input.
+ */
+export function runRanks(n, source, options) {
+  return startRanks(n, source, options).ended;
+}
