@@ -8,6 +8,7 @@ export type Base = ArrayBufferView | number;
 export interface AddressRange {
   readonly address: number;
   mapMemfd(address: number, bytes: number): { fd: number; hugePages: boolean };
+  mapSealed(address: number, bytes: number, fd: number): void;
   mapAnonymous(address: number, bytes: number): void;
   unmap(address: number, bytes: number): void;
   discard(address: number, bytes: number): void;
@@ -24,10 +25,24 @@ export interface Watcher {
   close(): void;
 }
 
+/** native/core/switchboard.h */
+export interface Switchboard {
+  readonly fd: number;
+  connect(name: string, pid: number): number;
+  ready(): number[];
+  send(line: number, bytes: Uint8Array, fd?: number): boolean;
+  receive(line: number, into: Uint8Array): number;
+  receivedFd(): number;
+  hangUp(line: number): void;
+  close(): void;
+}
+
 interface CoreAddon {
   readonly pageSize: number;
   AddressRange: new (bytes: number) => AddressRange;
   Watcher: new (fd: number, onReadable: (failed: boolean) => void) => Watcher;
+  Switchboard: new (name: string) => Switchboard;
+  yieldProcessor(): void;
   addressOf(view: ArrayBufferView): number;
   isDetached(buffer: ArrayBufferLike): boolean;
   detach(buffer: ArrayBufferLike): void;

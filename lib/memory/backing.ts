@@ -22,6 +22,8 @@ export interface Region {
   readonly index: number;
   readonly length: number;
   readonly hugePages: boolean;
+  /** By which other processes can map it, while the pool is open. An LWK's has none. */
+  readonly fd?: number;
   /** Missing in a pool without a device. */
   readonly key: Key | undefined;
   /** The key's, or 0. */

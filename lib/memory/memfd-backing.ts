@@ -31,10 +31,10 @@ export class MemfdBacking implements Backing {
   addRegion(index: number, bytes: number): Region {
     const address = this.range.address + this.#mappedBytes;
     try {
-      const { hugePages } = this.range.mapMemfd(address, bytes);
+      const { fd, hugePages } = this.range.mapMemfd(address, bytes);
       const key = this.#registrar?.registerRange(address, bytes, this.remoteAccess);
       const { lkey = 0, rkey = 0 } = key ?? {};
-      this.#regions.push({ index, length: bytes, hugePages, key, lkey, rkey, nicAddress: address });
+      this.#regions.push({ index, length: bytes, hugePages, fd, key, lkey, rkey, nicAddress: address });
     } catch (thrown) {
       this.range.closeDescriptors(index);
       native(() => this.range.unmap(address, bytes));

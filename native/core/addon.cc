@@ -1,14 +1,18 @@
 // The addon that needs no RDMA library.
 #include <napi.h>
+#include <sched.h>
 #include <unistd.h>
 
 #include "core/address_range.h"
+#include "core/switchboard.h"
 #include "core/views.h"
 #include "core/watcher.h"
 
 static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("pageSize", getpagesize());
   exports.Set("AddressRange", prereg::AddressRange::Define(env));
+  exports.Set("yieldProcessor", Napi::Function::New(env, [](const Napi::CallbackInfo&) { sched_yield(); }));
+  exports.Set("Switchboard", prereg::Switchboard::Define(env));
   exports.Set("Watcher", prereg::Watcher::Define(env));
   prereg::ExportViews(env, exports);
   return exports;

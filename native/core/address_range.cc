@@ -2,6 +2,7 @@
 
 #include <fcntl.h>
 #include <sys/mman.h>
+#include <sys/stat.h>
 
 #include <algorithm>
 
@@ -82,6 +83,7 @@ Napi::Function AddressRange::Define(Napi::Env env) {
   return DefineClass(env, "AddressRange",
                      {
                          InstanceMethod<&AddressRange::MapMemfd>("mapMemfd"),
+                         InstanceMethod<&AddressRange::MapSealed>("mapSealed"),
                          InstanceMethod<&AddressRange::MapAnonymous>("mapAnonymous"),
                          InstanceMethod<&AddressRange::Unmap>("unmap"),
                          InstanceMethod<&AddressRange::Discard>("discard"),
@@ -129,6 +131,20 @@ Napi::Value AddressRange::MapMemfd(const Napi::CallbackInfo& info) {
   result.Set("hugePages", huge);
   memfds_.push_back(std::move(memfd));
   return result;
+}
+
+// Maps another process's memfd, unless that could raise SIGBUS by being or becoming too short.
+void AddressRange::MapSealed(const Napi::CallbackInfo& info) {
+  const std::span<std::byte> part = Part(info);
+  const int fd = ToUnsigned<int>(info[2]);
+  const int seals = fcntl(fd, F_GET_SEALS);
+  struct stat status {};
+  if (seals < 0 || (seals & F_SEAL_SHRINK) == 0 || fstat(fd, &status) != 0 ||
+      static_cast<size_t>(status.st_size) < part.size()) {
+    ThrowErrno(info.Env(), "mmap", EINVAL);
+  }
+  MapFixed(info.Env(), part, kReadWrite, MAP_SHARED | MAP_NORESERVE, fd);
+  madvise(part.data(), part.size(), MADV_DONTFORK);
 }
 
 void AddressRange::MapAnonymous(const Napi::CallbackInfo& info) {

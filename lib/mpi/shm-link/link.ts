@@ -1,0 +1,281 @@
+import { timingSafeEqual } from 'node:crypto';
+import { type Base, core, type Switchboard, type Watcher } from '../../base/core-addon.js';
+import { native, RdmaError, toRdmaError } from '../../base/errors.js';
+import { KiB } from '../../base/size.js';
+import type { Heap } from '../../memory/heap.js';
+import type { Span } from '../../memory/span.js';
+import type { Done, Envelope, Inbox, LinkSettings, PublishedLink } from '../link.js';
+import { Board } from './board.js';
+import { formatCard, isCrowded, newCard, parseCard } from './card.js';
+import { connectError, endedError, protocolError } from './errors.js';
+import { Inbound } from './inbound.js';
+import { type Home, Neighbour } from './neighbour.js';
+import { BOARD_REGION, helloNote, NOTE_BYTES, type Note, parseNote } from './notes.js';
+import { Outbound } from './outbound.js';
+import * as At from './segment.js';
+import { SharedMemory } from './shared-memory.js';
+
+const EAGER_LIMIT = 8 * KiB;
+const SPIN_MS = 1;
+
+class Peer extends Neighbour {
+  inbound: Inbound | undefined = undefined;
+  outbound: Outbound | undefined = undefined;
+}
+
+/** The link to the other ranks of this host. A channel is made by its sender, and needs nothing of its receiver. */
+export class ShmLink implements PublishedLink, Home {
+  readonly card: string;
+  readonly spinMs: number = SPIN_MS;
+  readonly rank: number;
+  readonly eagerLimit: number;
+  readonly inbox: Inbox;
+  readonly heap: Heap;
+  readonly switchboard: Switchboard;
+  index = 0;
+  board!: Board;
+
+  readonly #own = newCard();
+  readonly #settings: LinkSettings;
+  readonly #peers = new Map<number, Peer>();
+  readonly #peerOfLine = new Map<number, Peer>();
+  readonly #note = Buffer.alloc(NOTE_BYTES + 1);
+  #inbound: Inbound[] = [];
+  #outbound: Outbound[] = [];
+  /** Found by `readNotes`, which may run in the middle of a frame, and dealt with by the next poll. */
+  readonly #ending = new Map<Peer, RdmaError | undefined>();
+  #watcher: Watcher | undefined;
+  #crowded = false;
+  /** Polls until the flags that say that we sleep are taken down. */
+  #drowsy = 0;
+  #draining = 0;
+  #closed = false;
+
+  constructor(heap: Heap, settings: LinkSettings) {
+    this.card = formatCard(this.#own);
+    this.rank = settings.rank;
+    this.eagerLimit = settings.eagerLimit ?? EAGER_LIMIT;
+    this.inbox = settings.inbox;
+    this.heap = heap;
+    this.#settings = settings;
+    this.switchboard = native(() => new (core().Switchboard)(this.#own.name));
+  }
+
+  /** Takes the ranks of this host in order, ours included, once all have published their cards. */
+  async meet(ranks: readonly number[]): Promise<void> {
+    this.index = ranks.indexOf(this.rank);
+    this.board = new Board(ranks.length);
+    for (const [index, rank] of ranks.entries()) {
+      if (rank === this.rank) continue;
+      const card = parseCard(await this.#settings.cardOf(rank));
+      if (card === undefined) throw protocolError(rank, 'an address of another version');
+      this.#peers.set(rank, new Peer(this, rank, index, card));
+    }
+    this.#crowded = isCrowded([this.#own, ...Array.from(this.#peers.values(), ({ card }) => card)]);
+    this.#watcher = native(() => new (core().Watcher)(this.switchboard.fd, () => this.attend()));
+  }
+
+  /** With a channel to it, so that it can be given descriptors, and its end is noticed. */
+  neighbour(rank: number): Neighbour {
+    const peer = this.#peers.get(rank) as Peer;
+    if (peer.outbound === undefined) this.#connect(peer);
+    return peer;
+  }
+
+  trySend(envelope: Envelope, base: Base, offset: number): boolean {
+    return this.#peers.get(envelope.peer)?.outbound?.trySend(envelope, base, offset) === true;
+  }
+
+  send(envelope: Envelope, span: Span, done: Done): void {
+    const { outbound, error } = this.neighbour(envelope.peer) as Peer;
+    if (outbound === undefined) done(error ?? this.#ending.get(this.#peers.get(envelope.peer) as Peer));
+    else outbound.send(envelope, span, done);
+  }
+
+  poll(): boolean {
+    if (this.#drowsy > 0 && --this.#drowsy === 0) this.#setAsleep(0);
+    let news = this.#ending.size > 0 && this.#endPeers();
+    for (const channel of this.#inbound) news = channel.poll() || news;
+    for (const channel of this.#outbound) news = channel.poll() || news;
+    // The rank that we wait for may need this processor.
+    if (!news && this.#crowded) core().yieldProcessor();
+    return news;
+  }
+
+  attend(): void {
+    this.readNotes();
+    if (this.#closed) this.#closeSockets();
+    else this.inbox.wake();
+  }
+
+  sleep(): void {
+    this.#drowsy = 2;
+    this.#setAsleep(1);
+  }
+
+  pause(rank: number): void {
+    const inbound = this.#peers.get(rank)?.inbound;
+    if (inbound !== undefined) inbound.paused = true;
+  }
+
+  resume(rank: number): void {
+    const inbound = this.#peers.get(rank)?.inbound;
+    if (inbound !== undefined) inbound.paused = false;
+    this.inbox.wake();
+  }
+
+  disconnect(rank: number, error: RdmaError): void {
+    const peer = this.#peers.get(rank);
+    if (peer === undefined || peer.error !== undefined) return;
+    this.#drop(peer, error, At.ENDED_IN_FAILURE);
+    this.inbox.failPeer(rank, error);
+  }
+
+  close(error: RdmaError): void {
+    if (this.#closed) return;
+    this.#closed = true;
+    const how = error.code === 'ERR_CLOSED' ? At.ENDED_ON_PURPOSE : At.ENDED_IN_FAILURE;
+    for (const peer of this.#peers.values()) if (peer.error === undefined) this.#drop(peer, error, how);
+    this.#closeSockets();
+  }
+
+  whenIdle(neighbours: readonly Neighbour[], then: () => void): void {
+    const idle = (): boolean => neighbours.every(({ gone, index }) => gone || !this.board.isAtWork(index));
+    if (idle()) {
+      then();
+      return;
+    }
+    this.#draining++;
+    const timer = setInterval(() => {
+      if (!idle()) return;
+      clearInterval(timer);
+      this.#draining--;
+      then();
+      if (this.#closed) this.#closeSockets();
+    }, 1);
+  }
+
+  readNotes(): void {
+    try {
+      for (const line of this.switchboard.ready()) while (this.#readNote(line));
+    } catch (thrown) {
+      // Out of descriptors, so a caller waits that we cannot even name.
+      this.#watcher?.close();
+      queueMicrotask(() => this.inbox.fail(toRdmaError(thrown)));
+    }
+  }
+
+  #connect(peer: Peer): void {
+    if (peer.error !== undefined || this.#ending.has(peer)) return;
+    const { card, rank } = peer;
+    let segment: At.Segment | undefined;
+    try {
+      segment = new At.Segment();
+      const line = this.switchboard.connect(card.name, card.pid);
+      this.#addLine(peer, line);
+      if (!this.switchboard.send(line, helloNote(this.rank, card), segment.memory.fd)) throw endedError(rank, false);
+      segment.memory.closeDescriptor();
+      peer.outbound = new Outbound(peer, segment);
+      this.#outbound = [...this.#outbound, peer.outbound];
+    } catch (thrown) {
+      segment?.memory.close();
+      this.#ending.set(peer, connectError(rank, card.name, thrown));
+      this.inbox.wake();
+    }
+  }
+
+  #addLine(peer: Peer, line: number): void {
+    peer.lines.push(line);
+    this.#peerOfLine.set(line, peer);
+  }
+
+  /** Says whether there may be more. */
+  #readNote(line: number): boolean {
+    const bytes = this.switchboard.receive(line, this.#note);
+    if (bytes < 0) return false;
+    const note = bytes === 0 ? undefined : parseNote(this.#note.subarray(0, bytes));
+    const peer = this.#peerOfLine.get(line) ?? this.#admit(line, note);
+    if (peer === undefined || bytes === 0) {
+      this.switchboard.hangUp(line);
+      if (peer !== undefined) peer.gone = true;
+      if (peer !== undefined && !this.#ending.has(peer)) this.#ending.set(peer, undefined);
+      return false;
+    }
+    try {
+      if (peer.error === undefined) this.#take(peer, note);
+    } catch (thrown) {
+      const { code, message, errno, verb } = toRdmaError(thrown);
+      this.#ending.set(peer, new RdmaError(code, message, { errno, verb, rank: peer.rank }));
+    }
+    return true;
+  }
+
+  /** A caller gets nothing until it has shown the token. */
+  #admit(line: number, note: Note | undefined): Peer | undefined {
+    if (note?.kind !== 'hello' || !timingSafeEqual(note.token, this.#own.token)) return undefined;
+    const peer = this.#peers.get(note.rank);
+    if (peer === undefined || peer.error !== undefined || peer.inbound !== undefined) return undefined;
+    this.#addLine(peer, line);
+    return peer;
+  }
+
+  #take(peer: Peer, note: Note | undefined): void {
+    if (note?.kind === 'bell') return;
+    const fd = this.switchboard.receivedFd();
+    if (note === undefined) throw protocolError(peer.rank, 'a bad note');
+    if (fd < 0) throw new RdmaError('ERR_SYSTEM', `A descriptor from rank ${peer.rank} was lost. Raise \`ulimit -n\`.`);
+    if (note.kind === 'hello' && peer.inbound === undefined) {
+      peer.inbound = new Inbound(peer, new At.Segment(fd));
+      this.#inbound = [...this.#inbound, peer.inbound];
+    } else if (note.kind === 'hello' || peer.regions.has(note.region)) throw protocolError(peer.rank, 'a note twice');
+    else if (note.region === BOARD_REGION) peer.board ??= new Board(this.#peers.size + 1, fd);
+    else peer.regions.set(note.region, new SharedMemory(note.bytes, fd));
+  }
+
+  #endPeers(): boolean {
+    // What a peer sent before it ended still counts, even on a channel that we have not seen yet.
+    this.readNotes();
+    for (const [peer, error] of this.#ending) {
+      this.#ending.delete(peer);
+      peer.inbound?.readMessages(At.MESSAGE_SLOTS);
+      peer.outbound?.poll();
+      const onPurpose = [peer.inbound, peer.outbound].some(
+        (end) => end?.segment.words[At.ENDED] === At.ENDED_ON_PURPOSE,
+      );
+      this.disconnect(peer.rank, error ?? endedError(peer.rank, onPurpose));
+    }
+    return true;
+  }
+
+  #drop(peer: Peer, error: RdmaError, how: number): void {
+    const { inbound, outbound } = peer;
+    peer.error = error;
+    peer.inbound = undefined;
+    peer.outbound = undefined;
+    this.#inbound = this.#inbound.filter((channel) => channel !== inbound);
+    this.#outbound = this.#outbound.filter((channel) => channel !== outbound);
+    outbound?.close(error, how);
+    inbound?.close(error, how);
+    peer.unmap();
+    // While it is at work in our pool, only the sockets can tell us of its death.
+    if (this.board !== undefined) this.whenIdle([peer], () => this.#hangUp(peer));
+  }
+
+  #hangUp({ error, lines }: Neighbour): void {
+    if (error !== undefined) for (const line of lines) this.switchboard.hangUp(line);
+  }
+
+  #closeSockets(): void {
+    if (this.#draining > 0) return;
+    this.#watcher?.close();
+    this.switchboard.close();
+    this.board?.memory.close();
+  }
+
+  #setAsleep(value: number): void {
+    for (const { segment } of this.#inbound) Atomics.store(segment.words, At.RECEIVER_ASLEEP, value);
+    for (const { segment, waiting } of this.#outbound) {
+      if (waiting || value === 0) Atomics.store(segment.words, At.SENDER_ASLEEP, value);
+    }
+  }
+}

@@ -1,0 +1,164 @@
+#include "core/switchboard.h"
+
+#include <sys/epoll.h>
+#include <sys/socket.h>
+#include <sys/un.h>
+
+#include <array>
+#include <string>
+#include <vector>
+
+#include "common/errors.h"
+#include "common/values.h"
+
+namespace prereg {
+namespace {
+
+constexpr int kSocketFlags = SOCK_NONBLOCK | SOCK_CLOEXEC;
+
+// Runs bind or connect on a new socket.
+Descriptor Open(const Napi::Value& name, const char* verb, int (*call)(int, const sockaddr*, socklen_t)) {
+  sockaddr_un address{AF_UNIX, {}};
+  const size_t length = name.As<Napi::String>().Utf8Value().copy(address.sun_path + 1, sizeof address.sun_path - 1);
+  Descriptor opened(socket(AF_UNIX, SOCK_SEQPACKET | kSocketFlags, 0));
+  if (!opened) ThrowErrno(name.Env(), "socket");
+  const auto size = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + 1 + length);
+  Check(name.Env(), verb, call(opened.get(), reinterpret_cast<sockaddr*>(&address), size));
+  return opened;
+}
+
+// A process in another PID namespace shows as 0.
+bool IsOurs(const Descriptor& line, pid_t expected) {
+  ucred peer{};
+  socklen_t size = sizeof peer;
+  return getsockopt(line.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 && peer.uid == geteuid() &&
+         (expected == 0 || peer.pid == 0 || peer.pid == expected);
+}
+
+// A message with room for one descriptor.
+struct Message {
+  explicit Message(std::span<std::byte> bytes) : part{bytes.data(), bytes.size()} {
+    header.msg_iov = &part;
+    header.msg_iovlen = 1;
+    header.msg_control = control.data();
+    header.msg_controllen = CMSG_LEN(sizeof(int));
+  }
+
+  iovec part;
+  alignas(cmsghdr) std::array<char, CMSG_SPACE(sizeof(int))> control{};
+  msghdr header{};
+};
+
+}  // namespace
+
+Napi::Function Switchboard::Define(Napi::Env env) {
+  return DefineClass(env, "Switchboard",
+                     {
+                         InstanceMethod<&Switchboard::Connect>("connect"),
+                         InstanceMethod<&Switchboard::Ready>("ready"),
+                         InstanceMethod<&Switchboard::Send>("send"),
+                         InstanceMethod<&Switchboard::Receive>("receive"),
+                         InstanceMethod<&Switchboard::ReceivedFd>("receivedFd"),
+                         InstanceMethod<&Switchboard::HangUp>("hangUp"),
+                         InstanceMethod<&Switchboard::Close>("close"),
+                     });
+}
+
+Switchboard::Switchboard(const Napi::CallbackInfo& info) : ObjectWrap(info), poller_(epoll_create1(EPOLL_CLOEXEC)) {
+  if (!poller_) ThrowErrno(info.Env(), "epoll_create1");
+  listener_ = Open(info[0], "bind", bind);
+  Check(info.Env(), "listen", listen(listener_.get(), SOMAXCONN));
+  epoll_event event{EPOLLIN, {.u32 = 0}};
+  Check(info.Env(), "epoll_ctl", epoll_ctl(poller_.get(), EPOLL_CTL_ADD, listener_.get(), &event));
+  info.This().As<Napi::Object>().Set("fd", poller_.get());
+}
+
+uint32_t Switchboard::Add(Napi::Env env, Descriptor socket) {
+  epoll_event event{EPOLLIN, {.u32 = ++ids_}};
+  Check(env, "epoll_ctl", epoll_ctl(poller_.get(), EPOLL_CTL_ADD, socket.get(), &event));
+  lines_.emplace(ids_, std::move(socket));
+  return ids_;
+}
+
+int Switchboard::Line(const Napi::Value& id) const {
+  const auto found = lines_.find(ToUnsigned<uint32_t>(id));
+  return found == lines_.end() ? -1 : found->second.get();
+}
+
+// Takes (name, pid). Anybody can take a name that has become free, so the listener has to be the process that we mean.
+Napi::Value Switchboard::Connect(const Napi::CallbackInfo& info) {
+  Descriptor line = Open(info[0], "connect", connect);
+  if (!IsOurs(line, ToUnsigned<pid_t>(info[1]))) ThrowErrno(info.Env(), "connect", EACCES);
+  return Napi::Number::New(info.Env(), Add(info.Env(), std::move(line)));
+}
+
+// Accepts all callers, and returns the lines that have a message or have ended.
+Napi::Value Switchboard::Ready(const Napi::CallbackInfo& info) {
+  for (;;) {
+    Descriptor line(accept4(listener_.get(), nullptr, nullptr, kSocketFlags));
+    if (!line && errno == EAGAIN) break;
+    if (!line && errno != ECONNABORTED && errno != EINTR) ThrowErrno(info.Env(), "accept");
+    if (line && IsOurs(line, 0)) Add(info.Env(), std::move(line));
+  }
+  std::vector<epoll_event> events(lines_.size() + 1);
+  const int count = epoll_wait(poller_.get(), events.data(), static_cast<int>(events.size()), 0);
+  Napi::Array ids = Napi::Array::New(info.Env());
+  for (int i = 0; i < count; i++) {
+    const uint32_t id = events[i].data.u32;
+    if (id != 0) ids.Set(ids.Length(), id);
+  }
+  return ids;
+}
+
+// Takes (line, bytes, descriptor or undefined), and says whether it went.
+Napi::Value Switchboard::Send(const Napi::CallbackInfo& info) {
+  Message message(ToSpan(info[1]));
+  if (info[2].IsUndefined()) {
+    message.header.msg_controllen = 0;
+  } else {
+    const int fd = ToUnsigned<int>(info[2]);
+    cmsghdr* rights = CMSG_FIRSTHDR(&message.header);
+    rights->cmsg_len = CMSG_LEN(sizeof fd);
+    rights->cmsg_level = SOL_SOCKET;
+    rights->cmsg_type = SCM_RIGHTS;
+    std::memcpy(CMSG_DATA(rights), &fd, sizeof fd);
+  }
+  return Napi::Boolean::New(info.Env(), sendmsg(Line(info[0]), &message.header, MSG_NOSIGNAL) > 0);
+}
+
+// Takes (line, buffer). Returns the message's size, 0 at the line's end, or -1 if there is none yet.
+Napi::Value Switchboard::Receive(const Napi::CallbackInfo& info) {
+  Message message(ToSpan(info[1]));
+  received_ = Descriptor();
+  ssize_t bytes = recvmsg(Line(info[0]), &message.header, MSG_CMSG_CLOEXEC);
+  // A peer that ends with our messages unread causes this once, ahead of those that it has sent.
+  if (bytes < 0 && errno == ECONNRESET) bytes = recvmsg(Line(info[0]), &message.header, MSG_CMSG_CLOEXEC);
+  if (bytes < 0) return Napi::Number::New(info.Env(), errno == EAGAIN ? -1 : 0);
+  if (const cmsghdr* rights = CMSG_FIRSTHDR(&message.header); rights != nullptr && rights->cmsg_type == SCM_RIGHTS) {
+    int fd = -1;
+    std::memcpy(&fd, CMSG_DATA(rights), sizeof fd);
+    received_ = Descriptor(fd);
+  }
+  return Napi::Number::New(info.Env(), static_cast<double>(bytes));
+}
+
+// Good until the next receive, and -1 if the message had none.
+Napi::Value Switchboard::ReceivedFd(const Napi::CallbackInfo& info) {
+  return Napi::Number::New(info.Env(), received_.get());
+}
+
+// A child between its fork and its exec shares the socket, and would keep it in the poller and open at the other end.
+void Switchboard::HangUp(const Napi::CallbackInfo& info) {
+  epoll_ctl(poller_.get(), EPOLL_CTL_DEL, Line(info[0]), nullptr);
+  shutdown(Line(info[0]), SHUT_RDWR);
+  lines_.erase(ToUnsigned<uint32_t>(info[0]));
+}
+
+void Switchboard::Close(const Napi::CallbackInfo&) {
+  lines_.clear();
+  received_ = Descriptor();
+  listener_ = Descriptor();
+  poller_ = Descriptor();
+}
+
+}  // namespace prereg
