@@ -11,6 +11,7 @@ import type { Receive } from './receive.js';
 import { Throttle } from './throttle.js';
 
 const FOR_EVER_MS = 2 ** 30;
+const POLLS_PER_PROGRESS = 64;
 
 /** One rank's traffic: it hands sends to the links, and matches what they deliver with receives. */
 export class Engine extends Source implements Inbox {
@@ -183,6 +184,14 @@ export class Engine extends Source implements Inbox {
     for (let tasks = this.#deferred.length; tasks > 0; tasks--) this.#deferred.shift()?.();
     this.#polling = false;
     return news;
+  }
+
+  /** Does a bounded share of the work that there is, without the event loop. */
+  progress(): void {
+    if (this.#polling || this.#ended) return;
+    for (const link of this.#links) link.attend?.();
+    for (let polls = 0; polls < POLLS_PER_PROGRESS && this.poll(); polls++);
+    wake(this);
   }
 
   sleep(): void {

@@ -2,4 +2,5 @@ export type { Communicator } from './communicator.js';
 export { type InitOptions, init } from './init.js';
 export type { RecvOptions, SendOptions, SendrecvOptions } from './point-to-point.js';
 export type { Status } from './user-receives.js';
-export type { Transport, World } from './world.js';
+export type { Transport } from './transports.js';
+export type { World } from './world.js';

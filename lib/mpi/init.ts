@@ -2,9 +2,8 @@ import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
 import { KiB, parseSize, type Size } from '../base/size.js';
 import { Pool } from '../memory/pool.js';
 import { Engine } from './engine.js';
-import { Job } from './job.js';
 import { findLauncher } from './launch/find-launcher.js';
-import { connectTransports, type TransportChoice } from './transports.js';
+import { connectTransports, TRANSPORT_CHOICES, type TransportChoice } from './transports.js';
 import { World } from './world.js';
 
 export interface InitOptions {
@@ -19,7 +18,6 @@ export interface InitOptions {
 }
 
 const LARGEST_EAGER = 64 * KiB;
-const TRANSPORTS = ['auto', 'verbs'] as const;
 
 function parseEagerLimit(given: Size | undefined): number | undefined {
   const bytes = given === undefined ? undefined : parseSize('eagerLimit', given);
@@ -35,13 +33,13 @@ export async function init(options?: InitOptions): Promise<World> {
   pool?.heap.requireOpen();
   const choice =
     given.transport === undefined
-      ? oneOf('PREREG_TRANSPORT', process.env.PREREG_TRANSPORT || 'auto', TRANSPORTS)
-      : oneOf('transport', given.transport, TRANSPORTS);
+      ? oneOf('PREREG_TRANSPORT', process.env.PREREG_TRANSPORT || 'auto', TRANSPORT_CHOICES)
+      : oneOf('transport', given.transport, TRANSPORT_CHOICES);
   const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, 2 ** 31 - 1);
   const eagerLimit = parseEagerLimit(given.eagerLimit);
 
   const launcher = await findLauncher();
   const engine = new Engine(launcher.rank, launcher.size);
   const connected = await connectTransports({ engine, launcher, pool, choice, timeoutMs, eagerLimit });
-  return new World(new Job(engine, connected.pool), launcher, connected.transport, connected.release);
+  return new World(connected.job, launcher, connected.transport, connected.release);
 }

@@ -61,6 +61,8 @@ export interface Link {
 
   /** Handles what has arrived, and says whether anything had. */
   poll(): boolean;
+  /** Handles what otherwise only the event loop would bring, such as new connections. */
+  attend?(): void;
   /** Arranges for the next news to call the inbox's `wake`. One more `poll` always follows. */
   sleep(): void;
 

@@ -172,8 +172,7 @@ export class PointToPoint {
 
   /** Moves transfers on without yielding, from inside a long loop. Their promises settle when the loop yields. */
   progress(): void {
-    for (let polls = 0; polls < 16 && this.job.engine.poll(); polls++);
-    this.job.engine.wake();
+    this.job.engine.progress();
   }
 
   /** @internal */

@@ -7,12 +7,17 @@ import { type Adapter, adapterOfPool } from '../verbs/adapter.js';
 import { createPool } from '../verbs/create-pool.js';
 import { type Device, openDevice } from '../verbs/device.js';
 import type { Engine } from './engine.js';
+import { Job } from './job.js';
 import type { Launcher } from './launch/launcher.js';
-import type { LinkSettings } from './link.js';
+import type { LinkSettings, PublishedLink } from './link.js';
+import { ShmLink } from './shm-link/link.js';
 import { createVerbsLink } from './verbs-link/index.js';
-import type { Transport } from './world.js';
 
-export type TransportChoice = 'auto' | 'verbs';
+export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const;
+export type TransportChoice = (typeof TRANSPORT_CHOICES)[number];
+
+/** `'shm+verbs'` is shared memory within each host, and verbs between hosts. */
+export type Transport = 'verbs' | 'shm' | 'shm+verbs';
 
 interface Wanted {
   readonly engine: Engine;
@@ -24,7 +29,7 @@ interface Wanted {
 }
 
 interface Connected {
-  readonly pool: Pool;
+  readonly job: Job;
   readonly transport: Transport;
   /** Closes what was opened here, once the engine has ended. */
   release(): void;
@@ -32,6 +37,7 @@ interface Connected {
 
 /** Small enough for the usual memlock limit of 8 MiB. */
 const FIRST_POOL_SIZE = 2 * MiB;
+const CARD_PARTS = ['shm', 'verbs'] as const;
 
 function growingPool(device: Device | undefined): Pool {
   const size = parseSize('PREREG_POOL_SIZE', process.env.PREREG_POOL_SIZE || FIRST_POOL_SIZE, 1);
@@ -47,35 +53,75 @@ function readableAdapter(pool: Pool): Adapter {
   );
 }
 
-export async function connectTransports(wanted: Wanted): Promise<Connected> {
+function settingsFor(part: (typeof CARD_PARTS)[number], wanted: Wanted): LinkSettings {
   const { engine, launcher, timeoutMs, eagerLimit } = wanted;
-  const { rank, size } = launcher;
-  const needsVerbs = size > 1 || wanted.choice === 'verbs';
+  const cardOf = async (rank: number): Promise<string> => {
+    const card = (await launcher.cardOf(rank)).split('|')[CARD_PARTS.indexOf(part)];
+    if (card) return card;
+    const message = `Rank ${rank} does not offer the transport '${part}'. Give every rank the same transport.`;
+    throw new RdmaError('ERR_MISMATCH', message, { rank });
+  };
+  return { rank: launcher.rank, size: launcher.size, inbox: engine, eagerLimit, timeoutMs, cardOf };
+}
+
+/** Opens the links that may be needed, meets the other ranks, and keeps the links that are. */
+export async function connectTransports(wanted: Wanted): Promise<Connected> {
+  const { engine, launcher, choice } = wanted;
   const owned: { close(): void }[] = [];
+  const links: PublishedLink[] = [];
   const release = (): void => {
     for (const resource of owned) resource.close();
   };
   try {
-    const device = needsVerbs && wanted.pool === undefined ? openDevice() : undefined;
-    if (device !== undefined) owned.push(device);
-    const pool = wanted.pool ?? growingPool(device);
+    let pool = wanted.pool;
+    let verbs: PublishedLink | undefined;
+    let whyNoVerbs: unknown;
+    if (choice === 'verbs' || (choice === 'auto' && !(await launcher.isOneHost()))) {
+      try {
+        if (pool === undefined) owned.push(openDevice());
+        const candidate = pool ?? growingPool(owned[0] as Device);
+        verbs = createVerbsLink(readableAdapter(candidate), settingsFor('verbs', wanted));
+        links.push(verbs);
+        pool = candidate;
+      } catch (thrown) {
+        // Not every launcher can say beforehand that verbs will not be needed.
+        if (choice === 'verbs') throw thrown;
+        whyNoVerbs = thrown;
+        release();
+      }
+    }
+    pool ??= growingPool(undefined);
     if (wanted.pool === undefined) owned.push(pool);
+    const shm = choice === 'verbs' ? undefined : new ShmLink(pool.heap, settingsFor('shm', wanted));
+    if (shm !== undefined) links.push(shm);
 
-    const settings: LinkSettings = {
-      rank,
-      size,
-      inbox: engine,
-      eagerLimit,
-      timeoutMs,
-      cardOf: (peer) => launcher.cardOf(peer),
-    };
-    const link = needsVerbs ? createVerbsLink(readableAdapter(pool), settings) : undefined;
-    engine.attach(link === undefined ? [] : [link], () => link);
-    await launcher.publish(link?.card ?? '', timeoutMs);
-    return { pool, transport: needsVerbs ? 'verbs' : 'none', release };
+    const isNear = (rank: number): boolean => launcher.hostOf(rank) === launcher.hostOf(launcher.rank);
+    await launcher.publish(`${shm?.card ?? ''}|${verbs?.card ?? ''}`, wanted.timeoutMs);
+    const near = shm === undefined ? [] : Array.from({ length: launcher.size }, (_, rank) => rank).filter(isNear);
+    const allNear = near.length === launcher.size;
+    if (!allNear && verbs === undefined) throw whyNoVerbs ?? severalHosts();
+    await shm?.meet(near);
+
+    if (allNear) verbs?.close(new RdmaError('ERR_CLOSED', 'All ranks are on one host.'));
+    const used = links.filter((link) => (link === shm ? allNear || near.length > 1 : !allNear));
+    const only = used.length === 1 ? used[0] : undefined;
+    if (shm !== undefined && !used.includes(shm)) shm.close(new RdmaError('ERR_CLOSED', 'No other rank is here.'));
+    const nearSet = new Set(near);
+    engine.attach(used, only === undefined ? (peer) => (nearSet.has(peer) ? shm : verbs) : () => only);
+    const job = new Job(engine, pool);
+    const transport = only === undefined ? 'shm+verbs' : only === shm ? 'shm' : 'verbs';
+    return { job, transport, release };
   } catch (thrown) {
+    for (const link of links) link.close(toRdmaError(thrown));
     engine.fail(toRdmaError(thrown));
     release();
     throw thrown;
   }
+}
+
+function severalHosts(): RdmaError {
+  return new RdmaError(
+    'ERR_INVALID_ARGUMENT',
+    "The transport 'shm' reaches one host only, and this job has several. Use 'auto' or 'verbs'.",
+  );
 }

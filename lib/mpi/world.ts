@@ -3,12 +3,11 @@ import { Communicator } from './communicator.js';
 import { Group } from './group.js';
 import type { Job } from './job.js';
 import type { Launcher } from './launch/launcher.js';
-
-export type Transport = 'verbs' | 'none';
+import type { Transport } from './transports.js';
 
 /** All the ranks of the job. */
 export class World extends Communicator {
-  /** How this rank reaches the others. A world of one needs no transport. */
+  /** How this rank reaches the others. */
   readonly transport: Transport;
   readonly #launcher: Launcher;
   readonly #release: () => void;

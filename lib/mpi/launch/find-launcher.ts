@@ -9,6 +9,7 @@ function worldOfOne(): Launcher {
   return {
     rank: 0,
     size: 1,
+    isOneHost: async () => true,
     publish: async (card) => {
       ownCard = card;
     },

@@ -33,3 +33,8 @@ export function hostsByName(nameOfRank: readonly string[]): HostOf {
   const hosts = Uint32Array.from(nameOfRank, (name) => numberOf.get(name) as number);
   return (rank) => hosts[rank];
 }
+
+export function isOneHost(hostOf: HostOf, size: number): boolean {
+  for (let rank = 1; rank < size; rank++) if (hostOf(rank) !== hostOf(0)) return false;
+  return true;
+}

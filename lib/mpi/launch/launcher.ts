@@ -3,6 +3,8 @@ export interface Launcher {
   readonly rank: number;
   readonly size: number;
 
+  /** Whether all ranks are known to be on one host. Before `publish`, a launcher may not know. */
+  isOneHost(): Promise<boolean>;
   /**
    * Publishes this rank's card, of at most 600 ASCII characters, and waits until every rank has. On a timeout it
    * rejects with ERR_TIMEOUT, naming the missing ranks.

@@ -2,7 +2,7 @@
 import { writeSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { closedError, RdmaError } from '../../base/errors.js';
-import { type HostOf, hostsByName, parseProcessMapping } from './hosts.js';
+import { type HostOf, hostsByName, isOneHost, parseProcessMapping } from './hosts.js';
 import type { Launcher } from './launcher.js';
 import { type PmiCommand, PmiConnection } from './pmi-connection.js';
 import { decodeValue, encodeValue, formatLine, type PmiFields, type PmiMessage, succeeded } from './pmi-line.js';
@@ -37,6 +37,11 @@ export class PmiLauncher implements Launcher {
       launcher.#connection.fail(thrown as RdmaError);
       throw thrown;
     }
+  }
+
+  async isOneHost(): Promise<boolean> {
+    const hostOf = await this.#mapping();
+    return hostOf !== undefined && isOneHost(hostOf, this.size);
   }
 
   async publish(card: string, timeoutMs: number): Promise<void> {
@@ -91,8 +96,7 @@ export class PmiLauncher implements Launcher {
       const entry = { service: this.#serviceOf(this.rank), port: 'here' };
       this.#signedIn = succeeded(await this.#connection.ask('publish_name', entry));
     }
-    const mapping = await this.#connection.ask('get', { kvsname: this.#store, key: 'PMI_process_mapping' });
-    if (succeeded(mapping)) this.#hostOf = parseProcessMapping(mapping.get('value') ?? '');
+    this.#hostOf = await this.#mapping();
     if (this.#hostOf === undefined) await this.#put(`host-${this.rank}`, hostname());
     await this.#put(`card-${this.rank}`, card);
 
@@ -101,6 +105,11 @@ export class PmiLauncher implements Launcher {
     if (absent === undefined) return;
     const message = `Of ${this.size} ranks, ${nameRanks(absent)} ended without calling init. Every rank must call it.`;
     throw new RdmaError('ERR_TIMEOUT', message, { rank: absent[0] });
+  }
+
+  async #mapping(): Promise<HostOf | undefined> {
+    const mapping = await this.#connection.ask('get', { kvsname: this.#store, key: 'PMI_process_mapping' });
+    return succeeded(mapping) ? parseProcessMapping(mapping.get('value') ?? '') : undefined;
   }
 
   /** A name service may be shared between jobs. */
