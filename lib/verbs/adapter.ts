@@ -1,6 +1,12 @@
 import { core, type Watcher } from '../base/core-addon.js';
 import { closedError, native, type RdmaError } from '../base/errors.js';
-import { type NativeCompletionQueue, type NativeContext, type NativeQueuePair, verbs } from './addon.js';
+import {
+  type NativeCompletionQueue,
+  type NativeContext,
+  type NativeQueuePair,
+  type NativeSharedReceiveQueue,
+  verbs,
+} from './addon.js';
 import { CompletionChannel } from './completion-channel.js';
 import { brokenError } from './completion-errors.js';
 import { type DeviceStats, zeroCounters } from './counters.js';
@@ -71,16 +77,20 @@ export class Adapter implements KeyIssuer {
     return !this.local.emulated && process.env.MLX5_SCATTER_TO_CQE !== '0';
   }
 
+  /** `receives` is the depth of a receive queue of its own, or the queue that it shares. */
   createQueuePair(
     completions: NativeCompletionQueue,
     sendDepth: number,
-    recvDepth: number,
+    receives: number | NativeSharedReceiveQueue,
   ): { created: NativeQueuePair; inlineBytes: number } {
     const { port, pkeyIndex, limits } = this.local;
+    const [recvDepth, shared] = typeof receives === 'number' ? [receives, undefined] : [0, receives];
     // The keys decide what a peer may do.
     const shape = { sendDepth, recvDepth, port, pkeyIndex, access: accessFlags('read-write', limits.atomics) };
     return this.registrations.pin('a queue pair', (sendDepth + recvDepth) * REQUEST_BYTES, () =>
-      withLargestInline((inlineBytes) => new (verbs().QueuePair)(this.context, completions, { ...shape, inlineBytes })),
+      withLargestInline(
+        (inlineBytes) => new (verbs().QueuePair)(this.context, completions, { ...shape, inlineBytes }, shared),
+      ),
     );
   }
 

@@ -7,6 +7,7 @@ export interface NativeDeviceAttributes {
   portCount: number;
   maxRegionBytes: number;
   maxQueueDepth: number;
+  maxSharedDepth: number;
   maxCompletions: number;
   maxReadsIn: number;
   maxReadsOut: number;
@@ -96,6 +97,31 @@ export interface NativeQueuePair {
   close(): void;
 }
 
+/** native/verbs/shared_receive_queue.h */
+export type NativeSharedReceiveQueue = Pick<NativeQueuePair, 'postReceives' | 'close'>;
+
+export interface DatagramPortShape {
+  /** To our own port, with a GRH. Answers to probes are routed like it. */
+  route: Route;
+  pkeyIndex: number;
+  /** The 8 bytes with which every datagram to us must begin. */
+  token: Uint8Array;
+  rank: number;
+  size: number;
+}
+
+/** native/verbs/datagram_port.h */
+export interface NativeDatagramPort {
+  readonly number: number;
+  /** Readable while `take` has something. */
+  readonly fd: number;
+  send(route: Route, queuePair: number, datagram: Uint8Array): void;
+  take(): Buffer | undefined;
+  /** How long ago the rank's last datagram came. Infinite if none has. */
+  silentMs(rank: number): number;
+  close(): void;
+}
+
 interface VerbsAddon {
   listDevices(): { name: string; transport: number }[];
   describeStatus(status: number): string;
@@ -107,7 +133,14 @@ interface VerbsAddon {
     length?: number,
   ) => NativeMemoryRegion;
   CompletionQueue: new (context: NativeContext, depth: number, id: number) => NativeCompletionQueue;
-  QueuePair: new (context: NativeContext, completions: NativeCompletionQueue, shape: QueuePairShape) => NativeQueuePair;
+  QueuePair: new (
+    context: NativeContext,
+    completions: NativeCompletionQueue,
+    shape: QueuePairShape,
+    shared?: NativeSharedReceiveQueue,
+  ) => NativeQueuePair;
+  SharedReceiveQueue: new (context: NativeContext, depth: number) => NativeSharedReceiveQueue;
+  DatagramPort: new (context: NativeContext, shape: DatagramPortShape) => NativeDatagramPort;
 }
 
 let loaded: VerbsAddon | undefined;

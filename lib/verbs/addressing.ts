@@ -21,7 +21,7 @@ export interface QueuePairAddress {
   maxReads: number;
 }
 
-type PortAddress = Pick<QueuePairAddress, 'lid' | 'gid' | 'linkLayer'>;
+export type PortAddress = Pick<QueuePairAddress, 'lid' | 'gid' | 'linkLayer'>;
 
 const LARGEST_24_BITS = 0xffffff;
 const LAST_UNICAST_LID = 0xbfff;

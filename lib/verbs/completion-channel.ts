@@ -10,12 +10,13 @@ export interface Sleeper {
 export class CompletionChannel {
   readonly #watcher: Watcher;
   readonly #sleepers = new Map<number, Sleeper>();
+  readonly #listeners = new Map<number, Sleeper>();
   #ids = 0;
 
   constructor(context: NativeContext) {
     const onReadable = (): void => {
       for (let id = context.takeNotification(); id !== undefined; id = context.takeNotification()) {
-        this.#sleepers.get(id)?.wake();
+        (this.#sleepers.get(id) ?? this.#listeners.get(id))?.wake();
       }
     };
     this.#watcher = native(() => new (core().Watcher)(context.channelFd, onReadable));
@@ -29,7 +30,13 @@ export class CompletionChannel {
     if (this.#sleepers.set(id, sleeper).size === 1) this.#watcher.keepAlive(true);
   }
 
+  /** Like `add`, but it does not keep Node alive. */
+  listen(id: number, listener: Sleeper): void {
+    this.#listeners.set(id, listener);
+  }
+
   remove(id: number): void {
+    this.#listeners.delete(id);
     if (this.#sleepers.delete(id) && this.#sleepers.size === 0) this.#watcher.keepAlive(false);
   }
 

@@ -2,7 +2,7 @@ import { type RdmaError, toRdmaError } from '../base/errors.js';
 import { Source, wake } from '../base/progress.js';
 import type { Adapter } from './adapter.js';
 import { type NativeCompletionQueue, verbs } from './addon.js';
-import type { CompletionChannel } from './completion-channel.js';
+import type { CompletionChannel, Sleeper } from './completion-channel.js';
 
 /** native/verbs/completion_queue.cc writes rows of this many words. */
 const ROW = 5;
@@ -23,11 +23,14 @@ export class CompletionQueue extends Source {
   readonly #channel: CompletionChannel;
   readonly #consumer: CompletionConsumer;
   readonly #id: number;
+  readonly #listener: Sleeper | undefined;
   #asleep = false;
   #closed = false;
 
-  constructor(adapter: Adapter, depth: number, consumer: CompletionConsumer) {
+  /** With a `listener`, its owner calls `poll` and `sleep`. News then wakes the listener, and Node may exit meanwhile. */
+  constructor(adapter: Adapter, depth: number, consumer: CompletionConsumer, listener?: Sleeper) {
     super();
+    this.#listener = listener;
     this.#channel = adapter.channel;
     this.#consumer = consumer;
     this.#id = adapter.channel.nextId();
@@ -37,6 +40,7 @@ export class CompletionQueue extends Source {
       () => new (verbs().CompletionQueue)(adapter.context, depth, this.#id),
     );
     this.#batch = this.native.batch;
+    if (listener !== undefined) this.#channel.listen(this.#id, listener);
   }
 
   get busy(): boolean {
@@ -74,6 +78,7 @@ export class CompletionQueue extends Source {
   sleep(): void {
     try {
       this.native.arm();
+      if (this.#listener !== undefined) return;
       this.#asleep = true;
       this.#channel.add(this.#id, this);
     } catch (thrown) {
@@ -83,7 +88,7 @@ export class CompletionQueue extends Source {
 
   close(): void {
     this.#closed = true;
-    this.#leaveChannel();
+    this.#channel.remove(this.#id);
     this.native.close();
   }
 

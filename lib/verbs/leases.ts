@@ -5,7 +5,8 @@ import type { RemoteAccess } from '../memory/backing.js';
 import type { Extent, ExtentOwner } from '../memory/extent.js';
 import { Heap, tooLargeForRegion } from '../memory/heap.js';
 import { MemfdBacking } from '../memory/memfd-backing.js';
-import { byteLengthOf, byteOffsetOf, detachedError, isResizable, requireView } from '../memory/views.js';
+import { Span } from '../memory/span.js';
+import { byteLengthOf, detachedError, isResizable } from '../memory/views.js';
 import type { DeviceStats } from './counters.js';
 import type { KeyIssuer, NicKey } from './key.js';
 import type { Registrations, ViewKey } from './registrations.js';
@@ -17,8 +18,8 @@ const MOST_STAGING = 2 * MiB;
 /** A refused staging pool costs several times what a small registration does, so it is not asked for each time. */
 const BUFFERS_PER_RETRY = 1000;
 
-/** Whether the NIC reads the buffer or writes it. */
-export type Direction = 'source' | 'sink';
+/** Whether our NIC reads the buffer, or writes it, or a peer reads it. */
+export type Direction = 'source' | 'sink' | 'exposed';
 
 /** Registers the memory of a pool that is not pre-registered, in our stead. */
 export interface Lender {
@@ -34,21 +35,21 @@ export class Lease {
   path: PathCounter | undefined = undefined;
   address = 0;
   key: NicKey | undefined = undefined;
-  /** Where the NIC works in the view's stead: an extent of the staging pool, or a registered array. */
+  /** Where the NIC works in the span's stead: an extent of the staging pool, or a registered array. */
   staged: Extent | undefined = undefined;
   copy: Uint8Array | undefined = undefined;
   registered: ViewKey | undefined = undefined;
-  /** Set if a lender is to register it, and then the key that it made. */
-  lender: Lender | undefined = undefined;
+  /** The key that a lender made for it. */
   lent: NicKey | undefined = undefined;
 
   constructor(
-    readonly view: ArrayBufferView,
-    readonly bytes: number,
+    readonly span: Span,
     readonly direction: Direction,
-    /** Of whichever pool the view lies in. */
-    readonly extent: Extent | undefined,
   ) {}
+
+  get bytes(): number {
+    return this.span.bytes;
+  }
 
   use(path: PathCounter, key: NicKey, address: number): void {
     this.path = path;
@@ -77,63 +78,77 @@ export class Leases {
    * Called with the operation. From here on, freeing pool memory does not make it reusable. With `byPointer`, the NIC
    * must know the buffer by our own address, so memory of an LWK's partition is treated as ordinary.
    */
-  open(view: ArrayBufferView, direction: Direction, byPointer: boolean): Lease {
-    const extent = requireView('buffer', view);
-    const lease = new Lease(view, byteLengthOf(view), direction, extent);
-    const key = extent?.region.key as NicKey | undefined;
-    if (extent !== undefined && key?.issuer === this.#issuer && (key.ownAddresses || !byPointer)) {
-      lease.use('preregisteredBytes', key, extent.nicAddress + byteOffsetOf(view));
-    } else if (lease.bytes > this.#registrations.regionLimit) {
-      throw tooLargeForRegion(lease.bytes, this.#registrations.regionLimit);
-    } else if (extent !== undefined && lease.bytes > 0) {
-      lease.lender = this.lenders.get(extent.owner);
-      lease.address = extent.address + byteOffsetOf(view);
+  open(span: Span, direction: Direction, byPointer: boolean): Lease {
+    const lease = new Lease(span, direction);
+    const key = this.#poolKey(span, direction, byPointer);
+    if (key !== undefined) lease.use('preregisteredBytes', key, (span.extent as Extent).nicAddress + span.offset);
+    else if (span.bytes > this.#registrations.regionLimit) {
+      throw tooLargeForRegion(span.bytes, this.#registrations.regionLimit);
     }
-    extent?.pin();
+    span.pin();
     return lease;
+  }
+
+  /** Whether a lease would pin no more memory. */
+  isRegistered(span: Span, direction: Direction, byPointer: boolean): boolean {
+    return (this.#poolKey(span, direction, byPointer) ?? this.#keptKey(span, direction)) !== undefined;
   }
 
   /** Called right before the post, so that a long backlog pins nothing. */
   acquire(lease: Lease, inlineBytes: number): void {
     if (lease.path !== undefined) return;
-    const { view, bytes, lender, address } = lease;
-    if (lender !== undefined) {
-      const kept = lender.find(lease.extent as Extent, address, bytes, false);
-      lease.lent = kept === undefined ? lender.register(address, bytes, 'none') : undefined;
-      lease.use('registeredBytes', kept ?? (lease.lent as NicKey), address);
-      return;
-    }
-    if (byteLengthOf(view) < bytes) throw detachedError();
-    if (bytes === 0 || (bytes <= inlineBytes && lease.direction === 'source')) {
+    const { span, bytes, direction } = lease;
+    if (typeof span.base !== 'number' && byteLengthOf(span.base) < span.offset + bytes) throw detachedError();
+    const lender = this.#lenderOf(span);
+    if (bytes === 0 || (bytes <= inlineBytes && direction === 'source' && lender === undefined)) {
       lease.path = 'inlineBytes';
-      lease.address = core().addressOf(view);
+      lease.address = span.address();
       return;
     }
-    const shared = this.#registrations.findShared(view, bytes, false);
-    if (shared !== undefined) lease.use('registeredBytes', shared, core().addressOf(view));
-    else if (bytes > LARGEST_STAGED || !this.#stage(lease)) this.#register(lease);
+    const kept = this.#keptKey(span, direction);
+    if (kept !== undefined) lease.use('registeredBytes', kept, span.address());
+    else if (lender !== undefined) {
+      lease.lent = lender.register(span.address(), bytes, accessFor(direction));
+      lease.use('registeredBytes', lease.lent, span.address());
+    } else if (direction === 'exposed' || bytes > LARGEST_STAGED || !this.#stage(lease)) this.#register(lease);
   }
 
   /** Called once the NIC is done, having moved `moved` bytes. Returns an error if they could not be delivered. */
   release(lease: Lease, moved: number): RdmaError | undefined {
-    const { extent, staged, copy, registered, path } = lease;
+    const { span, staged, copy, registered, path } = lease;
     const standIn = staged?.address ?? copy;
     const delivers = standIn !== undefined && lease.direction === 'sink' && moved > 0;
-    const lost = delivers && !core().copy(lease.view, 0, standIn, 0, moved);
+    const lost = delivers && !core().copy(span.base, span.offset, standIn, 0, moved);
 
     if (path !== undefined) this.#counters[path] += moved;
-    if (path === 'preregisteredBytes') (extent as Extent).owner.preregisteredBytes += moved;
+    if (path === 'preregisteredBytes') (span.extent as Extent).owner.preregisteredBytes += moved;
     if (lease.key !== undefined) lease.key.uses--;
     lease.key = undefined;
     if (staged !== undefined) this.#staging?.free(staged);
     if (registered !== undefined) this.#registrations.retire(registered);
     lease.lent?.close();
-    extent?.unpin();
+    span.unpin();
     return lost ? detachedError() : undefined;
   }
 
   close(): void {
     this.#staging?.close();
+  }
+
+  #poolKey({ extent }: Span, direction: Direction, byPointer: boolean): NicKey | undefined {
+    const key = extent?.region.key as NicKey | undefined;
+    if (key?.issuer !== this.#issuer || key.closed || (byPointer && !key.ownAddresses)) return undefined;
+    return direction === 'exposed' && key.access === 'none' ? undefined : key;
+  }
+
+  #lenderOf({ extent }: Span): Lender | undefined {
+    return extent && this.lenders.get(extent.owner);
+  }
+
+  #keptKey(span: Span, direction: Direction): NicKey | undefined {
+    const forPeer = direction === 'exposed';
+    const lent = this.#lenderOf(span)?.find(span.extent as Extent, span.address(), span.bytes, forPeer);
+    return lent ?? this.#registrations.findShared(span, forPeer);
   }
 
   #stage(lease: Lease): boolean {
@@ -151,18 +166,24 @@ export class Leases {
     }
     const { staged } = lease;
     if (staged === undefined) return false;
-    if (lease.direction === 'source') core().copy(staged.address, 0, lease.view, 0, lease.bytes);
+    if (lease.direction === 'source') core().copy(staged.address, 0, lease.span.base, lease.span.offset, lease.bytes);
     lease.use('stagedBytes', staged.region.key as NicKey, staged.nicAddress);
     return true;
   }
 
   #register(lease: Lease): void {
+    let { span } = lease;
     // Shrinking a resizable buffer takes its pages away, even from under a registration.
-    if (isResizable(lease.view)) {
+    if (typeof span.base !== 'number' && isResizable(span.base)) {
       lease.copy = Buffer.allocUnsafeSlow(lease.bytes);
-      if (lease.direction === 'source') core().copy(lease.copy, 0, lease.view, 0, lease.bytes);
+      span = new Span(lease.copy, 0, lease.bytes, undefined);
+      if (lease.direction !== 'sink') span.fill(lease.span);
     }
-    lease.registered = this.#registrations.registerView(lease.copy ?? lease.view, 'none');
+    lease.registered = this.#registrations.registerSpan(span, accessFor(lease.direction));
     lease.use('registeredBytes', lease.registered.key, lease.registered.key.nicAddress);
   }
+}
+
+function accessFor(direction: Direction): RemoteAccess {
+  return direction === 'exposed' ? 'read' : 'none';
 }

@@ -1,6 +1,7 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
 import type { RemoteBuffer } from '../memory/pool.js';
+import { Span } from '../memory/span.js';
 import { byteLengthOf, requireView } from '../memory/views.js';
 import { parseAddress, type QueuePairAddress } from './addressing.js';
 import type { Connection } from './connection.js';
@@ -55,7 +56,7 @@ export class QueuePair {
     return new Promise((resolve, reject) => {
       const connection = this.#connection;
       connection.requireUsable();
-      const lease = connection.adapter.leases.open(buffer, 'sink', connection.copiesByPointer);
+      const lease = connection.adapter.leases.open(Span.of('buffer', buffer), 'sink', connection.copiesByPointer);
       connection.submit(new Operation(lease, resolve, reject), true);
     });
   }
@@ -99,7 +100,7 @@ export class QueuePair {
     connection.requireReadyFor(opcode);
     const reads = opcode === RDMA_READ;
     const lease = connection.adapter.leases.open(
-      buffer,
+      Span.of('buffer', buffer),
       reads ? 'sink' : 'source',
       reads && connection.copiesByPointer,
     );

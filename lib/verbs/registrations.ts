@@ -4,7 +4,8 @@ import { MiB, roundDown, roundUp } from '../base/size.js';
 import type { RemoteAccess } from '../memory/backing.js';
 import { tooLargeForRegion } from '../memory/heap.js';
 import type { Registrar } from '../memory/memfd-backing.js';
-import { bufferOf, byteLengthOf } from '../memory/views.js';
+import type { Span } from '../memory/span.js';
+import { bufferOf, byteLengthOf, byteOffsetOf, extentOf } from '../memory/views.js';
 import { type NativeContext, type NativeMemoryRegion, verbs } from './addon.js';
 import type { DeviceStats } from './counters.js';
 import { accessFlags, type KeyIssuer, NicKey } from './key.js';
@@ -22,6 +23,10 @@ export interface ViewKey {
   readonly region: NativeMemoryRegion;
 }
 
+function ownerOf(view: ArrayBufferView): object {
+  return extentOf(view) ?? bufferOf(view);
+}
+
 /** Every `ibv_reg_mr` of one device, and the lazy queue of its deregistrations. */
 export class Registrations implements Registrar {
   readonly regionLimit: number;
@@ -29,8 +34,8 @@ export class Registrations implements Registrar {
   readonly #atomics: boolean;
   readonly #issuer: KeyIssuer;
   readonly #counters: DeviceStats;
-  /** By buffer and never by address, which may change hands. */
-  readonly #kept = new WeakMap<ArrayBufferLike, Set<ViewKey>>();
+  /** By extent or buffer, and never by address, which may change hands. */
+  readonly #kept = new WeakMap<object, Set<ViewKey>>();
   #pending: NicKey[] = [];
   #pendingBytes = 0;
   #timer: NodeJS.Timeout | undefined;
@@ -51,19 +56,28 @@ export class Registrations implements Registrar {
     return this.#register('a buffer', view, core().addressOf(view), byteLengthOf(view), access);
   }
 
+  /** Pool memory must stay pinned, and a view must still hold the span. */
+  registerSpan(span: Span, access: RemoteAccess): ViewKey {
+    const { base, offset, bytes } = span;
+    if (typeof base === 'number') return this.#register('a buffer', base + offset, base + offset, bytes, access);
+    return this.registerView(new Uint8Array(bufferOf(base), byteOffsetOf(base) + offset, bytes), access);
+  }
+
   /** Lets operations on the view use this registration, until the returned function is called. */
   share(view: ArrayBufferView, registered: ViewKey): () => void {
-    const buffer = bufferOf(view);
-    const keys = this.#kept.get(buffer) ?? new Set();
-    this.#kept.set(buffer, keys.add(registered));
+    const owner = ownerOf(view);
+    const keys = this.#kept.get(owner) ?? new Set();
+    this.#kept.set(owner, keys.add(registered));
     return () => keys.delete(registered);
   }
 
-  /** A shared registration that covers the view, and that a peer may read if `forPeer`. */
-  findShared(view: ArrayBufferView, bytes: number, forPeer: boolean): NicKey | undefined {
-    const keys = this.#kept.get(bufferOf(view));
+  /** A shared registration that covers the span, and that a peer may read if `forPeer`. */
+  findShared(span: Span, forPeer: boolean): NicKey | undefined {
+    const { base, bytes } = span;
+    const owner = typeof base === 'number' ? span.extent : ownerOf(base);
+    const keys = owner && this.#kept.get(owner);
     if (keys === undefined) return undefined;
-    const address = core().addressOf(view);
+    const address = span.address();
     for (const { key, region } of keys) {
       const covers = address >= region.address && address + bytes <= region.address + region.length;
       if (covers && !(forPeer && key.access === 'none')) return key;

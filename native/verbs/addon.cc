@@ -6,8 +6,10 @@
 #include "lwk/proxy.h"
 #include "verbs/completion_queue.h"
 #include "verbs/context.h"
+#include "verbs/datagram_port.h"
 #include "verbs/memory_region.h"
 #include "verbs/queue_pair.h"
+#include "verbs/shared_receive_queue.h"
 
 static Napi::Value DescribeStatus(const Napi::CallbackInfo& info) {
   const auto status = static_cast<ibv_wc_status>(prereg::ToUnsigned<uint8_t>(info[0]));
@@ -21,6 +23,8 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("MemoryRegion", prereg::MemoryRegion::Define(env));
   exports.Set("CompletionQueue", prereg::CompletionQueue::Define(env));
   exports.Set("QueuePair", prereg::QueuePair::Define(env));
+  exports.Set("SharedReceiveQueue", prereg::SharedReceiveQueue::Define(env));
+  exports.Set("DatagramPort", prereg::DatagramPort::Define(env));
   exports.Set("Partition", prereg::Partition::Define(env));
   exports.Set("Proxy", prereg::Proxy::Define(env));
   return exports;

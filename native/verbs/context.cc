@@ -94,6 +94,7 @@ Napi::Value Context::QueryDevice(const Napi::CallbackInfo& info) {
   result.Set("portCount", attributes.phys_port_cnt);
   result.Set("maxRegionBytes", static_cast<double>(attributes.max_mr_size));
   result.Set("maxQueueDepth", attributes.max_qp_wr);
+  result.Set("maxSharedDepth", attributes.max_srq_wr);
   result.Set("maxCompletions", attributes.max_cqe);
   result.Set("maxReadsIn", attributes.max_qp_rd_atom);
   result.Set("maxReadsOut", attributes.max_qp_init_rd_atom);

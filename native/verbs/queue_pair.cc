@@ -6,6 +6,7 @@
 #include "verbs/completion_queue.h"
 #include "verbs/context.h"
 #include "verbs/route.h"
+#include "verbs/shared_receive_queue.h"
 #include "verbs/work_requests.h"
 
 namespace prereg {
@@ -25,14 +26,17 @@ QueuePair::QueuePair(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   const std::shared_ptr<Domain> domain = ToWrapper<Context>(info[0]).domain();
   const std::shared_ptr<ibv_cq> completions = ToWrapper<CompletionQueue>(info[1]).queue();
   const auto shape = info[2].As<Napi::Object>();
+  const std::shared_ptr<ibv_srq> shared =
+      info[3].IsUndefined() ? nullptr : ToWrapper<SharedReceiveQueue>(info[3]).queue();
 
   ibv_qp_init_attr wanted{};
   wanted.qp_type = IBV_QPT_RC;
   wanted.send_cq = wanted.recv_cq = completions.get();
+  wanted.srq = shared.get();
   wanted.cap = {ToUnsigned<uint32_t>(shape.Get("sendDepth")), ToUnsigned<uint32_t>(shape.Get("recvDepth")), 1, 1,
                 ToUnsigned<uint32_t>(shape.Get("inlineBytes"))};
   pair_.reset(Check(env, "ibv_create_qp", ibv_create_qp(domain->pd, &wanted)),
-              [domain, completions](ibv_qp* pair) { ibv_destroy_qp(pair); });
+              [domain, completions, shared](ibv_qp* pair) { ibv_destroy_qp(pair); });
 
   ibv_qp_attr initial{};
   initial.qp_state = IBV_QPS_INIT;

@@ -1,0 +1,194 @@
+import type { Base } from '../../base/core-addon.js';
+import { type RdmaError, toRdmaError } from '../../base/errors.js';
+import { addressOf, planPath } from '../../verbs/addressing.js';
+import { connectError } from '../../verbs/completion-errors.js';
+import type { NicKey } from '../../verbs/key.js';
+import type { Envelope, LinkSettings } from '../link.js';
+import { Credits } from './credits.js';
+import type { Terms } from './datagrams.js';
+import { Dialer, type Line } from './dialer.js';
+import { brokenError, protocolError } from './errors.js';
+import { blankFrame, CREDIT, EAGER, FINISH, HEADER_BYTES, OFFER, parseFrame, WANT } from './frames.js';
+import { Offers } from './offers.js';
+import { type Control, type Message, Outbox } from './outbox.js';
+import { Pulls, type Reader } from './pulls.js';
+import type { Resources } from './resources.js';
+import type { Vbuf } from './vbufs.js';
+import type { Read, Wire } from './wire.js';
+
+/** What a channel needs of its link. */
+export interface ChannelOwner {
+  /** Has `flush` called: at once, or at the end of the poll that is under way. */
+  schedule(channel: Channel): void;
+  /** Has `flush` called when a send has completed. */
+  starve(channel: Channel): void;
+  disconnect(peer: number, error: RdmaError): void;
+}
+
+/** All our dealings with one peer. */
+export class Channel implements Line, Reader {
+  readonly peer: number;
+  readonly terms: Terms;
+  readonly credits: Credits;
+  readonly dialer: Dialer;
+  readonly copiesByPointer: boolean;
+  failure: RdmaError | undefined;
+  /** Whether it is in its owner's queue for a `flush`. */
+  scheduled = false;
+
+  readonly #owner: ChannelOwner;
+  readonly #resources: Resources;
+  readonly #settings: LinkSettings;
+  readonly #wire: Wire;
+  readonly #offers: Offers;
+  readonly #pulls: Pulls;
+  readonly #frame = blankFrame();
+  /** Sends from before the connection was open. */
+  readonly #early: Message[] = [];
+  /** Made when the connection opens. */
+  #outbox: Outbox | undefined;
+  #eagerLimit = 0;
+  #messageLimit = 0;
+
+  constructor(peer: number, owner: ChannelOwner, resources: Resources, settings: LinkSettings) {
+    this.peer = peer;
+    this.#frame.peer = peer;
+    this.#owner = owner;
+    this.#resources = resources;
+    this.#settings = settings;
+    this.copiesByPointer = resources.adapter.copiesByPointer;
+    this.#wire = resources.addWire();
+    const address = addressOf(resources.adapter.local, this.#wire.pair.number);
+    this.terms = { address, eagerLimit: resources.eagerLimit };
+    this.credits = new Credits(resources.receives);
+    this.dialer = new Dialer(this, resources.beacon, settings.timeoutMs);
+    this.#offers = new Offers(resources.unmatched, resources.matched, (control) => this.tell(control));
+    this.#pulls = new Pulls(this, resources.sinks);
+  }
+
+  connect(theirs: Terms): void {
+    const path = planPath(this.#resources.adapter.local, this.terms.address, theirs.address);
+    try {
+      this.#wire.pair.connect(path);
+    } catch (thrown) {
+      throw connectError(thrown, theirs.address.gid);
+    }
+    this.#eagerLimit = Math.min(this.terms.eagerLimit, theirs.eagerLimit);
+    this.#messageLimit = path.messageLimit;
+  }
+
+  open(): void {
+    this.#outbox = new Outbox(this.#wire, this.credits, this.#messageLimit);
+    for (const message of this.#early.splice(0)) this.#enqueue(message);
+    this.#owner.schedule(this);
+  }
+
+  trySend(envelope: Envelope, base: Base, offset: number): boolean {
+    if (this.#outbox === undefined || envelope.bytes > this.#eagerLimit) return false;
+    try {
+      return this.#outbox.trySend(envelope, base, offset);
+    } catch (thrown) {
+      this.#break(thrown);
+      return false;
+    }
+  }
+
+  send(message: Message): void {
+    this.#enqueue(message);
+    this.#owner.schedule(this);
+  }
+
+  tell(control: Control): void {
+    this.#outbox?.controls.push(control);
+    this.#owner.schedule(this);
+  }
+
+  read(read: Read): void {
+    this.#outbox?.reads.push(read);
+    this.#owner.schedule(this);
+  }
+
+  flush(): void {
+    try {
+      if (this.#outbox?.flush() === false) this.#owner.starve(this);
+    } catch (thrown) {
+      this.#break(thrown);
+    }
+  }
+
+  sent(id: number): void {
+    this.#wire.complete(id)?.finish();
+  }
+
+  receive(buffer: Vbuf, length: number): void {
+    const frame = this.#frame;
+    if (this.#outbox === undefined) this.dialer.confirm();
+    if (this.failure !== undefined) return;
+    const fault =
+      parseFrame(buffer.view, buffer.at, length, frame) ??
+      this.credits.receive(frame.kind, frame) ??
+      this.#dispatch(buffer);
+    if (fault !== undefined) this.fail(protocolError(this.peer, fault));
+    else this.#owner.schedule(this);
+  }
+
+  uses(key: NicKey): boolean {
+    return this.#offers.uses(key) || this.#pulls.uses(key);
+  }
+
+  fail(error: RdmaError): void {
+    this.#owner.disconnect(this.peer, error);
+  }
+
+  /** Destroys the queue pair. `settle` must follow. */
+  cut(error: RdmaError): void {
+    this.failure = error;
+    this.dialer.stop();
+    this.#wire.close();
+  }
+
+  settle(error: RdmaError): void {
+    const waiting = [...(this.#outbox?.abandon() ?? []), ...this.#early.splice(0).map(({ done }) => done)];
+    this.#outbox = undefined;
+    this.#offers.abandon(error);
+    this.#pulls.abandon(error);
+    for (const done of waiting) done(error);
+  }
+
+  #enqueue(message: Message): void {
+    const { envelope } = message;
+    const outbox = this.#outbox;
+    if (this.failure !== undefined) message.done(this.failure);
+    else if (outbox === undefined) this.#early.push(message);
+    else if (envelope.bytes <= this.#eagerLimit) outbox.messages.push(message);
+    else outbox.messages.push({ envelope, offer: this.#offers.add(message) });
+  }
+
+  #dispatch(buffer: Vbuf): string | undefined {
+    const frame = this.#frame;
+    const { inbox } = this.#settings;
+    switch (frame.kind) {
+      case EAGER:
+        if (frame.bytes > this.#eagerLimit) return 'a message above the eager limit';
+        inbox.receiveEager(frame, buffer.address, HEADER_BYTES);
+        return undefined;
+      case OFFER: {
+        const offer = this.#pulls.toOffer(frame);
+        if (offer === undefined) return 'two offers with one id';
+        inbox.receiveOffer(offer);
+        return undefined;
+      }
+      case CREDIT:
+        return undefined;
+      case WANT:
+      case FINISH:
+        return this.#offers.receive(frame);
+      default:
+        return this.#pulls.receive(frame);
+    }
+  }
+
+  #break(thrown: unknown): void {
+    this.fail(brokenError(this.peer, toRdmaError(thrown).message));
+  }
+}

@@ -1,0 +1,117 @@
+#include "verbs/datagram_socket.h"
+
+#include <fcntl.h>
+
+#include <algorithm>
+#include <chrono>
+#include <thread>
+
+namespace prereg {
+namespace {
+
+constexpr uint32_t kQueueKey = 0x70726567;
+constexpr std::chrono::milliseconds kLongestSend{50};
+constexpr std::chrono::microseconds kPause{100};
+
+}  // namespace
+
+DatagramSocket::DatagramSocket(Napi::Env env, std::shared_ptr<Domain> domain, uint8_t port, uint16_t pkey_index)
+    : domain_(std::move(domain)) {
+  ibv_context* context = domain_->context;
+  region_.reset(
+      Check(env, "ibv_reg_mr", ibv_reg_mr(domain_->pd, buffers_.get(), sizeof(Buffers), IBV_ACCESS_LOCAL_WRITE)));
+  channel_.reset(Check(env, "ibv_create_comp_channel", ibv_create_comp_channel(context)));
+  Check(env, "fcntl", fcntl(fd(), F_SETFL, O_NONBLOCK));
+  arrivals_.reset(Check(env, "ibv_create_cq", ibv_create_cq(context, kDepth, nullptr, channel_.get(), 0)));
+  departures_.reset(Check(env, "ibv_create_cq", ibv_create_cq(context, kDepth, nullptr, nullptr, 0)));
+
+  ibv_qp_init_attr wanted{};
+  wanted.qp_type = IBV_QPT_UD;
+  wanted.send_cq = departures_.get();
+  wanted.recv_cq = arrivals_.get();
+  wanted.cap = {kDepth, kDepth, 1, 1, 0};
+  wanted.sq_sig_all = 1;
+  pair_.reset(Check(env, "ibv_create_qp", ibv_create_qp(domain_->pd, &wanted)));
+  Activate(env, port, pkey_index);
+  Check(env, "ibv_req_notify_cq", ibv_req_notify_cq(arrivals_.get(), 0));
+  for (size_t slot = 0; slot < kDepth; slot++) Check(env, "ibv_post_recv", PostReceive(slot));
+}
+
+// A farewell is sent right before the end.
+DatagramSocket::~DatagramSocket() { AwaitSends(0); }
+
+void DatagramSocket::Activate(Napi::Env env, uint8_t port, uint16_t pkey_index) {
+  ibv_qp_attr next{};
+  next.port_num = port;
+  next.pkey_index = pkey_index;
+  next.qkey = kQueueKey;
+  const auto enter = [&](ibv_qp_state state, int fields) {
+    next.qp_state = state;
+    Check(env, "ibv_modify_qp", ibv_modify_qp(pair_.get(), &next, IBV_QP_STATE | fields));
+  };
+  enter(IBV_QPS_INIT, IBV_QP_PORT | IBV_QP_PKEY_INDEX | IBV_QP_QKEY);
+  enter(IBV_QPS_RTR, 0);
+  enter(IBV_QPS_RTS, IBV_QP_SQ_PSN);
+}
+
+int DatagramSocket::PostReceive(size_t slot) {
+  auto& buffer = buffers_->in[slot];
+  ibv_sge part{reinterpret_cast<uintptr_t>(buffer.data()), sizeof buffer, region_->lkey};
+  ibv_recv_wr request{slot, nullptr, &part, 1};
+  ibv_recv_wr* refused = nullptr;
+  return ibv_post_recv(pair_.get(), &request, &refused);
+}
+
+bool DatagramSocket::AwaitSends(size_t most_pending) {
+  const auto deadline = std::chrono::steady_clock::now() + kLongestSend;
+  for (;;) {
+    ibv_wc done{};
+    while (ibv_poll_cq(departures_.get(), 1, &done) > 0) routes_[completed_++ % kDepth].reset();
+    if (posted_ - completed_ <= most_pending) return true;
+    if (std::chrono::steady_clock::now() > deadline) return false;
+    std::this_thread::sleep_for(kPause);
+  }
+}
+
+int DatagramSocket::Send(ibv_ah_attr route, uint32_t queue_pair, std::span<const std::byte> datagram) {
+  if (datagram.empty() || datagram.size() > kLargestDatagram) return EMSGSIZE;
+  ibv_ah* created = ibv_create_ah(domain_->pd, &route);
+  if (created == nullptr) return errno != 0 ? errno : EINVAL;
+  std::shared_ptr<ibv_ah> handle(created, ibv_destroy_ah);
+
+  const std::lock_guard lock(sending_);
+  if (!AwaitSends(kDepth - 1)) return ENOBUFS;
+  auto& buffer = buffers_->out[posted_ % kDepth];
+  std::copy(datagram.begin(), datagram.end(), buffer.begin());
+  ibv_sge part{reinterpret_cast<uintptr_t>(buffer.data()), static_cast<uint32_t>(datagram.size()), region_->lkey};
+  ibv_send_wr request{};
+  request.sg_list = &part;
+  request.num_sge = 1;
+  request.opcode = IBV_WR_SEND;
+  request.wr.ud = {created, queue_pair, kQueueKey};
+  ibv_send_wr* refused = nullptr;
+  const int result = ibv_post_send(pair_.get(), &request, &refused);
+  if (result == 0) routes_[posted_++ % kDepth] = std::move(handle);
+  return result;
+}
+
+// It handles one queue's worth at most, so that a flood cannot hold the thread. What comes later raises an event.
+void DatagramSocket::Receive(const Handler& handle) {
+  ibv_cq* queue = nullptr;
+  void* unused = nullptr;
+  while (ibv_get_cq_event(channel_.get(), &queue, &unused) == 0) ibv_ack_cq_events(queue, 1);
+  ibv_req_notify_cq(arrivals_.get(), 0);
+
+  std::array<ibv_wc, kDepth> arrived;
+  const int count = ibv_poll_cq(arrivals_.get(), kDepth, arrived.data());
+  for (const ibv_wc& each : std::span(arrived).first(std::max(count, 0))) {
+    if (each.status == IBV_WC_WR_FLUSH_ERR) continue;
+    const std::span<const std::byte> buffer = buffers_->in[each.wr_id];
+    if (each.status == IBV_WC_SUCCESS && each.byte_len >= sizeof(ibv_grh) && each.byte_len <= buffer.size()) {
+      handle(buffer.first(each.byte_len).subspan(sizeof(ibv_grh)), each);
+    }
+    PostReceive(each.wr_id);
+  }
+}
+
+}  // namespace prereg

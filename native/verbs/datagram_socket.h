@@ -1,0 +1,65 @@
+#pragma once
+
+#include <infiniband/verbs.h>
+#include <napi.h>
+
+#include <array>
+#include <cstddef>
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <span>
+
+#include "verbs/context.h"
+
+namespace prereg {
+
+constexpr size_t kLargestDatagram = 128;
+
+// An unreliable-datagram queue pair with its buffers. Any thread may send, and one may receive.
+class DatagramSocket {
+ public:
+  using Handler = std::function<void(std::span<const std::byte>, const ibv_wc&)>;
+
+  DatagramSocket(Napi::Env env, std::shared_ptr<Domain> domain, uint8_t port, uint16_t pkey_index);
+  DatagramSocket(const DatagramSocket&) = delete;
+  ~DatagramSocket();
+
+  uint32_t number() const { return pair_->qp_num; }
+  // Readable when `Receive` has work.
+  int fd() const { return channel_->fd; }
+
+  // Returns 0 or an errno. On RoCE it looks for the next hop, which takes a second if that does not answer.
+  int Send(ibv_ah_attr route, uint32_t queue_pair, std::span<const std::byte> datagram);
+  void Receive(const Handler& handle);
+
+ private:
+  template <typename T>
+  using Owned = std::unique_ptr<T, int (*)(T*)>;
+
+  static constexpr size_t kDepth = 64;
+  struct alignas(4096) Buffers {
+    std::array<std::array<std::byte, sizeof(ibv_grh) + kLargestDatagram>, kDepth> in;
+    std::array<std::array<std::byte, kLargestDatagram>, kDepth> out;
+  };
+
+  void Activate(Napi::Env env, uint8_t port, uint16_t pkey_index);
+  int PostReceive(size_t slot);
+  bool AwaitSends(size_t most_pending);
+
+  // They end in the reverse of this order.
+  std::shared_ptr<Domain> domain_;
+  std::unique_ptr<Buffers> buffers_ = std::make_unique<Buffers>();
+  Owned<ibv_mr> region_{nullptr, ibv_dereg_mr};
+  Owned<ibv_comp_channel> channel_{nullptr, ibv_destroy_comp_channel};
+  Owned<ibv_cq> arrivals_{nullptr, ibv_destroy_cq};
+  Owned<ibv_cq> departures_{nullptr, ibv_destroy_cq};
+  std::array<std::shared_ptr<ibv_ah>, kDepth> routes_;  // of the sends in flight
+  Owned<ibv_qp> pair_{nullptr, ibv_destroy_qp};
+
+  std::mutex sending_;
+  size_t posted_ = 0;
+  size_t completed_ = 0;
+};
+
+}  // namespace prereg

@@ -1,0 +1,27 @@
+#pragma once
+
+#include <infiniband/verbs.h>
+#include <napi.h>
+
+#include <memory>
+
+#include "common/errors.h"
+
+namespace prereg {
+
+// Receive buffers that several queue pairs draw on.
+class SharedReceiveQueue : public Napi::ObjectWrap<SharedReceiveQueue> {
+ public:
+  static Napi::Function Define(Napi::Env env);
+  explicit SharedReceiveQueue(const Napi::CallbackInfo& info);
+
+  const std::shared_ptr<ibv_srq>& queue() const { return RequireOpen(Env(), queue_); }
+
+ private:
+  void PostReceives(const Napi::CallbackInfo& info);
+  void Close(const Napi::CallbackInfo& info);
+
+  std::shared_ptr<ibv_srq> queue_;
+};
+
+}  // namespace prereg
