@@ -18,6 +18,7 @@
     {
       'target_name': 'prereg_core',
       'sources': ['<!@(ls native/core/*.cc)'],
+      'libraries': ['-ldl'],
     },
   ],
   'conditions': [

@@ -3,6 +3,9 @@
 #include <unistd.h>
 
 #include "core/address_range.h"
+#include "core/pmix.h"
+#include "core/pmix_at_exit.h"
+#include "core/reductions.h"
 #include "core/views.h"
 #include "core/watcher.h"
 
@@ -10,7 +13,10 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("pageSize", getpagesize());
   exports.Set("AddressRange", prereg::AddressRange::Define(env));
   exports.Set("Watcher", prereg::Watcher::Define(env));
+  prereg::ExportAtExit(env, exports);
+  prereg::ExportPmix(env, exports);
   prereg::ExportViews(env, exports);
+  prereg::ExportReductions(env, exports);
   return exports;
 }
 

@@ -3,6 +3,7 @@ import { RdmaError } from '../../base/errors.js';
 import { JOINED, recogniseStart } from './environment.js';
 import type { Launcher } from './launcher.js';
 import { PmiLauncher } from './pmi-launcher.js';
+import { PmixLauncher } from './pmix-launcher.js';
 
 function worldOfOne(): Launcher {
   let ownCard = '';
@@ -44,7 +45,7 @@ export async function findLauncher(): Promise<Launcher> {
 
   env[JOINED] = String(process.pid);
   try {
-    if (start.protocol !== 'pmi') throw new RdmaError('ERR_LAUNCHER', 'This launcher speaks only PMIx.');
+    if (start.protocol !== 'pmi') return await PmixLauncher.connect();
     return await PmiLauncher.connect(start.fd, start.rank, start.size);
   } finally {
     // Children must not take this rank's place.

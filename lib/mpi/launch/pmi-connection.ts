@@ -42,6 +42,11 @@ export class PmiConnection {
     return !this.#socket.destroyed;
   }
 
+  /** The replies that are due. */
+  get awaited(): string[] {
+    return [...this.#waiters.keys()];
+  }
+
   /** One request at a time: Slurm takes whatever one read returns for one command. */
   ask(command: PmiCommand, fields?: PmiFields): Promise<PmiMessage> {
     const reply = this.#turn.then(() => this.askOutOfTurn(command, fields));

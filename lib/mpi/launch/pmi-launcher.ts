@@ -2,13 +2,21 @@
 import { writeSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { closedError, RdmaError } from '../../base/errors.js';
+import { addon } from './addon.js';
+import { Farewell } from './farewell.js';
 import { type HostOf, hostsByName, parseProcessMapping } from './hosts.js';
 import type { Launcher } from './launcher.js';
 import { type PmiCommand, PmiConnection } from './pmi-connection.js';
-import { decodeValue, encodeValue, formatLine, type PmiFields, type PmiMessage, succeeded } from './pmi-line.js';
-import { callRoll, LARGEST_ROLL_CALL, LATE, nameRanks, within } from './roll-call.js';
-
-const GREETING_MS = 60_000;
+import {
+  decodeValue,
+  encodeValue,
+  formatLine,
+  OWN_STORE,
+  type PmiFields,
+  type PmiMessage,
+  succeeded,
+} from './pmi-line.js';
+import { callRoll, GREETING_MS, LARGEST_ROLL_CALL, LATE, nameRanks, within } from './roll-call.js';
 
 export class PmiLauncher implements Launcher {
   readonly rank: number;
@@ -18,6 +26,8 @@ export class PmiLauncher implements Launcher {
   #store = '';
   #longestValue = 0;
   #signedIn = false;
+  #published = false;
+  #farewell: Farewell | undefined;
   #hostOf: HostOf | undefined;
   #closing: Promise<void> | undefined;
 
@@ -47,6 +57,7 @@ export class PmiLauncher implements Launcher {
       this.#connection.fail(error);
       throw error;
     }
+    this.#published = true;
     if (this.#hostOf !== undefined) return;
     const names = Array.from({ length: this.size }, (_, rank) => this.#get(`host-${rank}`));
     this.#hostOf = hostsByName(await Promise.all(names));
@@ -64,26 +75,45 @@ export class PmiLauncher implements Launcher {
     await this.#require('barrier_in');
   }
 
-  abort(status: number): void {
-    if (!this.#connection.isOpen) return;
-    try {
-      writeSync(this.#fd, formatLine('abort', { exitcode: status }));
-    } catch {
-      // The launcher has gone, and the job with it.
-    }
+  abort(status: number, message: string): void {
+    this.#farewell?.abort(status, message);
   }
 
   close(): Promise<void> {
+    const end = (): void => {
+      this.#farewell?.cancel();
+      this.#connection.close(closedError('world'));
+    };
     // There is nothing to tell a launcher that has gone.
-    const end = (): void => this.#connection.close(closedError('world'));
     this.#closing ??= this.#connection.ask('finalize').then(end, end);
     return this.#closing;
+  }
+
+  #abort(status: number, atExit: boolean): void {
+    if (!this.#connection.isOpen) return;
+    const line = formatLine('abort', { exitcode: status });
+    if (atExit) addon().sendAtExit(this.#fd, [line]);
+    else writeSync(this.#fd, line);
+  }
+
+  #leave(): void {
+    // The barriers of `prereg run` skip a rank that has ended.
+    if (!this.#published || !this.#connection.isOpen || this.#store === OWN_STORE) return;
+    const { awaited } = this.#connection;
+    const steps: (string | null)[] = awaited.map(() => null);
+    if (this.#closing === undefined && !awaited.includes('barrier_out')) steps.push(formatLine('barrier_in'), null);
+    if (!awaited.includes('finalize_ack')) steps.push(formatLine('finalize'), null);
+    addon().sendAtExit(this.#fd, steps);
   }
 
   async #greet(): Promise<void> {
     await this.#require('init', { pmi_version: 1, pmi_subversion: 1 });
     this.#longestValue = Number(await this.#field('vallen_max', 'get_maxes')) - 1;
     this.#store = await this.#field('kvsname', 'get_my_kvsname');
+    this.#farewell = new Farewell(this.rank, {
+      abort: (status, _message, atExit) => this.#abort(status, atExit),
+      leave: () => this.#leave(),
+    });
   }
 
   async #meet(card: string): Promise<void> {

@@ -7,6 +7,8 @@ export type PmiFields = Readonly<Record<string, string | number>>;
 
 /** Launchers keep to 1 KiB, or to 4 KiB for a value. */
 export const LONGEST_LINE = 8192;
+/** The name of the store of `prereg run`, by which a rank knows it. */
+export const OWN_STORE = 'prereg-run';
 const NAME = /^[\w.-]+$/;
 const VALUE = /^[!-~]*$/;
 

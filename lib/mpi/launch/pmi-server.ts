@@ -1,7 +1,7 @@
 // The launcher's side of PMI-1, for ranks on one host.
 import type { Duplex } from 'node:stream';
 import { RdmaError } from '../../base/errors.js';
-import { formatLine, type PmiFields, type PmiMessage, PmiReader } from './pmi-line.js';
+import { formatLine, OWN_STORE, type PmiFields, type PmiMessage, PmiReader } from './pmi-line.js';
 
 const LONGEST_KEY = 256;
 const LONGEST_VALUE = 1024;
@@ -70,7 +70,7 @@ export class PmiServer {
       });
     } else if (command === 'get_maxes') {
       reply('maxes', { ...OK, kvsname_max: LONGEST_KEY, keylen_max: LONGEST_KEY, vallen_max: LONGEST_VALUE });
-    } else if (command === 'get_my_kvsname') reply('my_kvsname', { ...OK, kvsname: 'job' });
+    } else if (command === 'get_my_kvsname') reply('my_kvsname', { ...OK, kvsname: OWN_STORE });
     else if (command === 'get_appnum') reply('appnum', { ...OK, appnum: 0 });
     else if (command === 'get_universe_size') reply('universe_size', { ...OK, size: this.#size });
     else if (command === 'put') reply('put_result', this.#add(this.#values, request, 'key', 'value'));

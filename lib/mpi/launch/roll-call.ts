@@ -6,6 +6,8 @@ import { RdmaError } from '../../base/errors.js';
  * process serves that for the whole job, so larger jobs go without.
  */
 export const LARGEST_ROLL_CALL = 1024;
+/** How long a launcher may take over its first answer. */
+export const GREETING_MS = 60_000;
 const ROLL_CALL_MS = 10_000;
 const MOST_NAMED = 16;
 

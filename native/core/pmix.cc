@@ -1,0 +1,268 @@
+#include "core/pmix.h"
+
+#include <dlfcn.h>
+
+#include <atomic>
+#include <chrono>
+#include <cstdlib>
+#include <functional>
+#include <future>
+#include <memory>
+#include <mutex>
+#include <stdexcept>
+#include <string>
+#include <thread>
+#include <utility>
+#include <vector>
+
+#include "common/values.h"
+#include "core/pmix_abi.h"
+#include "core/pmix_at_exit.h"
+
+namespace prereg {
+namespace {
+
+using Strings = std::vector<std::string>;
+
+// A process is one PMIx client. These two are written only before `joined` is set.
+pmix::Library library;
+pmix::Proc self;
+std::atomic<bool> claimed;
+std::atomic<bool> joined;
+std::atomic<int> calls_running;
+
+void Require(const char* name, int status) {
+  if (status != pmix::kSuccess)
+    throw std::runtime_error(std::string(name) + " failed: " + library.error_string(status));
+}
+
+void RequireJoined() {
+  if (!joined) throw std::runtime_error("PMIx is not initialised");
+}
+
+// One call on a thread of its own. Node would wait for a thread of its pool before exiting, and a fence may never end.
+class Call {
+ public:
+  static Napi::Value Start(Napi::Env env, std::function<Strings()> work) {
+    const auto call = std::make_shared<Call>(env);
+    call->done_ = Napi::ThreadSafeFunction::New(env, Napi::Function(), "PREREG", 0, 1, [call](Napi::Env) {
+      const std::scoped_lock lock(call->mutex_);
+      call->abandoned_ = true;
+    });
+    call->done_.Unref(env);
+    std::thread([call, work = std::move(work)] { call->Run(work); }).detach();
+    calls_running++;
+    return call->result_.Promise();
+  }
+
+  explicit Call(Napi::Env env) : result_(env) {}
+
+ private:
+  void Run(const std::function<Strings()>& work) {
+    try {
+      values_ = work();
+    } catch (const std::exception& error) {
+      failure_ = error.what();
+    }
+    calls_running--;
+    const std::scoped_lock lock(mutex_);
+    if (abandoned_) return;
+    if (done_.NonBlockingCall([this](Napi::Env env, Napi::Function) { Settle(env); }) == napi_ok) done_.Release();
+  }
+
+  void Settle(Napi::Env env) {
+    if (!failure_.empty()) return result_.Reject(Napi::Error::New(env, failure_).Value());
+    Napi::Array values = Napi::Array::New(env, values_.size());
+    for (uint32_t i = 0; i < values_.size(); i++) values.Set(i, values_[i]);
+    result_.Resolve(values);
+  }
+
+  Napi::Promise::Deferred result_;
+  Napi::ThreadSafeFunction done_;  // its finalizer keeps this object alive
+  std::mutex mutex_;
+  bool abandoned_ = false;  // the environment has ended, and `done_` with it
+  Strings values_;
+  std::string failure_;
+};
+
+Napi::Value StartJoined(Napi::Env env, std::function<Strings()> work) {
+  RequireJoined();
+  return Call::Start(env, std::move(work));
+}
+
+template <typename Function>
+void Bind(void* handle, const char* name, Function& function) {
+  function = reinterpret_cast<Function>(dlsym(handle, name));
+  if (function == nullptr) throw std::runtime_error(std::string("the library has no ") + name);
+}
+
+void Load(const Strings& paths) {
+  void* handle = nullptr;
+  std::string failure = "no library was named";
+  for (const std::string& path : paths) {
+    // Its plug-ins may expect its symbols to be global.
+    handle = dlopen(path.c_str(), RTLD_NOW | RTLD_GLOBAL);
+    if (handle != nullptr) break;
+    failure = dlerror();
+  }
+  if (handle == nullptr) throw std::runtime_error(failure);
+  Bind(handle, "PMIx_Init", library.init);
+  Bind(handle, "PMIx_Finalize", library.finalize);
+  Bind(handle, "PMIx_Abort", library.abort);
+  Bind(handle, "PMIx_Put", library.put);
+  Bind(handle, "PMIx_Commit", library.commit);
+  Bind(handle, "PMIx_Fence", library.fence);
+  Bind(handle, "PMIx_Get", library.get);
+  Bind(handle, "PMIx_Publish", library.publish);
+  Bind(handle, "PMIx_Lookup", library.lookup);
+  Bind(handle, "PMIx_Error_string", library.error_string);
+}
+
+pmix::Key ToKey(const std::string& text) {
+  pmix::Key key{};
+  if (text.size() >= key.size()) throw std::length_error("a PMIx key is too long");
+  text.copy(key.data(), text.size());
+  return key;
+}
+
+pmix::Info Flag(const std::string& key, bool flag) {
+  pmix::Info info{};
+  info.key = ToKey(key);
+  info.value.type = pmix::kBool;
+  info.value.flag = flag;
+  return info;
+}
+
+std::string TakeText(pmix::Value* given) {
+  const std::unique_ptr<pmix::Value, void (*)(void*)> value(given, std::free);
+  if (value && value->type == pmix::kUint32) return std::to_string(value->uint32);
+  if (!value || value->type != pmix::kString || value->string == nullptr) {
+    throw std::runtime_error("PMIx_Get returned neither text nor a number");
+  }
+  const std::unique_ptr<char, void (*)(void*)> text(value->string, std::free);
+  return text.get();
+}
+
+Napi::Value Init(const Napi::CallbackInfo& info) {
+  const auto given = info[0].As<Napi::Array>();
+  Strings paths(given.Length());
+  for (uint32_t i = 0; i < paths.size(); i++) paths[i] = given.Get(i).As<Napi::String>();
+  if (claimed.exchange(true)) throw std::runtime_error("this process has used PMIx before");
+  KeepAddonLoaded();
+  return Call::Start(info.Env(), [paths] {
+    Load(paths);
+    Require("PMIx_Init", library.init(&self, nullptr, 0));
+    joined = true;
+    return Strings{std::to_string(self.rank)};
+  });
+}
+
+Napi::Value Put(const Napi::CallbackInfo& info) {
+  std::string text = info[1].As<Napi::String>();
+  return StartJoined(info.Env(), [key = ToKey(info[0].As<Napi::String>()), text]() mutable {
+    pmix::Value value{};
+    value.type = pmix::kString;
+    value.string = text.data();
+    Require("PMIx_Put", library.put(pmix::kGlobalScope, key.data(), &value));
+    return Strings{};
+  });
+}
+
+Napi::Value Fence(const Napi::CallbackInfo& info) {
+  return StartJoined(info.Env(), [exchange = info[0].ToBoolean().Value()] {
+    if (exchange) Require("PMIx_Commit", library.commit());
+    const pmix::Info collect = Flag("pmix.collect", exchange);
+    Require("PMIx_Fence", library.fence(nullptr, 0, &collect, 1));
+    return Strings{};
+  });
+}
+
+Napi::Value Get(const Napi::CallbackInfo& info) {
+  const auto first = ToUnsigned<uint32_t>(info[1]);
+  const auto count = ToUnsigned<uint32_t>(info[2]);
+  return StartJoined(info.Env(), [key = ToKey(info[0].As<Napi::String>()), first, count] {
+    Strings texts;
+    for (pmix::Proc owner = self; texts.size() < count;) {
+      owner.rank = first + static_cast<uint32_t>(texts.size());
+      pmix::Value* value = nullptr;
+      Require("PMIx_Get", library.get(&owner, key.data(), nullptr, 0, &value));
+      texts.push_back(TakeText(value));
+    }
+    return texts;
+  });
+}
+
+Napi::Value Publish(const Napi::CallbackInfo& info) {
+  return StartJoined(info.Env(), [name = Flag(info[0].As<Napi::String>(), true)] {
+    Require("PMIx_Publish", library.publish(&name, 1));
+    return Strings{};
+  });
+}
+
+Napi::Value Lookup(const Napi::CallbackInfo& info) {
+  return StartJoined(info.Env(), [key = ToKey(info[0].As<Napi::String>())] {
+    constexpr int kNotFound = -46;
+    pmix::PublishedData data{};
+    data.key = key;
+    const int status = library.lookup(&data, 1, nullptr, 0);
+    if (status != kNotFound) Require("PMIx_Lookup", status);
+    return data.value.type == pmix::kBool ? Strings{key.data()} : Strings{};
+  });
+}
+
+Napi::Value Finalize(const Napi::CallbackInfo& info) {
+  RequireJoined();
+  joined = false;
+  return Call::Start(info.Env(), [] {
+    Require("PMIx_Finalize", library.finalize(nullptr, 0));
+    return Strings{};
+  });
+}
+
+void Abort(const Napi::CallbackInfo& info) {
+  RequireJoined();
+  const auto abort = [status = ToUnsigned<int>(info[0]), message = info[1].As<Napi::String>().Utf8Value()] {
+    // It waits for an answer, which a launcher in trouble may never give.
+    std::packaged_task<void()> task([=] { library.abort(status, message.c_str(), nullptr, 0); });
+    const std::future<void> answered = task.get_future();
+    try {
+      std::thread(std::move(task)).detach();
+    } catch (const std::system_error&) {
+      return;
+    }
+    answered.wait_for(std::chrono::seconds(2));
+  };
+  if (info[2].ToBoolean()) {
+    AtExit(abort);
+  } else {
+    abort();
+  }
+}
+
+void LeaveAtExit(const Napi::CallbackInfo& info) {
+  AtExit([fence = info[0].ToBoolean().Value()] {
+    while (calls_running > 0) std::this_thread::sleep_for(std::chrono::milliseconds(10));
+    if (!joined) return;
+    const pmix::Info collect = Flag("pmix.collect", false);
+    if (fence) library.fence(nullptr, 0, &collect, 1);
+    library.finalize(nullptr, 0);
+  });
+}
+
+}  // namespace
+
+void ExportPmix(Napi::Env env, Napi::Object exports) {
+  Napi::Object calls = Napi::Object::New(env);
+  calls.Set("init", Napi::Function::New<Init>(env));
+  calls.Set("put", Napi::Function::New<Put>(env));
+  calls.Set("fence", Napi::Function::New<Fence>(env));
+  calls.Set("get", Napi::Function::New<Get>(env));
+  calls.Set("publish", Napi::Function::New<Publish>(env));
+  calls.Set("lookup", Napi::Function::New<Lookup>(env));
+  calls.Set("finalize", Napi::Function::New<Finalize>(env));
+  calls.Set("abort", Napi::Function::New<Abort>(env));
+  calls.Set("leaveAtExit", Napi::Function::New<LeaveAtExit>(env));
+  exports.Set("pmix", calls);
+}
+
+}  // namespace prereg

@@ -1,0 +1,10 @@
+#pragma once
+
+#include <napi.h>
+
+namespace prereg {
+
+// Exports `pmix`, which lib/mpi/launch/addon.ts describes.
+void ExportPmix(Napi::Env env, Napi::Object exports);
+
+}  // namespace prereg
