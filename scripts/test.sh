@@ -22,12 +22,15 @@ stage() {
 }
 
 bash scripts/setup.sh guest test
+make -s -C test/kmod
 
 stage 'host tests' vitest run --project host
 stage 'tooling tests' vitest run --project tooling
 for kernel in "${kernels[@]}"; do
   stage "device tests on kernel $kernel" \
     bash scripts/guest.sh --kernel "$kernel" --timeout 1200 vitest run --project device
+  stage "module tests on kernel $kernel" \
+    bash scripts/guest.sh --kernel "$kernel" --append 'slub_debug=FZP page_poison=1' vitest run --project module
 done
 
 for name in "${failed[@]}"; do say "FAILED: $name"; done

@@ -29,6 +29,7 @@ unpack_headers() {
 }
 
 # compile_module [MAKE_ARGUMENT...]: builds a copy of the sources in the current directory. Warnings fail the build.
+# shellcheck disable=SC2120 # lint-module.sh passes arguments
 compile_module() {
   local headers=$kernel_dir/headers
   cached "$headers" unpack_headers
