@@ -39,7 +39,7 @@ void add_test(const char* name, void (*run)(void));
     }                            \
     child_;                      \
   })
-#define IN_CHILD(...) CHECK(succeeds(SPAWN(__VA_ARGS__)))
+#define IN_CHILD(...) (succeeds(SPAWN(__VA_ARGS__)) ? (void)0 : fail(__FILE__, __LINE__, "a child"))
 
 pid_t fork_child(void);
 bool succeeds(pid_t child);
