@@ -5,7 +5,7 @@ import type { Omission, Row } from './report.js';
 import { percentile } from './statistics.js';
 
 const WARM_UP_ROUNDS = 2;
-const HOST_LIMITS: readonly ErrorCode[] = ['ERR_MEMLOCK', 'ERR_TOO_LARGE'];
+const HOST_LIMITS: readonly ErrorCode[] = ['ERR_MEMLOCK', 'ERR_TOO_LARGE', 'ERR_NO_MODULE', 'ERR_TOO_MANY_MAPPINGS'];
 
 /** Runs one batch, and returns the nanoseconds of one operation in it. */
 export type Sampler = () => number | Promise<number>;
@@ -19,6 +19,14 @@ export class Unavailable extends Error {}
 /** Whether the host cannot make a measurement, which is no fault of the benchmark. */
 export function isUnavailable(thrown: unknown): thrown is Error {
   return thrown instanceof Unavailable || (thrown instanceof RdmaError && HOST_LIMITS.includes(thrown.code));
+}
+
+/** Runs an untimed batch first. The caches that another variant left behind can double a small baseline's time. */
+export function primed(sampler: Sampler): Sampler {
+  return async () => {
+    await sampler();
+    return sampler();
+  };
 }
 
 interface Trial {

@@ -3,6 +3,8 @@ import { formatSize } from '../base/size.js';
 import type { Benchmark } from './benchmark.js';
 import { formatRatio, formatTable, formatTime } from './table.js';
 
+const WIDEST_TABLE = 120;
+
 export interface Environment {
   device: string;
   emulated: boolean;
@@ -52,30 +54,53 @@ export function sizesOf(rows: readonly Row[]): number[] {
   return [...new Set(rows.map(({ bytes }) => bytes))].sort((a, b) => a - b);
 }
 
-/** A row for each size, and a column for each variant and speed-up. */
-export function formatReport({ title, speedUps }: Benchmark, { environment, rows }: Report): string {
+interface Column {
+  readonly heading: string;
+  cell(bytes: number): string;
+}
+
+function formatColumns(rows: readonly Row[], columns: readonly Column[]): string {
+  return formatTable([
+    ['size', ...columns.map(({ heading }) => heading)],
+    ...sizesOf(rows).map((bytes) => [formatSize(bytes), ...columns.map(({ cell }) => cell(bytes))]),
+  ]);
+}
+
+/** A row for each size, and a column for each variant and speed-up. Too wide a table is split in two. */
+function formatResults(speedUps: Benchmark['speedUps'], rows: readonly Row[]): string {
   const variants = [...new Set(rows.map(({ variant }) => variant))];
-  const shown = speedUps.filter(({ of, over }) => variants.includes(of) && variants.includes(over));
-  const header = ['size', ...variants, ...shown.map(({ over }) => `vs ${over}`)];
-  const body = sizesOf(rows).map((bytes) => [
-    formatSize(bytes),
-    ...variants.map((variant) => {
+  const times = variants.map((variant) => ({
+    heading: variant,
+    cell(bytes: number): string {
       const ns = medianOf(rows, variant, bytes);
       return ns === undefined ? '-' : formatTime(ns);
-    }),
-    ...shown.map(({ of, over }) => {
-      const [fast, slow] = [medianOf(rows, of, bytes), medianOf(rows, over, bytes)];
-      return fast === undefined || slow === undefined ? '-' : formatRatio(slow / fast);
-    }),
-  ]);
+    },
+  }));
+  const shown = speedUps.filter(({ of, over }) => variants.includes(of) && variants.includes(over));
+  if (shown.length === 0) return formatColumns(rows, times);
+
+  const ratios = (inFull: boolean): Column[] =>
+    shown.map(({ of, over }) => ({
+      heading: inFull ? `${of} vs ${over}` : `vs ${over}`,
+      cell(bytes: number): string {
+        const [fast, slow] = [medianOf(rows, of, bytes), medianOf(rows, over, bytes)];
+        return fast === undefined || slow === undefined ? '-' : formatRatio(slow / fast);
+      },
+    }));
+  const joined = formatColumns(rows, [...times, ...ratios(false)]);
+  if (joined.indexOf('\n') > WIDEST_TABLE) {
+    return `${formatColumns(rows, times)}\n\nSpeed-ups:\n\n${formatColumns(rows, ratios(true))}`;
+  }
+  return `${joined}\nvs: the speed-up of ${[...new Set(shown.map(({ of }) => of))].join(', then of ')}.`;
+}
+
+export function formatReport({ title, speedUps }: Benchmark, { environment, rows }: Report): string {
   const { device, emulated, kernel, node } = environment;
-  const contenders = [...new Set(shown.map(({ of }) => of))].join(', then of ');
   return [
     `${title}: medians on ${device}, Linux ${kernel}, Node ${node}`,
     ...(emulated ? [`${device} is emulated in software, so these times say nothing about RDMA hardware.`] : []),
     '',
-    formatTable([header, ...body]),
-    ...(shown.length > 0 ? [`vs: the speed-up of ${contenders}.`] : []),
+    formatResults(speedUps, rows),
   ].join('\n');
 }
 
@@ -87,5 +112,6 @@ export function formatOmissions(omissions: readonly Omission[]): string[] {
     const text = `at ${own.map(({ bytes }) => formatSize(bytes)).join(', ')}: ${own[0].reason}`;
     variantsByText.set(text, [...(variantsByText.get(text) ?? []), variant]);
   }
-  return Array.from(variantsByText, ([text, variants]) => `Left out ${variants.join(' and ')} ${text}`);
+  const list = new Intl.ListFormat('en-GB');
+  return Array.from(variantsByText, ([text, variants]) => `Left out ${list.format(variants)} ${text}`);
 }

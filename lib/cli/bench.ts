@@ -4,8 +4,9 @@ import type { Benchmark, Progress } from '../bench/benchmark.js';
 import { reg } from '../bench/reg/index.js';
 import { formatOmissions, formatReport } from '../bench/report.js';
 import { type Flags, parseSettings } from '../bench/settings.js';
+import { unmap } from '../bench/unmap.js';
 
-const BENCHMARKS: readonly Benchmark[] = [reg];
+const BENCHMARKS: readonly Benchmark[] = [reg, unmap];
 const PIPE_INTERVAL_MS = 3000;
 const CLEAR_LINE = '\r\x1b[K';
 

@@ -6,13 +6,8 @@ import { MEMLOCK_REMEDIES } from '../verbs/memlock.js';
 import { choosePort, type LocalPort, wantedPort } from '../verbs/port-choice.js';
 import type { DeviceInfo, PortInfo } from '../verbs/survey.js';
 import type { Facts } from './doctor-facts.js';
-
-interface Finding {
-  /** Only `fail` stops RDMA from working. */
-  status: 'ok' | 'warn' | 'fail' | 'skip';
-  summary: string;
-  remedy: readonly string[];
-}
+import { type Finding, finding } from './doctor-finding.js';
+import { checkMapCount, checkModule, checkModuleCaps } from './doctor-module.js';
 
 interface Check {
   name: string;
@@ -41,10 +36,6 @@ const ADD_ADDRESS = [
   "Give the port's interface, which `rdma link` names, an IPv4 address: `sudo ip address add ADDRESS/PREFIX dev NAME`.",
   'In a container, that interface must be inside it: `--network host` for Docker.',
 ];
-
-function finding(status: Finding['status'], summary: string, remedy: readonly string[] = []): Finding {
-  return { status, summary, remedy: [...new Set(remedy)] };
-}
 
 function checkLibrary({ failure }: Facts): Finding {
   if (failure?.code !== 'ERR_NO_ADDON' && failure?.code !== 'ERR_NO_VERBS') {
@@ -196,6 +187,9 @@ const CHECKS: readonly Check[] = [
   { name: 'gid', needs: 'port', run: checkGid },
   { name: 'memlock', run: checkMemlock },
   { name: 'huge-pages', run: checkHugePages },
+  { name: 'module', run: checkModule },
+  { name: 'module-caps', run: checkModuleCaps },
+  { name: 'map-count', run: checkMapCount },
 ];
 
 export function diagnose(facts: Facts): Diagnosis {

@@ -1,7 +1,11 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { closeSync, existsSync, openSync, readdirSync, readFileSync } from 'node:fs';
+import { release } from 'node:os';
 import { type ErrorCode, toRdmaError } from '../base/errors.js';
+import { MODULE_DEVICE } from '../lwk/module-errors.js';
 import { type Memlock, readMemlock } from '../verbs/memlock.js';
 import { type DeviceInfo, listDevices } from '../verbs/survey.js';
+
+export const MODULE_PARAMETERS = '/sys/module/prereg/parameters';
 
 /** All that the doctor's checks know about a host. */
 export interface Facts {
@@ -15,6 +19,15 @@ export interface Facts {
   memlock: Memlock;
   /** The free reserved pages of 2 MiB, and the policy of transparent huge pages for shared memory. */
   hugePages: { free: number; transparent: string };
+  module: {
+    /** Whether modprobe would find it. */
+    installed: boolean;
+    loaded: boolean;
+    /** Why its device does not open, such as `EACCES`. */
+    openError?: string;
+    capsMb?: { user_limit_mb: number; total_limit_mb: number };
+  };
+  maxMapCount?: number;
 }
 
 function orElse<T>(fallback: T, read: () => T): T {
@@ -46,6 +59,32 @@ function survey(): Pick<Facts, 'devices' | 'failure'> {
   }
 }
 
+function numberIn(file: string): number | undefined {
+  const text = textOf(file);
+  return text === '' ? undefined : Number(text);
+}
+
+/** Opening reserves nothing, and unlike the file's mode it shows what a container's device rules allow. */
+function tryModuleDevice(): string | undefined {
+  try {
+    closeSync(openSync(MODULE_DEVICE, 'r+'));
+    return undefined;
+  } catch (thrown) {
+    return (thrown as NodeJS.ErrnoException).code ?? 'unknown error';
+  }
+}
+
+function surveyModule(): Facts['module'] {
+  const user = numberIn(`${MODULE_PARAMETERS}/user_limit_mb`);
+  const total = numberIn(`${MODULE_PARAMETERS}/total_limit_mb`);
+  return {
+    installed: /\/prereg\.ko[.\w]*:/.test(textOf(`/lib/modules/${release()}/modules.dep`)),
+    loaded: existsSync(MODULE_PARAMETERS),
+    openError: tryModuleDevice(),
+    capsMb: user === undefined || total === undefined ? undefined : { user_limit_mb: user, total_limit_mb: total },
+  };
+}
+
 export function gatherFacts(): Facts {
   return {
     ...survey(),
@@ -60,5 +99,7 @@ export function gatherFacts(): Facts {
       free: Number(textOf('/sys/kernel/mm/hugepages/hugepages-2048kB/free_hugepages')),
       transparent: /\[(\w+)\]/.exec(textOf('/sys/kernel/mm/transparent_hugepage/shmem_enabled'))?.[1] ?? 'never',
     },
+    module: surveyModule(),
+    maxMapCount: numberIn('/proc/sys/vm/max_map_count'),
   };
 }

@@ -3,11 +3,18 @@ import { release } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
+import { offloadedSampler } from '../../dist/bench/reg/lwk.js';
+import { unmapSampler } from '../../dist/bench/unmap.js';
+import { diagnose } from '../../dist/cli/doctor-checks.js';
+import { gatherFacts } from '../../dist/cli/doctor-facts.js';
+import { openDevice } from '../../dist/index.js';
+import { bootLwk } from '../../dist/lwk/index.js';
 
 const cwd = fileURLToPath(new URL('../..', import.meta.url));
 const TIMEOUT_MS = 120_000;
 const run = (program, ...args) => promisify(execFile)(program, args, { cwd, timeout: TIMEOUT_MS });
-const BENCH = [process.execPath, 'dist/cli/main.js', 'bench', 'reg'];
+const PREREG = [process.execPath, 'dist/cli/main.js'];
+const BENCH = [...PREREG, 'bench', 'reg'];
 
 // A failed access() marks each end of a section in the trace.
 const TRACED = `
@@ -53,19 +60,66 @@ test('registering pool memory makes no system call, and registerMemory makes one
   expect(callsIn('ordinary').filter((line) => /^(ioctl|write)\(/.test(line)).length).toBeGreaterThanOrEqual(100);
 });
 
-test('bench reg --json prints the fixed shape', async () => {
-  const variants = ['linux', 'linux-touched', 'preregistered', 'preregistered-view'];
-  const flags = ['--json', '--sizes', '4KiB,1MiB', '--iterations', '2', '--variants', variants.join()];
-  const { stdout, stderr } = await run(...BENCH, ...flags);
+test.each([
+  [
+    'reg',
+    ['linux', 'linux-touched', 'offloaded', 'preregistered', 'preregistered-view', 'preregistered-lwk'],
+    'paid off',
+  ],
+  ['unmap', ['eager', 'lazy', 'eager-cycle', 'lazy-cycle'], 'touched every page'],
+])('bench %s --json prints the fixed shape', async (benchmark, variants, note) => {
+  const flags = ['--json', '--sizes', '4KiB,1MiB', '--iterations', '2'];
+  const { stdout, stderr } = await run(...PREREG, 'bench', benchmark, ...flags);
   const time = expect.toSatisfy((ns) => Number.isFinite(ns) && ns > 0);
   expect(JSON.parse(stdout)).toEqual({
-    benchmark: 'reg',
+    benchmark,
     environment: { device: 'rxe0', emulated: true, kernel: release(), node: process.version },
     rows: [4096, 2 ** 20].flatMap((bytes) =>
       variants.map((variant) => ({ variant, bytes, p50Ns: time, p99Ns: time, iterations: 2 })),
     ),
   });
-  expect(stderr).toContain('paid off');
+  expect(stderr).toContain(note);
+});
+
+test.each([
+  ['offloaded', { registration: 'offloaded', unmap: 'eager' }, (lwk) => offloadedSampler(lwk, 2 ** 19)],
+  ['eager', { unmap: 'eager' }, (lwk) => unmapSampler(lwk, 2 ** 19, { unmap: 'eager', cycle: false })],
+  ['lazy', { unmap: 'lazy' }, (lwk) => unmapSampler(lwk, 2 ** 19, { unmap: 'lazy', cycle: false })],
+])('in each %s batch the proxy faults in every page, and nothing is left over', async (_, options, prepare) => {
+  const device = openDevice();
+  try {
+    const lwk = await bootLwk({ device, size: '2MiB', ...options });
+    const sample = await prepare(lwk);
+    const before = lwk.stats().pseudoFaults;
+    await sample();
+    await sample();
+    expect(lwk.stats()).toMatchObject({ pseudoFaults: before + 2 * 256, pendingUnmaps: 0, allocations: 0 });
+  } finally {
+    device.close();
+  }
+});
+
+test('the doctor finds the module and its caps', () => {
+  const checks = diagnose(gatherFacts()).checks.slice(-3);
+  expect(checks).toMatchObject(['module', 'module-caps', 'map-count'].map((name) => ({ name, status: 'ok' })));
+});
+
+test('without /dev/prereg, the benchmarks say what they left out, and the doctor only warns', async () => {
+  // A /dev of this command's own, with the RDMA devices alone.
+  const script = `
+    set -e
+    dev=$(mktemp -d)
+    mount -t tmpfs none "$dev"
+    cp -a /dev/infiniband /dev/null /dev/urandom "$dev"
+    mount --bind "$dev" /dev
+    "$@" bench reg --sizes 4KiB --iterations 1 --variants linux,offloaded,preregistered-lwk
+    "$@" doctor
+    "$@" bench unmap --sizes 4KiB 2>&1 || echo "status $?"`;
+  const { stdout } = await run('unshare', '--mount', 'sh', '-c', script, 'sh', ...PREREG);
+  expect(stdout).toMatch(/^size +linux\n4 KiB /m);
+  expect(stdout).toMatch(/^Left out offloaded and preregistered-lwk at 4 KiB: .*modprobe prereg/m);
+  expect(stdout).toMatch(/^warn +module .*ENOENT/m);
+  expect(stdout).toMatch(/^Left out eager, lazy, eager-cycle and lazy-cycle at 4 KiB: .*modprobe.*\nstatus 1$/m);
 });
 
 test('under a memlock of 8 MiB, bench reg says what it left out and why', async () => {

@@ -1,6 +1,8 @@
 import { describe, expect, test } from 'vitest';
 import { core } from '../../dist/base/core-addon.js';
 import { RdmaError } from '../../dist/base/errors.js';
+import { batchOf, roomForBatch } from '../../dist/bench/batch.js';
+import { withOffloads } from '../../dist/bench/lwk-batch.js';
 import { measure, Unavailable } from '../../dist/bench/measure.js';
 import { reg } from '../../dist/bench/reg/index.js';
 import { linuxSampler } from '../../dist/bench/reg/linux.js';
@@ -121,6 +123,21 @@ describe('samplers', () => {
     expect(open).toBe(0);
   });
 
+  test('a batch of any size fits in the room for the largest', () => {
+    for (const bytes of [1, 4097, 33_000, MiB - 4096, MiB, 2 * MiB + 1]) {
+      const { count, stride } = batchOf(bytes);
+      expect(count * stride).toBeLessThanOrEqual(roomForBatch(bytes));
+    }
+  });
+
+  test('a batch with more or fewer offloads than its variant claims ends the run', () => {
+    const counters = { offloads: 7 };
+    const lwk = { backing: { offloader: { counters } } };
+    expect(withOffloads(lwk, 1, () => ++counters.offloads)).toBe(8);
+    expect(() => withOffloads(lwk, 0, () => ++counters.offloads)).toThrow('1 offloaded calls instead of 0');
+    expect(() => withOffloads(lwk, 2, ignore)).toThrow('0 offloaded calls instead of 2');
+  });
+
   test('the pool shrinks to the largest size that memlock allows', async () => {
     const sized = await SizedPool.open([4096, 4 * MiB, 16 * MiB, 64 * MiB], (size) => {
       if (size > 8 * MiB) throw new RdmaError('ERR_MEMLOCK', `refused ${size}`);
@@ -148,6 +165,13 @@ describe('text', () => {
         '1 MiB       -        21.0 ns         -',
       ].join('\n'),
     );
+  });
+
+  test('fits every variant and speed-up in 120 columns', () => {
+    const all = reg.defaults.variants.map((variant) => row(variant, MiB, variant === 'offloaded' ? 7e6 : 10));
+    const text = formatReport(reg, { environment, rows: all });
+    expect(Math.max(...text.split('\n').map(({ length }) => length))).toBeLessThanOrEqual(120);
+    expect(text).toMatch(/preregistered-lwk vs offloaded\n1 MiB .* 700,000×$/);
   });
 
   test('says that a device is emulated only if it is', () => {

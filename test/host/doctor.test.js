@@ -18,12 +18,17 @@ const healthy = {
   kernel: { devices: ['nic'], hasUverbs: true, hasDeviceNodes: true },
   memlock: { limit: UNLIMITED, hardLimit: UNLIMITED, pinned: 0, exempt: false },
   hugePages: { free: 512, transparent: 'never' },
+  module: { installed: true, loaded: true, capsMb: { user_limit_mb: 1024, total_limit_mb: 2048 } },
+  maxMapCount: 65530,
 };
 
 const failure = (code, message) => ({ devices: [], failure: { code, message } });
 const unlisted = (kernel) => ({ devices: [], kernel: { ...healthy.kernel, ...kernel } });
 const port = (info) => ({ devices: [device('nic', info)] });
 const memlock = (limit, exempt = false) => ({ memlock: { limit, hardLimit: limit, pinned: 0, exempt } });
+const module = (changes) => ({ module: { ...healthy.module, ...changes } });
+const unloaded = (installed) => ({ module: { installed, loaded: false, openError: 'ENOENT' } });
+const caps = (user, total) => module({ capsMb: { user_limit_mb: user, total_limit_mb: total } });
 const statuses = (changes) =>
   diagnose({ ...healthy, ...changes })
     .checks.map(({ status }) => status)
@@ -36,11 +41,12 @@ test.each([
     'a good device after bad ones',
     { devices: [lockedDevice('a'), device('b', ethernetPort({ state: 'down' })), ...healthy.devices] },
   ],
+  ['a module that insmod loaded', module({ installed: false })],
   ['PREREG_DEVICE', { wantedDevice: 'nic:1' }],
   ['a limit that CAP_IPC_LOCK lifts', memlock(65536, true)],
   ['transparent huge pages', { hugePages: { free: 0, transparent: 'advise' } }],
 ])('a host with %s passes every check', (_, changes) => {
-  expect(statuses(changes)).toBe('ok ok ok ok ok ok');
+  expect(statuses(changes)).toBe('ok ok ok ok ok ok ok ok ok');
 });
 
 test.each([
@@ -73,6 +79,13 @@ test.each([
   ['a memlock of 64 KiB', 'memlock', 'fail', memlock(65536), /64 KiB/, /ulimit -l unlimited/],
   ['a memlock of 8 MiB', 'memlock', 'warn', memlock(2 ** 23), /8 MiB/, /limits\.conf/],
   ['no huge pages', 'huge-pages', 'warn', { hugePages: { free: 0, transparent: 'never' } }, /small/, /nr_hugepages/],
+  ['no module', 'module', 'warn', unloaded(false), /not installed.*Only bootLwk/, /DKMS/],
+  ['an unloaded module', 'module', 'warn', unloaded(true), /not loaded/, /^Run `sudo modprobe prereg/],
+  ['a refused module', 'module', 'warn', module({ openError: 'EACCES' }), /may not open/, /usermod -aG rdma/],
+  ['no /dev/prereg', 'module', 'warn', module({ openError: 'ENOENT' }), /is loaded, but/, /--device \/dev\/prereg/],
+  ['a low cap for a user', 'module-caps', 'warn', caps(8, 2048), /8 MiB for each/, /user_limit_mb`\.$/],
+  ['a low total cap', 'module-caps', 'warn', caps(1024, 0), /0 B in total/, /total_limit_mb/],
+  ['few mappings', 'map-count', 'warn', { maxMapCount: 1000 }, /is 1000/, /sysctl vm\.max_map_count=65530/],
 ])('%s makes the %s check %s, with its remedy', (_, name, status, changes, summary, remedy) => {
   const { ok, checks } = diagnose({ ...healthy, ...changes });
   const faults = checks.filter((check) => check.status === 'fail' || check.status === 'warn');
@@ -82,8 +95,9 @@ test.each([
 });
 
 test('a failure skips only the checks that depend on it', () => {
-  expect(statuses(failure('ERR_NO_VERBS', ''))).toBe('fail skip skip skip ok ok');
-  expect(statuses(port(ethernetPort({ state: 'down' })))).toBe('ok ok fail skip ok ok');
+  expect(statuses(failure('ERR_NO_VERBS', ''))).toBe('fail skip skip skip ok ok ok ok ok');
+  expect(statuses(port(ethernetPort({ state: 'down' })))).toBe('ok ok fail skip ok ok ok ok ok');
+  expect(statuses(unloaded(false))).toBe('ok ok ok ok ok ok warn skip ok');
 });
 
 test('the report names the chosen GID, puts each remedy under its check, and ends in the verdict', () => {

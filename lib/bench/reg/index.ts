@@ -1,11 +1,16 @@
 // The paper's Figure 3a: what registering a buffer costs, by its size.
 import { KiB } from '../../base/size.js';
+import { bootLwk } from '../../lwk/boot.js';
+import type { Lwk } from '../../lwk/lwk.js';
 import { createPool } from '../../verbs/create-pool.js';
 import { type Device, openDevice } from '../../verbs/device.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
-import { measure, type Prepare, type Sampler } from '../measure.js';
+import type { Fitted } from '../fit.js';
+import { bootForBatches } from '../lwk-batch.js';
+import { measure, type Prepare, primed, type Sampler } from '../measure.js';
 import { environmentOf, type Outcome } from '../report.js';
 import { bareRegister, linuxSampler } from './linux.js';
+import { offloadedSampler, preregisteredLwkSampler } from './lwk.js';
 import { formatPayOff } from './pay-off.js';
 import { addressSampler, viewSampler } from './preregistered.js';
 import { SizedPool } from './sized-pool.js';
@@ -13,33 +18,41 @@ import { SizedPool } from './sized-pool.js';
 /** What the variants of a run share. Closing the device closes it all. */
 interface Fixture {
   readonly device: Device;
-  /** Made on first use. */
+  /** These are made on first use. */
   pool(): Promise<SizedPool>;
+  lwk(): Promise<SizedPool<Lwk>>;
+  offloadingLwk(): Promise<Fitted<Lwk>>;
 }
 
 const VARIANTS: Record<string, (fixture: Fixture, bytes: number) => Sampler | Promise<Sampler>> = {
   linux: ({ device }, bytes) => linuxSampler(bareRegister(device), bytes, false),
   'linux-touched': ({ device }, bytes) => linuxSampler(bareRegister(device), bytes, true),
+  offloaded: async ({ offloadingLwk }, bytes) => offloadedSampler((await offloadingLwk())(bytes), bytes),
   preregistered: async ({ pool }, bytes) => addressSampler((await pool()).holding(bytes), bytes),
   'preregistered-view': async ({ pool }, bytes) => viewSampler((await pool()).holding(bytes), bytes),
+  'preregistered-lwk': async ({ lwk }, bytes) => preregisteredLwkSampler((await lwk()).holding(bytes), bytes),
 };
-
-/** Runs an untimed batch first. The caches that another variant left behind can double a small baseline's time. */
-function primed(sampler: Sampler): Sampler {
-  return async () => {
-    await sampler();
-    return sampler();
-  };
-}
 
 async function run(settings: Settings, progress: Progress): Promise<Outcome> {
   const device = openDevice();
+  const shared = { device, remoteAccess: 'read-write' } as const;
   let sizedPool: Promise<SizedPool> | undefined;
+  let sizedLwk: Promise<SizedPool<Lwk>> | undefined;
+  let offloading: Promise<Fitted<Lwk>> | undefined;
   const fixture: Fixture = {
     device,
     pool() {
-      sizedPool ??= SizedPool.open(settings.sizes, (size) => createPool({ device, size, remoteAccess: 'read-write' }));
+      sizedPool ??= SizedPool.open(settings.sizes, (size) => createPool({ ...shared, size }));
       return sizedPool;
+    },
+    lwk() {
+      sizedLwk ??= SizedPool.open(settings.sizes, (size) => bootLwk({ ...shared, size }));
+      return sizedLwk;
+    },
+    offloadingLwk() {
+      // Eager, or a timed registration would pay for the unmaps of the batch before it.
+      offloading ??= bootForBatches(settings.sizes, { ...shared, registration: 'offloaded', unmap: 'eager' });
+      return offloading;
     },
   };
   const prepare: Prepare = async (variant, bytes) => primed(await VARIANTS[variant](fixture, bytes));
@@ -67,6 +80,7 @@ export const reg: Benchmark = {
   speedUps: [
     { of: 'preregistered', over: 'linux' },
     { of: 'preregistered', over: 'linux-touched' },
+    { of: 'preregistered-lwk', over: 'offloaded' },
   ],
   run,
 };

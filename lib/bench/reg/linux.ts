@@ -1,16 +1,12 @@
 // The baselines: ibv_reg_mr on anonymous memory, by the shortest path that we have to it.
 import { type AddressRange, core } from '../../base/core-addon.js';
 import { native } from '../../base/errors.js';
-import { MiB, roundUp } from '../../base/size.js';
 import { verbs } from '../../verbs/addon.js';
 import { Device } from '../../verbs/device.js';
 import { accessFlags } from '../../verbs/key.js';
+import { batchOf } from '../batch.js';
 import type { Sampler } from '../measure.js';
 import { timeNs } from '../statistics.js';
-
-// A batch is pinned all at once, so it has to stay well within a common memlock limit.
-const BATCH_BYTES = MiB;
-const LARGEST_BATCH = 32;
 
 type Register = (address: number, bytes: number) => { close(): void };
 
@@ -25,8 +21,7 @@ export function bareRegister(device: Device): Register {
 
 /** With `touched`, the pages are present beforehand. Without, each batch gets pages that were never faulted in. */
 export function linuxSampler(register: Register, bytes: number, touched: boolean): Sampler {
-  const stride = roundUp(bytes, core().pageSize);
-  const count = Math.min(LARGEST_BATCH, Math.ceil(BATCH_BYTES / stride));
+  const { count, stride } = batchOf(bytes);
   const span = count * stride;
   const range: AddressRange = native(() => new (core().AddressRange)(span));
   const mapFresh = (): void => native(() => range.mapAnonymous(range.address, span));

@@ -14,8 +14,8 @@ const SMALL_BYTES = 4 * KiB + SLACK;
 const HUGE_PAGE = 2 * MiB;
 
 /** A pool, and the allocations that every size shares. */
-export interface Stock {
-  readonly pool: Pool;
+export interface Stock<P extends Pool = Pool> {
+  readonly pool: P;
   readonly arrays: readonly Uint8Array[];
 }
 
@@ -24,7 +24,7 @@ export function poolSizeFor(largestBuffer: number): number {
 }
 
 /** Done once, since allocating large arrays between batches would start the collector during them. */
-export function stockUp(pool: Pool, largestBuffer: number): Stock {
+export function stockUp<P extends Pool>(pool: P, largestBuffer: number): Stock<P> {
   const sizes = [largestBuffer + SLACK, ...new Array<number>(SMALL_ALLOCATIONS).fill(SMALL_BYTES)];
   return { pool, arrays: sizes.map((bytes) => pool.allocUnsafe(Uint8Array, bytes)) };
 }
