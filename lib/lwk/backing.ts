@@ -77,7 +77,6 @@ export class LwkBacking implements Backing {
       const { lkey = 0, rkey = 0, nicAddress = 0 } = key ?? {};
       this.#regions.push({ index: this.#regions.length, length, hugePages: false, key, lkey, rkey, nicAddress });
     }
-    this.offloader.requireAlive();
   }
 
   addRegion(index: number): Region {

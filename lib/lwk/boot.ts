@@ -58,6 +58,8 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
   };
   try {
     await backing.boot();
+    // Checked here, since the device may close during any await.
+    backing.offloader.requireAlive();
   } catch (thrown) {
     adapter?.children.delete(child);
     backing.close();

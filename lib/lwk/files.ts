@@ -2,13 +2,14 @@ import { isAbsolute } from 'node:path';
 import { integer, invalid, show } from '../base/arguments.js';
 import { core } from '../base/core-addon.js';
 import { hasCode, native, RdmaError } from '../base/errors.js';
-import { MiB } from '../base/size.js';
+import { Fifo } from '../base/fifo.js';
+import { GiB, MiB, roundDown } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
 import type { Extent } from '../memory/extent.js';
 import type { Heap } from '../memory/heap.js';
 import type { Mapping } from '../memory/pool.js';
 import { byteLengthOf, byteOffsetOf, detachedError, requireView } from '../memory/views.js';
-import type { Offloader } from './offloader.js';
+import { MOST_IN_FLIGHT, type Offloader } from './offloader.js';
 
 const LARGEST_BOUNCE = 4 * MiB;
 const LONGEST_PATH = 4095;
@@ -24,8 +25,9 @@ export class Files {
   readonly #offloader: Offloader;
   /** The calls at work on each descriptor. */
   readonly #open = new Map<number, Set<Promise<unknown>>>();
-  /** The copies at work. They take turns when the partition has no room for more. */
-  readonly #bounces = new Set<Promise<unknown>>();
+  /** How many copies are at work. The rest wait their turn. */
+  #bounces = 0;
+  readonly #waiting = new Fifo<() => void>();
 
   constructor(heap: Heap, offloader: Offloader) {
     this.#heap = heap;
@@ -56,7 +58,10 @@ export class Files {
       (await this.#offloader.call([call, address, bytes, fd, position < 0 ? -1 : position + done]))[0];
     if (!ArrayBuffer.isView(target)) return track(calls, direct(call, ...this.#locate(target), step));
     const extent = requireView('buffer', target);
-    if (extent?.owner !== this.#heap) return track(calls, this.#copied(call, target, step));
+    if (extent?.owner !== this.#heap) {
+      const copied = pinned(extent, () => this.#copied(call, target, step));
+      return track(calls, copied);
+    }
     return track(calls, direct(call, extent, extent.address + byteOffsetOf(target), byteLengthOf(target), step));
   }
 
@@ -106,21 +111,33 @@ export class Files {
 
   /** Runs `use` on an extent of `bytes`, or on a smaller one if that is all there is. */
   async #withBounce<T>(bytes: number, use: (extent: Extent) => Promise<T>): Promise<T> {
-    for (;;) {
-      this.#offloader.requireAlive();
-      let extent: Extent | undefined;
-      for (let size = bytes; extent === undefined && size > PAGE; size = Math.ceil(size / 2)) {
-        extent = this.#heap.tryAllocate(size, 'internal');
+    let extent: Extent | undefined;
+    try {
+      for (extent = this.#tryBounce(bytes); extent === undefined; extent = this.#tryBounce(bytes)) {
+        await new Promise<void>((resolve) => this.#waiting.push(resolve));
       }
-      extent ??=
-        this.#bounces.size > 0 ? this.#heap.tryAllocate(PAGE, 'internal') : this.#heap.allocate(PAGE, 'internal');
+      this.#bounces++;
+      return await use(extent);
+    } finally {
+      this.#waiting.shift()?.();
       if (extent !== undefined) {
-        const taken = extent;
-        const freed = (async () => use(taken))().finally(() => this.#heap.free(taken));
-        return track(this.#bounces, freed);
+        this.#bounces--;
+        this.#heap.free(extent);
       }
-      await Promise.race(this.#bounces).catch(() => {});
     }
+  }
+
+  /** Returns nothing only if another copy is at work, whose end will make room. */
+  #tryBounce(bytes: number): Extent | undefined {
+    this.#offloader.requireAlive();
+    if (this.#bounces === MOST_IN_FLIGHT) return undefined;
+    // Copies may wait on a pipe for ever, so together they leave half of the partition to the program.
+    const share = roundDown(this.#heap.maxSize / (2 * MOST_IN_FLIGHT), PAGE);
+    for (let size = Math.min(bytes, share); size > PAGE; size = Math.ceil(size / 2)) {
+      const extent = this.#heap.tryAllocate(size, 'internal');
+      if (extent !== undefined) return extent;
+    }
+    return this.#bounces > 0 ? this.#heap.tryAllocate(PAGE, 'internal') : this.#heap.allocate(PAGE, 'internal');
   }
 }
 
@@ -147,12 +164,17 @@ async function repeat(
   return done;
 }
 
-async function direct(call: Transfer, extent: Extent, address: number, bytes: number, step: Step): Promise<number> {
-  extent.pin();
+function direct(call: Transfer, extent: Extent, address: number, bytes: number, step: Step): Promise<number> {
+  // Linux moves a little under 2 GiB in one call.
+  return pinned(extent, () => repeat(call, bytes, GiB, (length, done) => step(address + done, length, done)));
+}
+
+/** Keeps pool memory from reuse, even if it is freed meanwhile. */
+async function pinned(extent: Extent | undefined, work: () => Promise<number>): Promise<number> {
+  extent?.pin();
   try {
-    // Linux moves a little under 2 GiB in one call.
-    return await repeat(call, bytes, 1024 * MiB, (length, done) => step(address + done, length, done));
+    return await work();
   } finally {
-    extent.unpin();
+    extent?.unpin();
   }
 }

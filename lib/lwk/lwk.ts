@@ -97,7 +97,7 @@ export class Lwk extends Pool {
 export class OffloadingLwk extends Lwk {
   override deregister(registration: Registration): void {
     super.deregister(registration);
-    const extent = this.heap.find(registration.remoteAddress);
+    const extent = this.heap.find(integer('registration.remoteAddress', registration.remoteAddress, 0));
     if (extent !== undefined) this.backing.keys?.drop(extent, registration.lkey);
   }
 

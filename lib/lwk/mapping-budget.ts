@@ -1,6 +1,6 @@
 // V8 aborts the process when the kernel refuses it a mapping, so we stop well short of vm.max_map_count.
 import { readFileSync } from 'node:fs';
-import { RdmaError } from '../base/errors.js';
+import { native, RdmaError } from '../base/errors.js';
 
 /** An allocation is one mapping, and may split the reserved range around it. */
 const COST = 2;
@@ -10,8 +10,12 @@ const MOST_PER_COUNT = 4096;
 
 let allowance = 0;
 
+function readText(path: string): string {
+  return native(() => readFileSync(path, 'latin1'));
+}
+
 function readLimit(): number {
-  return Number(readFileSync('/proc/sys/vm/max_map_count', 'latin1'));
+  return Number(readText('/proc/sys/vm/max_map_count'));
 }
 
 export function tooManyMappings(): RdmaError {
@@ -26,7 +30,7 @@ export function tooManyMappings(): RdmaError {
 export function spendMapping(): void {
   if (allowance < COST) {
     const limit = readLimit();
-    const inUse = readFileSync('/proc/self/maps', 'latin1').split('\n').length;
+    const inUse = readText('/proc/self/maps').split('\n').length;
     allowance = Math.min(MOST_PER_COUNT, limit - inUse - Math.max(LEAST_HEADROOM, Math.floor(limit / 8)));
     if (allowance < COST) throw tooManyMappings();
   }

@@ -9,7 +9,7 @@ import { type Answer, CALLS, type Request } from './calls.js';
 import { UnmapQueue } from './unmap-queue.js';
 
 /** The proxy has one thread more, so that a registration never waits behind a file. */
-const MOST_IN_FLIGHT = 4;
+export const MOST_IN_FLIGHT = 4;
 const WAIT = 1;
 const CLEAR_ALL = 2;
 

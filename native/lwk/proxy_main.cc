@@ -1,5 +1,6 @@
 #include "lwk/proxy_main.h"
 
+#include <fcntl.h>
 #include <prereg_uapi.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
@@ -37,6 +38,15 @@ void CloseAllBut(int one, int other) {
   CloseRange(std::max(one, other) + 1, INT32_MAX);
 }
 
+// Or the program's files would get these numbers, and with them a library's warnings and writes to /dev/stdout.
+void OccupyStandardStreams() {
+  for (;;) {
+    const int null = open("/dev/null", O_RDWR);
+    if (null > STDERR_FILENO) close(null);
+    if (null < 0 || null >= STDERR_FILENO) return;
+  }
+}
+
 [[noreturn]] void Serve(int delegator, ibv_pd* pd) {
   for (prereg_message message{};;) {
     if (TEMP_FAILURE_RETRY(ioctl(delegator, PREREG_AWAIT, &message)) != 0) _exit(errno == ESHUTDOWN ? 0 : 1);
@@ -57,6 +67,7 @@ void RunProxy(const ProxyStart& start) noexcept {
   const int delegator = ioctl(start.partition_fd, PREREG_BECOME_PROXY);
   if (delegator < 0) _exit(1);
   CloseAllBut(delegator, start.pd != nullptr ? start.pd->context->cmd_fd : delegator);
+  OccupyStandardStreams();
   try {
     for (unsigned i = 1; i < start.threads; i++) std::thread(Serve, delegator, start.pd).detach();
   } catch (...) {
