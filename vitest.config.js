@@ -7,8 +7,8 @@ const shared = {
   server: { deps: { external: [/\/dist\//] } },
 };
 
-// It counts all partitions and unloads the module, so it cannot share a process with other tests' mappings.
-const MODULE_TEST = 'test/device/kmod.test.js';
+// They count all partitions and unload the module, so they cannot share a process with other tests' mappings.
+const MODULE_TESTS = ['test/device/kmod.test.js', 'test/device/lwk-module.test.js'];
 
 function project(name, options) {
   return { test: { ...shared, name, include: [`test/${name}/**/*.test.js`], ...options } };
@@ -19,10 +19,10 @@ export default defineConfig({
     projects: [
       project('host', { testTimeout: 60_000, hookTimeout: 60_000 }),
       project('tooling', { testTimeout: 300_000, hookTimeout: 300_000 }),
-      project('module', { include: [MODULE_TEST], testTimeout: 180_000 }),
+      project('module', { include: MODULE_TESTS, testTimeout: 180_000, fileParallelism: false }),
       // The guest is emulated, so starting a process or transforming a file there takes seconds.
       project('device', {
-        exclude: [MODULE_TEST],
+        exclude: MODULE_TESTS,
         testTimeout: 180_000,
         hookTimeout: 180_000,
         isolate: false,
