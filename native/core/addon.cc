@@ -4,6 +4,9 @@
 #include <unistd.h>
 
 #include "core/address_range.h"
+#include "core/pmix.h"
+#include "core/pmix_at_exit.h"
+#include "core/reductions.h"
 #include "core/switchboard.h"
 #include "core/views.h"
 #include "core/watcher.h"
@@ -14,7 +17,10 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("yieldProcessor", Napi::Function::New(env, [](const Napi::CallbackInfo&) { sched_yield(); }));
   exports.Set("Switchboard", prereg::Switchboard::Define(env));
   exports.Set("Watcher", prereg::Watcher::Define(env));
+  prereg::ExportAtExit(env, exports);
+  prereg::ExportPmix(env, exports);
   prereg::ExportViews(env, exports);
+  prereg::ExportReductions(env, exports);
   return exports;
 }
 
