@@ -88,7 +88,8 @@ export class CompletionQueue extends Source {
 
   close(): void {
     this.#closed = true;
-    this.#channel.remove(this.#id);
+    if (this.#listener === undefined) this.#leaveChannel();
+    else this.#channel.remove(this.#id);
     this.native.close();
   }
 

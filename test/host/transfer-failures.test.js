@@ -1,6 +1,7 @@
 // Failures that soft-RoCE in a lone guest cannot show, against stand-ins for the verbs.
 import { constants } from 'node:os';
 import { expect, test, vi } from 'vitest';
+import { Span } from '../../dist/memory/span.js';
 import { isTruncation } from '../../dist/verbs/completion-errors.js';
 import { Connection } from '../../dist/verbs/connection.js';
 import { zeroCounters } from '../../dist/verbs/counters.js';
@@ -16,7 +17,7 @@ function leasesWith(registerRange) {
     regionLimit: 2 ** 30,
     registerRange,
     findShared: () => undefined,
-    registerView: () => ({ key: { uses: 0, nicAddress: 0 } }),
+    registerSpan: () => ({ key: { uses: 0, nicAddress: 0 } }),
   };
   return new Leases({}, registrations, zeroCounters());
 }
@@ -40,7 +41,7 @@ test.each(['ENOMEM', 'EMFILE'])(
     const leases = leasesWith(registerRange);
     const paths = new Set();
     for (let i = 0; i < 1500; i++) {
-      const lease = leases.open(new Uint8Array(300), 'sink');
+      const lease = leases.open(Span.of('buffer', new Uint8Array(300)), 'sink');
       leases.acquire(lease, 0);
       paths.add(lease.path);
     }

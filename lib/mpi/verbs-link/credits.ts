@@ -38,9 +38,9 @@ export class Credits {
     return this.#window - MESSAGE_WINDOW;
   }
 
-  /** Whether we hold credits from the peer's reserve. */
-  get hasSurplus(): boolean {
-    return this.#messages > MESSAGE_WINDOW;
+  /** Whether borrowed credits lie idle at this end. */
+  get needsReview(): boolean {
+    return this.#messages > MESSAGE_WINDOW || (this.#owed > 0 && this.borrowed > 0);
   }
 
   get maySendMessage(): boolean {
@@ -89,9 +89,12 @@ export class Credits {
     return undefined;
   }
 
-  /** Called at intervals. Gives up the surplus if it has not been needed since the last call. */
+  /** Called at intervals. Takes back what we lent and have at hand, and repays what we have not needed lately. */
   review(): void {
-    if (!this.#pressed && this.hasSurplus) {
+    const recalled = Math.min(this.#owed, this.borrowed);
+    this.#owed -= recalled;
+    this.#resize(-recalled);
+    if (!this.#pressed && this.#messages > MESSAGE_WINDOW) {
       this.#toRepay += this.#messages - MESSAGE_WINDOW;
       this.#messages = MESSAGE_WINDOW;
     }

@@ -140,7 +140,7 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
     } else if (id >= FIRST_SEND_ID) channel?.sent(id);
     else if (channel !== undefined) {
       channel.receive(receives.buffers[id], bytes);
-      if (channel.credits.hasSurplus) this.#watchSurplus(channel);
+      if (channel.credits.needsReview) this.#reviewLater(channel);
     }
     if (id >= FIRST_SEND_ID) this.#feedStarved();
     else if (this.#end === undefined) receives.recycle(id);
@@ -188,13 +188,13 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
     return news;
   }
 
-  #watchSurplus(channel: Channel): void {
+  #reviewLater(channel: Channel): void {
     this.#borrowers.add(channel);
     this.#review ??= setTimeout(() => {
       this.#review = undefined;
       for (const borrower of [...this.#borrowers]) {
-        borrower.credits.review();
-        if (borrower.credits.hasSurplus && borrower.failure === undefined) this.#watchSurplus(borrower);
+        if (borrower.failure === undefined) borrower.credits.review();
+        if (borrower.credits.needsReview && borrower.failure === undefined) this.#reviewLater(borrower);
         else this.#borrowers.delete(borrower);
         this.schedule(borrower);
       }
