@@ -24,6 +24,21 @@ export interface Watcher {
   close(): void;
 }
 
+/** native/core/reductions.cc. Returns false, and writes nothing, if a view has shrunk or is detached. */
+type Reduce = (
+  operator: number,
+  element: number,
+  bytes: number,
+  out: Base,
+  outOffset: number,
+  left: Base,
+  leftOffset: number,
+  right: Base,
+  rightOffset: number,
+  secondOut?: Base,
+  secondOutOffset?: number,
+) => boolean;
+
 interface CoreAddon {
   readonly pageSize: number;
   AddressRange: new (bytes: number) => AddressRange;
@@ -34,6 +49,9 @@ interface CoreAddon {
   zero(address: number, bytes: number): void;
   /** Returns false, and copies nothing, if a view has shrunk or is detached. */
   copy(target: Base, targetOffset: number, source: Base, sourceOffset: number, bytes: number): boolean;
+  reduce: Reduce;
+  /** The same on each instruction set that this CPU has. `reduce` is the last of them. */
+  readonly reducePaths: Readonly<Record<string, Reduce>>;
 }
 
 let loaded: CoreAddon | undefined;

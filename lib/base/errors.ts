@@ -26,6 +26,7 @@ export type ErrorCode =
   | 'ERR_TIMEOUT'
   | 'ERR_LAUNCHER'
   | 'ERR_MISMATCH'
+  | 'ERR_OPERATOR'
   | 'ERR_RANK_FAILED'
   | 'ERR_PROTOCOL'
   | 'ERR_SYSTEM';

@@ -116,6 +116,18 @@ export class Engine extends Source implements Inbox {
     }
   }
 
+  /** Undoes `drop` for one tag. */
+  admit(context: number, tag: number): void {
+    this.#dropped.get(context)?.delete(tag);
+  }
+
+  /** Fails a context's receives that have not matched, and drops its messages for good. */
+  closeContext(context: number, error: RdmaError): void {
+    for (const receive of this.#matcherOf(context).receives()) this.cancel(receive, error);
+    this.drop(context, ANY);
+    this.#matchers.delete(context);
+  }
+
   /** Runs a task, which must not throw, at the end of the next poll, where it may use the engine freely. */
   defer(task: () => void): void {
     if (this.#ended) queueMicrotask(task);

@@ -1,3 +1,5 @@
+export type { OperatorName } from './collectives/operators.js';
+export type * from './collectives/options.js';
 export type { Communicator } from './communicator.js';
 export { type InitOptions, init } from './init.js';
 export type { RecvOptions, SendOptions, SendrecvOptions } from './point-to-point.js';

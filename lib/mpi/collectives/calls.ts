@@ -1,0 +1,280 @@
+// Checks the arguments of each collective, and turns them into what the executor runs.
+import { boolean, integer, invalid, knownOptions } from '../../base/arguments.js';
+import { RdmaError } from '../../base/errors.js';
+import { formatSize } from '../../base/size.js';
+import { EMPTY_SPAN, Span } from '../../memory/span.js';
+import { typeNameOf } from '../../memory/views.js';
+import type { Group } from '../group.js';
+import { LARGEST_MESSAGE } from '../link.js';
+import { ELEMENT_TYPES, type ElementType, elementTypeOf } from './elements.js';
+import { type Operator, operatorOf } from './operators.js';
+import { allreduce } from './schedules/allreduce.js';
+import { allgather, alltoall, barrier, broadcast, gather, scatter } from './schedules/movement.js';
+import { reduce, reduceScatter, scan } from './schedules/reductions.js';
+import { type Bounds, boundsOf, type Schedule } from './schedules/schedule.js';
+import { digestOf, KINDS, signatureOf } from './signature.js';
+
+export interface Call {
+  readonly signature: number;
+  /** The count on which all ranks agree. Where only the two ends of each message do, there is none. */
+  readonly count: number | undefined;
+  /** With the signature, it settles the schedule. There is none if more than one number would be needed. */
+  readonly shape: number | undefined;
+  readonly type: ElementType;
+  readonly operator: Operator | undefined;
+  readonly input: Span;
+  readonly output: Span;
+  scheduleOf(rank: number): Schedule;
+}
+
+type Options = Partial<Record<'root' | 'op' | 'into' | 'exclusive' | 'counts' | 'sendCounts' | 'recvCounts', unknown>>;
+
+const OPTIONS = {
+  broadcast: ['root'],
+  reduce: ['root', 'op', 'into'],
+  allreduce: ['op', 'into'],
+  reduceScatter: ['op', 'into', 'counts'],
+  scan: ['op', 'into', 'exclusive'],
+  gather: ['root', 'into', 'counts'],
+  scatter: ['root', 'into', 'counts'],
+  allgather: ['into', 'counts'],
+  alltoall: ['into', 'sendCounts', 'recvCounts'],
+} as const;
+
+function optionsOf(caller: keyof typeof OPTIONS, options: unknown): Options {
+  return knownOptions<Options>(caller, options as Options, OPTIONS[caller]);
+}
+
+interface Operand {
+  readonly name: string;
+  readonly span: Span;
+  readonly type: ElementType;
+  readonly count: number;
+}
+
+function operandOf(name: string, view: unknown): Operand {
+  const span = Span.of(name, view as ArrayBufferView);
+  if (span.bytes > LARGEST_MESSAGE) {
+    const limit = formatSize(LARGEST_MESSAGE);
+    throw new RdmaError('ERR_TOO_LARGE', `A collective takes at most ${limit} for ${name}. Use several calls.`);
+  }
+  const type = elementTypeOf(view as ArrayBufferView);
+  return { name, span, type, count: span.bytes / type.bytes };
+}
+
+function refuse(message: string): never {
+  throw new RdmaError('ERR_INVALID_ARGUMENT', message);
+}
+
+function requireCount({ name, count }: Operand, needed: number): void {
+  if (count !== needed)
+    refuse(`Expected ${needed} elements in ${name}, but it has ${count}. Pass a subarray that fits.`);
+}
+
+/** Two buffers have one type. They lie apart, or else `part` is just the `count` elements of `whole` at `start`. */
+function requirePair(whole: Operand, part: Operand, start: number, count: number): void {
+  if (whole.type !== part.type) {
+    refuse(`Expected one type, but ${whole.name} is a ${whole.type.name} and ${part.name} is a ${part.type.name}.`);
+  }
+  requireCount(part, count);
+  if (whole.span.overlaps(part.span) && part.span.address() !== whole.span.address() + start * whole.type.bytes) {
+    refuse(`The ${whole.name} and ${part.name} arguments partly overlap. Give each its own memory.`);
+  }
+}
+
+/** Where the result of a reduction goes. */
+function resultOf(input: Operand, into: unknown): Span {
+  if (into === undefined || into === null) return input.span;
+  const output = operandOf('into', into);
+  requirePair(input, output, 0, input.count);
+  return output.span;
+}
+
+function rootOf({ size }: Group, { root }: Options): number {
+  return root === undefined ? 0 : integer('root', root, 0, size - 1);
+}
+
+function countsOf({ size }: Group, name: string, given: unknown): number[] | undefined {
+  if (given === undefined || given === null) return undefined;
+  const list = given as ArrayLike<unknown>;
+  if ((!Array.isArray(given) && typeNameOf(given) === undefined) || list.length !== size) {
+    throw invalid(name, `an array of ${size} counts, one for each rank,`, given);
+  }
+  return Array.from({ length: size }, (_, rank) => integer(`${name}[${rank}]`, list[rank], 0, LARGEST_MESSAGE));
+}
+
+/** Divides a buffer among the ranks, by their counts or evenly. */
+function divide({ size }: Group, whole: Operand, counts: readonly number[] | undefined): Bounds {
+  if (counts !== undefined) {
+    const bounds = boundsOf(counts);
+    requireCount(whole, bounds(size));
+    return bounds;
+  }
+  if (whole.count % size !== 0) {
+    refuse(`The ${whole.count} elements of ${whole.name} do not divide among ${size} ranks. Give each rank's count.`);
+  }
+  return (block) => block * (whole.count / size);
+}
+
+/** Divides `whole`, where `part` has the size of this rank's block. */
+function divideAround(group: Group, whole: Operand, part: Operand, counts: readonly number[] | undefined): Bounds {
+  const bounds = divide(group, whole, counts);
+  requirePair(whole, part, bounds(group.rank), bounds(group.rank + 1) - bounds(group.rank));
+  return bounds;
+}
+
+// Every call is a literal with its fields in one order, so that the executor sees one shape.
+
+export function barrierCall({ size }: Group): Call {
+  return {
+    signature: signatureOf(KINDS.barrier, 0, 0, 0, 0),
+    count: 0,
+    shape: 0,
+    type: ELEMENT_TYPES[0],
+    operator: undefined,
+    input: EMPTY_SPAN,
+    output: EMPTY_SPAN,
+    scheduleOf: (rank) => barrier(rank, size),
+  };
+}
+
+/** A call whose buffers have one size on all ranks. */
+function uniformCall(
+  kind: number,
+  root: number,
+  { count, type, span }: Operand,
+  output: Span,
+  operator: Operator | undefined,
+  scheduleOf: (rank: number) => Schedule,
+): Call {
+  const signature = signatureOf(kind, type.code, operator?.code ?? 0, root, 0);
+  return { signature, count, shape: count, type, operator, input: span, output, scheduleOf };
+}
+
+export function broadcastCall(group: Group, buffer: unknown, options: unknown): Call {
+  const root = rootOf(group, optionsOf('broadcast', options));
+  const data = operandOf('buffer', buffer);
+  return uniformCall(KINDS.broadcast, root, data, data.span, undefined, (rank) =>
+    broadcast(rank, group.size, root, data.count, data.type.bytes),
+  );
+}
+
+export function reduceCall(group: Group, buffer: unknown, options: unknown): Call {
+  const given = optionsOf('reduce', options);
+  const root = rootOf(group, given);
+  const input = operandOf('buffer', buffer);
+  const output = group.rank === root ? resultOf(input, given.into) : EMPTY_SPAN;
+  return uniformCall(KINDS.reduce, root, input, output, operatorOf(given.op, input.type), (rank) =>
+    reduce(rank, group.size, root, input.count, input.type.bytes),
+  );
+}
+
+export function allreduceCall(group: Group, buffer: unknown, options: unknown): Call {
+  const { op, into } = optionsOf('allreduce', options);
+  const input = operandOf('buffer', buffer);
+  const operator = operatorOf(op, input.type);
+  return uniformCall(KINDS.allreduce, 0, input, resultOf(input, into), operator, (rank) =>
+    allreduce(rank, group.size, input.count, input.type.bytes, operator.call === undefined),
+  );
+}
+
+export function scanCall(group: Group, buffer: unknown, options: unknown): Call {
+  const { op, into, exclusive: given = false } = optionsOf('scan', options);
+  const exclusive = boolean('exclusive', given);
+  const input = operandOf('buffer', buffer);
+  const kind = exclusive ? KINDS['exclusive scan'] : KINDS.scan;
+  return uniformCall(kind, 0, input, resultOf(input, into), operatorOf(op, input.type), (rank) =>
+    scan(rank, group.size, input.count, exclusive),
+  );
+}
+
+export function reduceScatterCall(group: Group, buffer: unknown, options: unknown): Call {
+  const { op, into, counts: given } = optionsOf('reduceScatter', options);
+  const counts = countsOf(group, 'counts', given);
+  const whole = operandOf('buffer', buffer);
+  const part = operandOf('into', into);
+  const { type, count } = whole;
+  const operator = operatorOf(op, type);
+  const bounds = divideAround(group, whole, part, counts);
+  return {
+    signature: signatureOf(KINDS.reduceScatter, type.code, operator.code, 0, digestOf(counts)),
+    count,
+    shape: counts === undefined ? count : undefined,
+    type,
+    operator,
+    input: whole.span,
+    output: part.span,
+    scheduleOf: (rank) => reduceScatter(rank, group.size, bounds, type.bytes),
+  };
+}
+
+/** `kind` lets split and dup, which are allgathers, be told from a user's. */
+export function allgatherCall(group: Group, buffer: unknown, options: unknown, kind: number = KINDS.allgather): Call {
+  const { into, counts: given } = optionsOf('allgather', options);
+  const counts = countsOf(group, 'counts', given);
+  const part = operandOf('buffer', buffer);
+  const whole = operandOf('into', into);
+  const bounds = divideAround(group, whole, part, counts);
+  return {
+    signature: signatureOf(kind, whole.type.code, 0, 0, digestOf(counts)),
+    count: whole.count,
+    shape: counts === undefined ? whole.count : undefined,
+    type: whole.type,
+    operator: undefined,
+    input: part.span,
+    output: whole.span,
+    scheduleOf: (rank) => allgather(rank, group.size, bounds),
+  };
+}
+
+/** A gather or a scatter. Only the root has the whole, and needs the counts. */
+export function rootedCall(name: 'gather' | 'scatter', group: Group, buffer: unknown, options: unknown): Call {
+  const given = optionsOf(name, options);
+  const gathers = name === 'gather';
+  const root = rootOf(group, given);
+  const counts = countsOf(group, 'counts', given.counts);
+  const part = gathers ? operandOf('buffer', buffer) : operandOf('into', given.into);
+  let bounds: Bounds = (block) => block * part.count;
+  let whole = EMPTY_SPAN;
+  if (group.rank === root) {
+    const operand = gathers ? operandOf('into', given.into) : operandOf('buffer', buffer);
+    bounds = divideAround(group, operand, part, counts);
+    whole = operand.span;
+  } else if (counts !== undefined) requireCount(part, counts[group.rank]);
+  return {
+    signature: signatureOf(KINDS[name], part.type.code, 0, root, 0),
+    count: undefined,
+    shape: counts === undefined ? part.count : undefined,
+    type: part.type,
+    operator: undefined,
+    input: gathers ? part.span : whole,
+    output: gathers ? whole : part.span,
+    scheduleOf: (rank) => (gathers ? gather : scatter)(rank, group.size, root, bounds),
+  };
+}
+
+export function alltoallCall(group: Group, buffer: unknown, options: unknown): Call {
+  const given = optionsOf('alltoall', options);
+  const sendCounts = countsOf(group, 'sendCounts', given.sendCounts);
+  const recvCounts = countsOf(group, 'recvCounts', given.recvCounts);
+  const input = operandOf('buffer', buffer);
+  const output = operandOf('into', given.into);
+  const sent = divide(group, input, sendCounts);
+  const received = divide(group, output, recvCounts);
+  const inPlace = input.span.overlaps(output.span);
+  requirePair(input, output, 0, inPlace ? input.count : output.count);
+  const [kept, expected] = [sent, received].map((bounds) => bounds(group.rank + 1) - bounds(group.rank));
+  if (kept !== expected) {
+    refuse(`Rank ${group.rank} sends itself ${kept} elements, but expects ${expected}. Make the two counts equal.`);
+  }
+  return {
+    signature: signatureOf(KINDS.alltoall, input.type.code, 0, 0, 0),
+    count: undefined,
+    shape: sendCounts === undefined && recvCounts === undefined && !inPlace ? input.count : undefined,
+    type: input.type,
+    operator: undefined,
+    input: input.span,
+    output: output.span,
+    scheduleOf: (rank) => alltoall(rank, group.size, sent, received, inPlace),
+  };
+}

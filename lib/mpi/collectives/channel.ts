@@ -1,0 +1,82 @@
+import type { RdmaError } from '../../base/errors.js';
+import type { Engine } from '../engine.js';
+import type { Group } from '../group.js';
+import type { Job } from '../job.js';
+import { LARGEST_TAG } from '../link.js';
+import type { Call } from './calls.js';
+import { Failures, TAGS_PER_ERA } from './failures.js';
+import { type Plan, peersOf, planOf } from './plan.js';
+import { type Host, Run } from './run.js';
+import type { ScratchLender } from './scratch.js';
+import { Switchboard } from './switchboard.js';
+
+const KEPT_PLANS = 16;
+
+/** The collectives of one communicator. They are numbered in the order of the calls, and the number is their tag. */
+export class Channel implements Host {
+  readonly engine: Engine;
+  readonly group: Group;
+  readonly context: number;
+  readonly lender: ScratchLender;
+  nextTag = 0;
+  readonly #switchboard: Switchboard;
+  readonly #failures: Failures;
+  /** The run that started while no other was under way, kept out of the map as it is usually the only one. */
+  #lone: Run | undefined = undefined;
+  readonly #runs = new Map<number, Run>();
+  /** The latest first. */
+  readonly #plans: { signature: number; shape: number; plan: Plan }[] = [];
+  #closed: RdmaError | undefined = undefined;
+
+  constructor(job: Job, group: Group) {
+    this.engine = job.engine;
+    this.group = group;
+    this.context = group.contextOf(group.rank) + 1;
+    this.#failures = new Failures(job.engine, group);
+    this.#switchboard = Switchboard.of(job);
+    this.lender = this.#switchboard.lender;
+    this.#switchboard.connect(this.context, ({ tag, error }, from) => {
+      if (group.rankOf(from) < 0 || this.#failures.errorOf(tag) !== undefined) return;
+      this.#failures.spread(tag, error);
+      (this.#lone?.tag === tag ? this.#lone : this.#runs.get(tag))?.abort(error);
+    });
+  }
+
+  start(call: Call, resolve: () => void, reject: (error: RdmaError) => void): void {
+    const tag = this.nextTag;
+    const run = new Run(this, call, this.#planOf(call), tag, resolve, reject);
+    this.nextTag = (tag + 1) & LARGEST_TAG;
+    if (tag % TAGS_PER_ERA === 0) this.#failures.forgetFarFrom(tag);
+    if (this.#lone === undefined) this.#lone = run;
+    else this.#runs.set(tag, run);
+    const error = this.#failures.errorOf(tag);
+    if (error !== undefined) run.abort(error);
+    run.start();
+  }
+
+  failed(run: Run, error: RdmaError): void {
+    this.#failures.spread(run.tag, error, peersOf(run.plan));
+    if (this.#closed !== undefined) this.#failures.close(this.#closed);
+  }
+
+  ended(run: Run): void {
+    if (run === this.#lone) this.#lone = undefined;
+    else this.#runs.delete(run.tag);
+  }
+
+  /** Fails the collectives that are under way, on the other ranks too. */
+  close(reason: RdmaError): void {
+    this.#closed = reason;
+    for (const run of [this.#lone, ...this.#runs.values()]) run?.abort(reason);
+    this.#failures.close(reason);
+    this.#switchboard.disconnect(this.context);
+    this.engine.closeContext(this.context, reason);
+  }
+
+  #planOf({ signature, shape, scheduleOf }: Call): Plan {
+    for (const kept of this.#plans) if (kept.signature === signature && kept.shape === shape) return kept.plan;
+    const plan = planOf(this.group.rank, this.group.size, scheduleOf);
+    if (shape !== undefined && this.#plans.unshift({ signature, shape, plan }) > KEPT_PLANS) this.#plans.pop();
+    return plan;
+  }
+}

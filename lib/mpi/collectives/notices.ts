@@ -1,0 +1,112 @@
+// The messages by which a failed collective tells the other ranks. The text is JSON: [context, tag, code, message, rank].
+import { type ErrorCode, RdmaError } from '../../base/errors.js';
+import { Span } from '../../memory/span.js';
+import type { Engine } from '../engine.js';
+import { NOTICE_CONTEXT } from '../group.js';
+import { type Envelope, LARGEST_TAG } from '../link.js';
+import { ANY } from '../matcher.js';
+import { Receive } from '../receive.js';
+
+const NOTICE_TAG = 0;
+/** Nothing is ever sent with it. */
+const SILENT_TAG = 1;
+const LONGEST_MESSAGE = 600;
+/** JSON takes at most six bytes for a character. */
+const LARGEST_NOTICE = 6 * LONGEST_MESSAGE + 128;
+
+export interface Notice {
+  /** The receiver's context for the communicator's collectives. */
+  readonly context: number;
+  readonly tag: number;
+  readonly error: RdmaError;
+}
+
+/** A send that fails is ignored: its receiver has failed, or we have closed. */
+export function sendNotice(engine: Engine, peer: number, { context, tag, error }: Notice): void {
+  const fields = [context, tag, error.code, error.message.slice(0, LONGEST_MESSAGE), error.rank ?? null];
+  const span = Span.of('notice', Buffer.from(JSON.stringify(fields)));
+  const envelope = { peer, context: NOTICE_CONTEXT, tag: NOTICE_TAG, bytes: span.bytes, signature: 0, count: 0 };
+  engine.send(envelope, span, () => {});
+}
+
+function isUpTo(value: unknown, most: number): value is number {
+  return Number.isInteger(value) && (value as number) >= 0 && (value as number) <= most;
+}
+
+function parseNotice(text: string, size: number): Notice | undefined {
+  try {
+    const [context, tag, code, message, rank] = JSON.parse(text) as unknown[];
+    if (!isUpTo(context, LARGEST_TAG) || !isUpTo(tag, LARGEST_TAG)) return undefined;
+    if (typeof code !== 'string' || !/^ERR_[A-Z_]{1,40}$/.test(code) || typeof message !== 'string') return undefined;
+    if (rank !== null && !isUpTo(rank, size - 1)) return undefined;
+    return { context, tag, error: new RdmaError(code as ErrorCode, message, { rank: rank ?? undefined }) };
+  } catch {
+    return undefined;
+  }
+}
+
+/** Receives notices, one after another, until the engine stops receiving. */
+export class NoticeListener extends Receive {
+  override background = true;
+  readonly #engine: Engine;
+  readonly #onNotice: (notice: Notice, from: number) => void;
+  readonly #onStop: () => void;
+  #text = Buffer.alloc(0);
+
+  constructor(engine: Engine, onNotice: (notice: Notice, from: number) => void, onStop: () => void) {
+    super(ANY, NOTICE_CONTEXT, NOTICE_TAG);
+    this.#engine = engine;
+    this.#onNotice = onNotice;
+    this.#onStop = onStop;
+  }
+
+  accept({ peer, bytes }: Envelope): Span {
+    if (bytes > LARGEST_NOTICE) throw this.#refuse(peer);
+    this.#text = Buffer.alloc(bytes);
+    return Span.of('notice', this.#text);
+  }
+
+  complete({ peer }: Envelope): void {
+    const notice = parseNotice(this.#text.toString(), this.#engine.size);
+    if (notice === undefined) this.#refuse(peer);
+    this.#engine.defer(() => {
+      if (notice !== undefined) this.#onNotice(notice, peer);
+      this.#engine.receive(this);
+    });
+  }
+
+  fail(): void {
+    if (this.#engine.refusal === undefined) this.#engine.defer(() => this.#engine.receive(this));
+    else this.#onStop();
+  }
+
+  #refuse(peer: number): RdmaError {
+    const message = `Rank ${peer} sent a malformed notice of a failed collective. Run one version on all ranks.`;
+    const error = new RdmaError('ERR_PROTOCOL', message, { rank: peer });
+    this.#engine.defer(() => this.#engine.linkTo(peer)?.disconnect(peer, error));
+    return error;
+  }
+}
+
+/** A receive that ends only when its peer fails, or the engine stops. */
+export class FailureWatch extends Receive {
+  override background = true;
+  readonly #onEnd: () => void;
+
+  constructor(peer: number, onEnd: () => void) {
+    super(peer, NOTICE_CONTEXT, SILENT_TAG);
+    this.#onEnd = onEnd;
+  }
+
+  accept(): Span {
+    throw new RdmaError('ERR_PROTOCOL', `Rank ${this.peer} sent a message with a reserved tag.`, { rank: this.peer });
+  }
+
+  complete(): void {
+    this.#onEnd();
+  }
+
+  fail(): void {
+    this.#onEnd();
+  }
+}

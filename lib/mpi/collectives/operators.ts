@@ -1,0 +1,102 @@
+import { invalid, show } from '../../base/arguments.js';
+import { core } from '../../base/core-addon.js';
+import { RdmaError } from '../../base/errors.js';
+import { Span } from '../../memory/span.js';
+import { detachedError } from '../../memory/views.js';
+import type { ElementType } from './elements.js';
+
+/** In the order of native/core/reduction_paths.h. */
+export const OPERATOR_NAMES = ['sum', 'prod', 'min', 'max', 'and', 'or', 'xor'] as const;
+export type OperatorName = (typeof OPERATOR_NAMES)[number];
+
+type ElementFunction = (a: never, b: never) => unknown;
+
+export interface Operator {
+  /** Its place in OPERATOR_NAMES, or the one after them for a user's function. */
+  readonly code: number;
+  /** What to call for each pair of elements, where the addon cannot do the work. */
+  readonly call: ElementFunction | undefined;
+}
+
+const NATIVE = new Map<unknown, Operator>(OPERATOR_NAMES.map((name, code) => [name, { code, call: undefined }]));
+/** The operators that floats have, for a type that the addon lacks. */
+const ARITHMETIC: readonly ((a: number, b: number) => number)[] = [
+  (a, b) => a + b,
+  (a, b) => a * b,
+  Math.min,
+  Math.max,
+];
+
+export function operatorOf(op: unknown, type: ElementType): Operator {
+  if (typeof op === 'function') return { code: OPERATOR_NAMES.length, call: op as ElementFunction };
+  const operator = NATIVE.get(op === undefined ? 'sum' : op);
+  if (operator === undefined) throw invalid('op', `a function or one of ${OPERATOR_NAMES.map(show).join(', ')}`, op);
+  const { code } = operator;
+  if (type.floating && code >= ARITHMETIC.length) throw invalid('op', `an operator that a ${type.name} has`, op);
+  return type.nativeCode === undefined ? { code, call: ARITHMETIC[code] } : operator;
+}
+
+/** `to = left op right`, over spans of one size. `worldRank` is ours, for the error of a user's function. */
+export function applyOperator(
+  { code, call }: Operator,
+  type: ElementType,
+  to: Span,
+  left: Span,
+  right: Span,
+  worldRank: number,
+): void {
+  if (call !== undefined) {
+    applyFunction(call, type, to, left, right, worldRank);
+    return;
+  }
+  const fits = core().reduce(
+    code,
+    type.nativeCode as number,
+    to.bytes,
+    to.base,
+    to.offset,
+    left.base,
+    left.offset,
+    right.base,
+    right.offset,
+  );
+  if (!fits) throw detachedError();
+}
+
+const BATCH_BYTES = 32 * 1024;
+
+/** It works on copies, since the function may free or detach the arrays, and scratch has no array at all. */
+function applyFunction(
+  call: ElementFunction,
+  type: ElementType,
+  to: Span,
+  left: Span,
+  right: Span,
+  worldRank: number,
+): void {
+  const Type = Reflect.get(globalThis, type.name) as new (length: number) => ArrayBufferView & Record<number, never>;
+  const batch = Math.min(to.bytes, BATCH_BYTES);
+  const a = new Type(batch / type.bytes);
+  const b = new Type(batch / type.bytes);
+  for (let start = 0; start < to.bytes; start += batch) {
+    const bytes = Math.min(batch, to.bytes - start);
+    const results = new Span(a, 0, bytes, undefined);
+    results.fill(left.slice(start, bytes));
+    new Span(b, 0, bytes, undefined).fill(right.slice(start, bytes));
+    try {
+      for (let i = 0, count = bytes / type.bytes; i < count; i++) a[i] = call(a[i], b[i]) as never;
+    } catch (cause) {
+      const message = `The function given as op failed on rank ${worldRank} of the world: ${describe(cause)}`;
+      throw new RdmaError('ERR_OPERATOR', message, { rank: worldRank, cause });
+    }
+    to.slice(start, bytes).fill(results);
+  }
+}
+
+function describe(thrown: unknown): string {
+  try {
+    return String(thrown);
+  } catch {
+    return show(thrown);
+  }
+}
