@@ -1,3 +1,5 @@
+import type { Hosts } from './collectives/schedules/two-level.js';
+
 /** Contexts below this belong to the package, and to the world. */
 export const FIRST_FREE_CONTEXT = 16;
 /** For the notices by which a failed collective tells the other ranks. */
@@ -8,6 +10,8 @@ export const NOTICE_CONTEXT = 2;
  * Messages between two ranks use that context, and collectives the next.
  */
 export class Group {
+  /** Set if its collectives go in two levels. */
+  hosts: Hosts | undefined = undefined;
   readonly #worldRanks: readonly number[] | undefined;
   readonly #ranks: ReadonlyMap<number, number> | undefined;
   readonly #contexts: readonly number[] | undefined;

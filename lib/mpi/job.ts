@@ -2,6 +2,7 @@ import type { Pool } from '../memory/pool.js';
 import { Span } from '../memory/span.js';
 import type { Engine } from './engine.js';
 import { FIRST_FREE_CONTEXT } from './group.js';
+import type { Openings } from './shm-link/openings.js';
 
 /** Where collectives get their temporary memory. The benchmarks have other sources, to compare. */
 export interface ScratchSource {
@@ -22,9 +23,18 @@ export function poolScratch({ heap }: Pool): ScratchSource {
   };
 }
 
+export interface Locality {
+  /** Takes a rank of the world. */
+  hostOf(rank: number): number;
+  /** Missing if no other rank is on this host. */
+  readonly openings: Openings | undefined;
+}
+
 /** What all the communicators of one rank share. */
 export class Job {
   scratch: ScratchSource;
+  /** Set where the ranks of one host share memory. */
+  locality: Locality | undefined = undefined;
   #contexts = FIRST_FREE_CONTEXT;
 
   constructor(

@@ -11,6 +11,7 @@ import { Job } from './job.js';
 import type { Launcher } from './launch/launcher.js';
 import type { LinkSettings, PublishedLink } from './link.js';
 import { ShmLink } from './shm-link/link.js';
+import { Openings } from './shm-link/openings.js';
 import { createVerbsLink } from './verbs-link/index.js';
 
 export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const;
@@ -109,6 +110,10 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
     const nearSet = new Set(near);
     engine.attach(used, only === undefined ? (peer) => (nearSet.has(peer) ? shm : verbs) : () => only);
     const job = new Job(engine, pool);
+    if (shm !== undefined) {
+      const openings = near.length > 1 ? new Openings(shm) : undefined;
+      job.locality = { hostOf: (rank) => launcher.hostOf(rank), openings };
+    }
     const transport = only === undefined ? 'shm+verbs' : only === shm ? 'shm' : 'verbs';
     return { job, transport, release };
   } catch (thrown) {

@@ -24,7 +24,8 @@ export class World extends Communicator {
 
   /** The ranks that are known to have failed. */
   get failedRanks(): number[] {
-    return [...this.job.engine.failures.keys()].sort((a, b) => a - b);
+    const failures = [...this.job.engine.failures].filter(([, { code }]) => code !== 'ERR_CLOSED');
+    return failures.map(([rank]) => rank).sort((a, b) => a - b);
   }
 
   /**

@@ -61,7 +61,9 @@ export class DirectReduction {
     call.input.pin();
     call.output.pin();
     this.#passes = new Float64Array(PASS * group.size);
-    const others = this.#ranksFrom(group.rank).slice(1).map((rank) => group.worldRankOf(rank));
+    const others = this.#ranksFrom(group.rank)
+      .slice(1)
+      .map((rank) => group.worldRankOf(rank));
     this.#opening = stage.openings.open(others, [call.input, call.output]);
     this.#passes.set(this.#opening.pass, PASS * group.rank);
   }
@@ -100,7 +102,11 @@ export class DirectReduction {
     const passOf = (rank: number): Float64Array => this.#passes.subarray(PASS * rank, PASS * (rank + 1));
     const ranks = this.#ranksFrom(root ?? group.rank);
     if (!ranks.every((rank) => opensAnything(passOf(rank)))) {
-      this.#stage.run(this.#call, () => this.#end(undefined), (error) => this.#end(error));
+      this.#stage.run(
+        this.#call,
+        () => this.#end(undefined),
+        (error) => this.#end(error),
+      );
       return;
     }
     const start = bounds(group.rank) * type.bytes;
@@ -109,7 +115,10 @@ export class DirectReduction {
         const receives = rank === root || (root === undefined && (!scatters || rank === group.rank));
         let addresses: readonly number[] = [input.address(), output.address()];
         if (rank !== group.rank) {
-          const visit = openings.visit(group.worldRankOf(rank), passOf(rank), [input.bytes, receives ? input.bytes : 0]);
+          const visit = openings.visit(group.worldRankOf(rank), passOf(rank), [
+            input.bytes,
+            receives ? input.bytes : 0,
+          ]);
           this.#visits.push(visit);
           addresses = visit.addresses;
         }

@@ -48,7 +48,13 @@ interface View {
   readonly rootHost: number;
 }
 
-export function* twoLevelBroadcast(hosts: Hosts, rank: number, root: number, count: number, elementBytes: number): Schedule {
+export function* twoLevelBroadcast(
+  hosts: Hosts,
+  rank: number,
+  root: number,
+  count: number,
+  elementBytes: number,
+): Schedule {
   const { near, place, leader, leads, leaders, host, rootHost } = hosts.viewOf(rank, root);
   if (leads) yield* among(leaders, broadcast(host, leaders.length, rootHost, count, elementBytes));
   yield* among(near, broadcast(place, near.length, leader, count, elementBytes));
@@ -64,7 +70,10 @@ export function* twoLevelAllreduce(hosts: Hosts, rank: number, count: number, el
 
 export function* twoLevelBarrier(hosts: Hosts, rank: number): Schedule {
   const { near, place, leader, leads, leaders, host } = hosts.viewOf(rank, 0);
-  yield* among(near, gather(place, near.length, leader, () => 0));
+  yield* among(
+    near,
+    gather(place, near.length, leader, () => 0),
+  );
   if (leads) yield* among(leaders, barrier(host, leaders.length));
   yield* among(near, broadcast(place, near.length, leader, 0, 1));
 }
