@@ -16,7 +16,10 @@ hosts=$1
 shift
 
 PATH+=:/usr/sbin
-state=$(mktemp -d)
+# The same on both guests: srun finds the PMI socket of each by its own spool directory.
+state=/run/prereg-slurm
+rm -rf "$state"
+mkdir "$state"
 export SLURM_CONF=$state/slurm.conf
 printf '%s\n' CgroupPlugin=cgroup/v1 CgroupAutomount=yes >"$state/cgroup.conf"
 printf '%s\n' ClusterName=prereg SlurmctldHost=guest0 SlurmUser=root AuthType=auth/none CredType=cred/none \
