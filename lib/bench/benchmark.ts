@@ -6,6 +6,9 @@ export interface Settings {
   readonly variants: readonly string[];
   /** The timed batches of each variant at each size. */
   readonly iterations: number;
+  /** These two are set only where the user has asked. */
+  readonly ranks?: number;
+  readonly transport?: string;
 }
 
 /** Told of each finished round, warm-up included. */
@@ -19,5 +22,12 @@ export interface Benchmark {
   readonly defaults: Settings;
   /** The ratios that the table shows. */
   readonly speedUps: readonly { readonly of: string; readonly over: string }[];
-  run(settings: Settings, progress: Progress): Promise<Outcome>;
+  /** Whether it runs as the ranks of a job. */
+  readonly parallel?: boolean;
+  /** Whether the table shows bytes a second in place of times. */
+  readonly showsRates?: boolean;
+  /** Every size must be a multiple of this. */
+  readonly elementBytes?: number;
+  /** Of a job's ranks, only rank 0 has an outcome. */
+  run(settings: Settings, progress: Progress): Promise<Outcome | undefined>;
 }

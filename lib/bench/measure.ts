@@ -46,6 +46,7 @@ export async function measure(
   { sizes, variants, iterations }: Settings,
   prepare: Prepare,
   progress: Progress,
+  isOmission: (thrown: unknown) => thrown is Error = isUnavailable,
 ): Promise<{ rows: Row[]; omissions: Omission[] }> {
   const trials = new Set<Trial>(sizes.flatMap((bytes) => variants.map((variant) => ({ variant, bytes, samples: [] }))));
   const omissions: Omission[] = [];
@@ -57,7 +58,7 @@ export async function measure(
         const ns = await trial.sampler();
         if (round >= WARM_UP_ROUNDS) trial.samples.push(ns);
       } catch (thrown) {
-        if (!isUnavailable(thrown)) throw thrown;
+        if (!isOmission(thrown)) throw thrown;
         omissions.push({ variant: trial.variant, bytes: trial.bytes, reason: thrown.message });
         trials.delete(trial);
       }

@@ -1,12 +1,13 @@
 import { release } from 'node:os';
 import { formatSize } from '../base/size.js';
 import type { Benchmark } from './benchmark.js';
-import { formatRatio, formatTable, formatTime } from './table.js';
+import { formatRate, formatRatio, formatTable, formatTime } from './table.js';
 
 const WIDEST_TABLE = 120;
 
 export interface Environment {
-  device: string;
+  /** Null where no RDMA device took part. */
+  device: string | null;
   emulated: boolean;
   kernel: string;
   node: string;
@@ -42,8 +43,13 @@ export interface Outcome {
   notes: string[];
 }
 
-export function environmentOf(device: { name: string; emulated: boolean }): Environment {
-  return { device: device.name, emulated: device.emulated, kernel: release(), node: process.version };
+export function environmentOf(device: { name: string; emulated: boolean } | undefined): Environment {
+  return {
+    device: device?.name ?? null,
+    emulated: device?.emulated ?? false,
+    kernel: release(),
+    node: process.version,
+  };
 }
 
 export function medianOf(rows: readonly Row[], variant: string, bytes: number): number | undefined {
@@ -67,13 +73,14 @@ function formatColumns(rows: readonly Row[], columns: readonly Column[]): string
 }
 
 /** A row for each size, and a column for each variant and speed-up. Too wide a table is split in two. */
-function formatResults(speedUps: Benchmark['speedUps'], rows: readonly Row[]): string {
+function formatResults({ speedUps, showsRates }: Benchmark, rows: readonly Row[]): string {
   const variants = [...new Set(rows.map(({ variant }) => variant))];
   const times = variants.map((variant) => ({
     heading: variant,
     cell(bytes: number): string {
       const ns = medianOf(rows, variant, bytes);
-      return ns === undefined ? '-' : formatTime(ns);
+      if (ns === undefined) return '-';
+      return showsRates ? formatRate(bytes, ns) : formatTime(ns);
     },
   }));
   const shown = speedUps.filter(({ of, over }) => variants.includes(of) && variants.includes(over));
@@ -94,13 +101,13 @@ function formatResults(speedUps: Benchmark['speedUps'], rows: readonly Row[]): s
   return `${joined}\nvs: the speed-up of ${[...new Set(shown.map(({ of }) => of))].join(', then of ')}.`;
 }
 
-export function formatReport({ title, speedUps }: Benchmark, { environment, rows }: Report): string {
+export function formatReport(benchmark: Benchmark, { environment, rows }: Report): string {
   const { device, emulated, kernel, node } = environment;
   return [
-    `${title}: medians on ${device}, Linux ${kernel}, Node ${node}`,
+    `${benchmark.title}: medians ${device === null ? 'with no RDMA device' : `on ${device}`}, Linux ${kernel}, Node ${node}`,
     ...(emulated ? [`${device} is emulated in software, so these times say nothing about RDMA hardware.`] : []),
     '',
-    formatResults(speedUps, rows),
+    formatResults(benchmark, rows),
   ].join('\n');
 }
 

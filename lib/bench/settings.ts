@@ -1,5 +1,6 @@
 import { integer, invalid, oneOf } from '../base/arguments.js';
 import { formatSize, GiB, parseSize } from '../base/size.js';
+import { MOST_LOCAL_RANKS } from '../mpi/launch/local-job.js';
 import type { Settings } from './benchmark.js';
 
 const LARGEST_SIZE = GiB;
@@ -10,28 +11,39 @@ export interface Flags {
   sizes?: string;
   variants?: string;
   iterations?: string;
+  ranks?: string;
+  transport?: string;
 }
 
 function parseList<T>(text: string, parseItem: (item: string) => T): T[] {
   return [...new Set(text.split(',').map((item) => parseItem(item.trim())))];
 }
 
-function parseOneSize(text: string): number {
+function parseCount(flag: string, text: string, least: number, most: number): number {
+  return integer(flag, /^\d+$/.test(text) ? Number(text) : text, least, most);
+}
+
+function parseOneSize(text: string, elementBytes: number): number {
   const bytes = parseSize('--sizes', text, 1);
   if (bytes > LARGEST_SIZE) throw invalid('--sizes', `sizes of at most ${formatSize(LARGEST_SIZE)}`, text);
+  if (bytes % elementBytes !== 0) throw invalid('--sizes', `multiples of ${elementBytes} bytes`, text);
   return bytes;
 }
 
-export function parseSettings({ sizes, variants, iterations }: Flags, defaults: Settings): Settings {
+export function parseSettings(flags: Flags, defaults: Settings, elementBytes: number = 1): Settings {
+  const { sizes, variants, iterations, ranks, transport } = flags;
   return {
-    sizes: sizes === undefined ? defaults.sizes : parseList(sizes, parseOneSize).sort((a, b) => a - b),
+    sizes:
+      sizes === undefined
+        ? defaults.sizes
+        : parseList(sizes, (text) => parseOneSize(text, elementBytes)).sort((a, b) => a - b),
     variants:
       variants === undefined
         ? defaults.variants
         : parseList(variants, (name) => oneOf('--variants', name, defaults.variants)),
     iterations:
-      iterations === undefined
-        ? defaults.iterations
-        : integer('--iterations', /^\d+$/.test(iterations) ? Number(iterations) : iterations, 1, MOST_ITERATIONS),
+      iterations === undefined ? defaults.iterations : parseCount('--iterations', iterations, 1, MOST_ITERATIONS),
+    ranks: ranks === undefined ? undefined : parseCount('--ranks', ranks, 2, MOST_LOCAL_RANKS),
+    transport,
   };
 }

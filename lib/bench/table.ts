@@ -12,6 +12,11 @@ export function formatTime(ns: number): string {
   return `${threeDigits(value)} ${TIME_UNITS[unit]}`;
 }
 
+/** In millions of bytes a second, as OSU's benchmarks give it. */
+export function formatRate(bytes: number, ns: number): string {
+  return `${threeDigits((1000 * bytes) / ns)} MB/s`;
+}
+
 export function formatRatio(ratio: number): string {
   return `${threeDigits(ratio)}×`;
 }

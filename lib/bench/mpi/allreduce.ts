@@ -1,0 +1,137 @@
+// The paper's Figure 3b: what pre-registered scratch saves an allreduce.
+import { formatSize, KiB, MiB } from '../../base/size.js';
+import { THRESHOLDS } from '../../mpi/collectives/schedules/thresholds.js';
+import type { ScratchSource } from '../../mpi/job.js';
+import type { Benchmark, Progress, Settings } from '../benchmark.js';
+import { type Fitted, fitLargest } from '../fit.js';
+import { Unavailable } from '../measure.js';
+import { medianOf, type Row, sizesOf } from '../report.js';
+import { formatTable } from '../table.js';
+import { type Kit, roomFor, VARIANTS } from './allreduce-variants.js';
+import { type Findings, onEveryRank, type Session } from './session.js';
+import { type Exercise, measureTogether } from './together.js';
+
+const OURS = 'preregistered-lwk';
+const BASELINES = ['offloaded', 'cached'];
+const METHOD =
+  'A sum of doubles, as the mean time of all ranks. ' +
+  `Every variant keeps scratch of up to ${formatSize(THRESHOLDS.keptScratch)} from call to call.`;
+
+function writeInput(input: Float64Array, turn: number, factor: number): void {
+  for (let i = 0; i < input.length; i++) input[i] = (turn + i) * factor;
+}
+
+function isSum(output: Float64Array, turn: number, factor: number): boolean {
+  for (let i = 0; i < output.length; i++) if (output[i] !== (turn + i) * factor) return false;
+  return true;
+}
+
+/** Runs timed calls on the kit's scratch, and ends the benchmark if the counters belie the variant's name. */
+function onScratchOf(
+  { world, device }: Session,
+  variant: string,
+  kit: Kit,
+  prime?: () => Promise<void>,
+): Exercise['around'] {
+  const { cost } = VARIANTS[variant];
+  let takes = 0;
+  let steady = false;
+  const scratch: ScratchSource = {
+    take(bytes: number) {
+      takes++;
+      return kit.scratch.take(bytes);
+    },
+    giveBack: (span) => kit.scratch.giveBack(span),
+  };
+  const surplus = (): number[] => [
+    (device?.stats().registrations ?? 0) - takes * cost.registrations,
+    (kit.lwk?.backing.offloader.counters.offloads ?? 0) - takes * cost.offloads,
+  ];
+  return async (timed) => {
+    const usual = world.job.scratch;
+    world.job.scratch = scratch;
+    await prime?.();
+    const before = surplus();
+    const ns = await timed();
+    const [registrations, offloads] = surplus().map((count, i) => count - before[i]);
+    world.channel.lender.release();
+    world.job.scratch = usual;
+    if (steady && (registrations !== 0 || offloads !== 0)) {
+      throw new Error(`${variant} was off its due by ${registrations} registrations and ${offloads} offloaded calls.`);
+    }
+    // The first call may open connections and grow the pool.
+    steady = true;
+    return ns;
+  };
+}
+
+export function sumOn(session: Session, variant: string, kit: Kit, bytes: number): Exercise {
+  const { world } = session;
+  const [count, half] = [bytes / 8, kit.arrays.length / 2];
+  const input = kit.arrays.subarray(0, count);
+  const options = { into: kit.arrays.subarray(half, half + count) };
+  const call = (): Promise<void> => world.allreduce(input, options);
+  return {
+    weight: 1 / world.size,
+    write: (turn) => writeInput(input, turn, world.rank + 1),
+    call,
+    isRight: (turn) => isSum(options.into, turn, (world.size * (world.size + 1)) / 2),
+    // Scratch that is kept is taken before the timing.
+    around: onScratchOf(session, variant, kit, bytes <= THRESHOLDS.keptScratch ? call : undefined),
+  };
+}
+
+/** A limit on scratch has to show now, when the ranks can still agree to leave the size out. */
+function tryScratch({ device }: Session, { scratch }: Kit, variant: string, bytes: number): void {
+  const span = scratch.take(bytes);
+  scratch.giveBack(span);
+  if (device !== undefined && variant.startsWith('preregistered') && span.extent === undefined) {
+    throw new Unavailable('The pool cannot grow to hold the scratch. Raise the memlock limit.');
+  }
+}
+
+export function formatGains(rows: readonly Row[]): string[] {
+  const has = (variant: string): boolean => rows.some((row) => row.variant === variant);
+  const baselines = BASELINES.filter(has);
+  if (!has(OURS) || baselines.length === 0) return [];
+  const gain = (baseline: string, bytes: number): string => {
+    const [ours, theirs] = [medianOf(rows, OURS, bytes), medianOf(rows, baseline, bytes)];
+    return ours === undefined || theirs === undefined ? '-' : `${(100 * (1 - ours / theirs)).toFixed(1)}%`;
+  };
+  const table = formatTable([
+    ['size', ...baselines.map((baseline) => `vs ${baseline}`)],
+    ...sizesOf(rows).map((bytes) => [formatSize(bytes), ...baselines.map((baseline) => gain(baseline, bytes))]),
+  ]);
+  return [`The time that ${OURS} saves, which is negative where it loses:\n\n${table}`];
+}
+
+export async function measureAllreduce(session: Session, settings: Settings, progress: Progress): Promise<Findings> {
+  const kits: Record<string, Promise<Fitted<Kit>>> = {};
+  const kitsOf = (variant: string): Promise<Fitted<Kit>> => {
+    kits[variant] ??= fitLargest(settings.sizes, async (largest) => VARIANTS[variant].open(session, roomFor(largest)));
+    return kits[variant];
+  };
+  // On mlx5, only queue pairs that are made after an LWK boots can receive straight into it.
+  for (const variant of settings.variants) if (VARIANTS[variant].bootsLwk) await kitsOf(variant);
+  const prepare = async (variant: string, bytes: number): Promise<Exercise> => {
+    const kit = (await kitsOf(variant))(bytes);
+    tryScratch(session, kit, variant, bytes);
+    return sumOn(session, variant, kit, bytes);
+  };
+  const { rows, omissions } = await measureTogether(session.world, settings, prepare, progress);
+  return { rows, omissions, notes: [...formatGains(rows), METHOD] };
+}
+
+export const allreduce: Benchmark = {
+  name: 'allreduce',
+  title: 'The time of one allreduce',
+  defaults: {
+    sizes: [8, KiB, 16 * KiB, 256 * KiB, 2 * MiB, 4 * MiB],
+    variants: Object.keys(VARIANTS),
+    iterations: 11,
+  },
+  speedUps: [],
+  parallel: true,
+  elementBytes: Float64Array.BYTES_PER_ELEMENT,
+  run: onEveryRank('allreduce', measureAllreduce),
+};

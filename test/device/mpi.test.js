@@ -1,0 +1,66 @@
+import { execFile } from 'node:child_process';
+import { release } from 'node:os';
+import { promisify } from 'node:util';
+import { expect, test } from 'vitest';
+import { SCENARIOS } from '../support/message-scenarios.js';
+import { ROOT } from '../support/process.js';
+import { runRanks } from '../support/ranks.js';
+
+const TIMEOUT_MS = 150_000;
+const OVER_VERBS = { PREREG_TRANSPORT: 'verbs' };
+const SCENARIOS_URL = JSON.stringify(new URL('../support/message-scenarios.js', import.meta.url));
+
+/** Rejects unless the status is 0. */
+async function prereg(...args) {
+  const options = { cwd: ROOT, env: { ...process.env, ...OVER_VERBS }, timeout: TIMEOUT_MS };
+  return promisify(execFile)(process.execPath, ['dist/cli/main.js', ...args], options);
+}
+
+test.each([
+  ['the default pool', 'undefined'],
+  ['an LWK', "await bootLwk({ device: openDevice(), size: '8MiB', remoteAccess: 'read' })"],
+])('messages do what they must over verbs, on %s', async (_, pool) => {
+  const source = `
+    import { openDevice } from 'rdma-prereg';
+    import { bootLwk } from 'rdma-prereg/lwk';
+    import { init } from 'rdma-prereg/mpi';
+    import { runScenarios } from ${SCENARIOS_URL};
+
+    const world = await init({ pool: ${pool} });
+    await runScenarios(world);
+    if (world.rank === 0) console.log(world.transport, world.pool.stats().preregisteredBytes > 0);
+    await world.close();
+  `;
+  const { status, stdout, stderr } = await runRanks(3, source, { env: OVER_VERBS, timeout: TIMEOUT_MS });
+  expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
+  expect(stdout).toBe(
+    `${Object.keys(SCENARIOS)
+      .map((name) => `passed: ${name}\n`)
+      .join('')}verbs true\n`,
+  );
+});
+
+test.each([
+  ['heat.js', '64'],
+  ['gradient-descent.js', '100'],
+])('%s agrees with its serial run', async (name, size) => {
+  const { stdout } = await prereg('run', '-n', '3', `examples/${name}`, size, '10');
+  expect(stdout).toMatch(/^[^\n]* on 3 rank\(s\): .*, as in the serial run.\n$/);
+});
+
+test.each([
+  ['latency', [8, 65_536], ['pool', 'ordinary']],
+  ['bandwidth', [9000], ['pool', 'ordinary']],
+  ['allreduce', [8, 65_536], ['linux', 'offloaded', 'cached', 'preregistered', 'preregistered-lwk']],
+])('bench %s starts its ranks, and prints one report', async (benchmark, sizes, variants) => {
+  const { stdout, stderr } = await prereg('bench', benchmark, '--sizes', sizes.join(), '--iterations', '1', '--json');
+  const time = expect.toSatisfy((ns) => ns > 0);
+  expect(JSON.parse(stdout)).toEqual({
+    benchmark,
+    environment: { device: 'rxe0', emulated: true, kernel: release(), node: process.version },
+    rows: sizes.flatMap((bytes) =>
+      variants.map((variant) => ({ variant, bytes, p50Ns: time, p99Ns: time, iterations: 1 })),
+    ),
+  });
+  expect(stderr).toContain('2 ranks over verbs');
+});
