@@ -81,6 +81,30 @@ test("a child started before init is refused, and does not mistake fork's channe
   expect((await runRanks(2, source)).stdout).toContain('did not inherit');
 });
 
+test('ending a worker that waits in a PMIx fence does not crash the process', async () => {
+  const inWorker = `import { parentPort } from 'node:worker_threads'; ${MEET}
+    launcher.barrier();
+    parentPort.postMessage('waiting');`;
+  const source = `import { once } from 'node:events'; import { Worker } from 'node:worker_threads';
+    import { writeFileSync } from 'node:fs'; import { setTimeout as sleep } from 'node:timers/promises'; ${FIND}
+    if (process.env.PMIX_RANK === '0') {
+      const file = new URL('worker.mjs', import.meta.url);
+      writeFileSync(file, ${JSON.stringify(inWorker)});
+      const worker = new Worker(file);
+      await once(worker, 'message');
+      await worker.terminate();
+      await sleep(20_000);
+    } else {
+      const launcher = await findLauncher();
+      await launcher.publish('', 30_000);
+      await sleep(500);
+      await launcher.barrier();
+      await sleep(500);
+      process.exit(9);
+    }`;
+  expect((await runRanks(2, source, { launcher: 'openmpi' })).status).toBe(9);
+});
+
 test('a missing libpmix is named, with the remedy', async () => {
   const env = { PREREG_PMIX_LIBRARY: '/nowhere/libpmix.so.2' };
   const { stderr } = await runRanks(1, JOIN, { launcher: 'openmpi', env });
