@@ -5,6 +5,7 @@ import type { Job } from '../job.js';
 import { LARGEST_TAG } from '../link.js';
 import type { Call } from './calls.js';
 import { Failures, TAGS_PER_ERA } from './failures.js';
+import type { Failure } from './notices.js';
 import { type Plan, peersOf, planOf } from './plan.js';
 import { type Host, Run } from './run.js';
 import type { ScratchLender } from './scratch.js';
@@ -35,10 +36,8 @@ export class Channel implements Host {
     this.#failures = new Failures(job.engine, group);
     this.#switchboard = Switchboard.of(job);
     this.lender = this.#switchboard.lender;
-    this.#switchboard.connect(this.context, ({ tag, error }, from) => {
-      if (group.rankOf(from) < 0 || this.#failures.errorOf(tag) !== undefined) return;
-      this.#failures.spread(tag, error);
-      (this.#lone?.tag === tag ? this.#lone : this.#runs.get(tag))?.abort(error);
+    this.#switchboard.connect(this.context, (notice, from) => {
+      if (group.rankOf(from) >= 0) this.#learn(notice);
     });
   }
 
@@ -55,7 +54,8 @@ export class Channel implements Host {
   }
 
   failed(run: Run, error: RdmaError): void {
-    this.#failures.spread(run.tag, error, peersOf(run.plan));
+    const lasting = error.rank !== undefined && this.engine.failures.get(error.rank) === error;
+    this.#learn({ tag: run.tag, error, lasting }, peersOf(run.plan));
     if (this.#closed !== undefined) this.#failures.close(this.#closed);
   }
 
@@ -71,6 +71,16 @@ export class Channel implements Host {
     this.#failures.close(reason);
     this.#switchboard.disconnect(this.context);
     this.engine.closeContext(this.context, reason);
+  }
+
+  #learn(failure: Failure, peers?: Set<number>): void {
+    const broken = this.#failures.lasting;
+    this.#failures.spread(failure, peers);
+    const runs = this.#failures.lasting === broken ? [this.#runs.get(failure.tag)] : this.#runs.values();
+    for (const run of [this.#lone, ...runs]) {
+      const error = run && this.#failures.errorOf(run.tag);
+      if (error !== undefined) run?.abort(error);
+    }
   }
 
   #planOf({ signature, shape, scheduleOf }: Call): Plan {

@@ -2,7 +2,7 @@ import type { RdmaError } from '../../base/errors.js';
 import type { Engine } from '../engine.js';
 import type { Group } from '../group.js';
 import { LARGEST_TAG } from '../link.js';
-import { FailureWatch, sendNotice } from './notices.js';
+import { type Failure, FailureWatch, sendNotice } from './notices.js';
 
 /** A quarter of all tags. Sequence numbers wrap, so old failures are forgotten this often. */
 export const TAGS_PER_ERA = (LARGEST_TAG + 1) / 4;
@@ -14,7 +14,9 @@ export const TAGS_PER_ERA = (LARGEST_TAG + 1) / 4;
 export class Failures {
   readonly #engine: Engine;
   readonly #group: Group;
-  readonly #errors = new Map<number, RdmaError>();
+  readonly #byTag = new Map<number, Failure>();
+  /** The earliest that is lasting. */
+  lasting: Failure | undefined = undefined;
   /** The next rank that is not known to have failed, once there is anything to tell it. */
   #successor: number | undefined = undefined;
   #watch: FailureWatch | undefined = undefined;
@@ -24,16 +26,21 @@ export class Failures {
     this.#group = group;
   }
 
+  /** Why the collective with this tag cannot succeed, if that is known. */
   errorOf(tag: number): RdmaError | undefined {
-    return this.#errors.size === 0 ? undefined : this.#errors.get(tag);
+    if (this.#byTag.size === 0) return undefined;
+    return (this.#byTag.get(tag) ?? (this.#endsAll(tag) ? this.lasting : undefined))?.error;
   }
 
   /** `peers` may be waiting for us, so they are told directly: a rank that has closed passes nothing on. */
-  spread(tag: number, error: RdmaError, peers: Set<number> = new Set()): void {
+  spread(failure: Failure, peers: Set<number> = new Set()): void {
     const { rank, size } = this.#group;
-    const known = this.#errors.has(tag);
+    const { tag } = failure;
+    const breaks = failure.lasting && !this.#endsAll(tag);
+    const known = this.#byTag.has(tag) && !breaks;
+    if (breaks) this.lasting = failure;
     if (!known) {
-      this.#errors.set(tag, error);
+      this.#byTag.set(tag, failure);
       this.#engine.drop(this.#group.contextOf(rank) + 1, tag);
       if (this.#successor === undefined) this.#findSuccessor();
       else peers.add(this.#successor);
@@ -42,15 +49,15 @@ export class Failures {
       if (known) peers.delete((rank + distance) % size);
       else peers.add((rank + distance) % size);
     }
-    for (const peer of peers) this.#tell(peer, tag, error);
+    for (const peer of peers) this.#tell(peer, failure);
   }
 
   /** Forgets the failures that are at least an era behind `tag` and an era ahead of it, so that their tags serve again. */
   forgetFarFrom(tag: number): void {
-    for (const failed of this.#errors.keys()) {
+    for (const failed of this.#byTag.keys()) {
       const age = (tag - failed) & LARGEST_TAG;
       if (age < TAGS_PER_ERA || age >= 3 * TAGS_PER_ERA) continue;
-      this.#errors.delete(failed);
+      this.#byTag.delete(failed);
       this.#engine.admit(this.#group.contextOf(this.#group.rank) + 1, failed);
     }
   }
@@ -59,6 +66,10 @@ export class Failures {
     const watch = this.#watch;
     this.#watch = undefined;
     if (watch !== undefined) this.#engine.cancel(watch, reason);
+  }
+
+  #endsAll(tag: number): boolean {
+    return this.lasting !== undefined && ((tag - this.lasting.tag) & LARGEST_TAG) < 2 * TAGS_PER_ERA;
   }
 
   /** A notice can be lost with a rank that dies, so each new successor is told of every failure. */
@@ -70,7 +81,7 @@ export class Failures {
     while (next !== group.rank && engine.failures.has(group.worldRankOf(next)));
     this.#successor = next;
     if (next === group.rank || engine.refusal !== undefined) return;
-    for (const [tag, error] of this.#errors) this.#tell(next, tag, error);
+    for (const failure of this.#byTag.values()) this.#tell(next, failure);
     const watch = new FailureWatch(group.worldRankOf(next), () =>
       engine.defer(() => {
         if (this.#watch === watch) this.#findSuccessor();
@@ -80,9 +91,9 @@ export class Failures {
     engine.receive(watch);
   }
 
-  #tell(peer: number, tag: number, error: RdmaError): void {
+  #tell(peer: number, failure: Failure): void {
     const group = this.#group;
     if (peer === group.rank) return;
-    sendNotice(this.#engine, group.worldRankOf(peer), { context: group.contextOf(peer) + 1, tag, error });
+    sendNotice(this.#engine, group.worldRankOf(peer), { ...failure, context: group.contextOf(peer) + 1 });
   }
 }

@@ -1,4 +1,4 @@
-// The messages by which a failed collective tells the other ranks. The text is JSON: [context, tag, code, message, rank].
+// The messages by which a failed collective tells the other ranks. Each is a JSON array.
 import { type ErrorCode, RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import type { Engine } from '../engine.js';
@@ -14,16 +14,21 @@ const LONGEST_MESSAGE = 600;
 /** JSON takes at most six bytes for a character. */
 const LARGEST_NOTICE = 6 * LONGEST_MESSAGE + 128;
 
-export interface Notice {
-  /** The receiver's context for the communicator's collectives. */
-  readonly context: number;
+export interface Failure {
   readonly tag: number;
   readonly error: RdmaError;
+  /** A member has failed, so every later collective fails too. */
+  readonly lasting: boolean;
+}
+
+export interface Notice extends Failure {
+  /** The receiver's context for the communicator's collectives. */
+  readonly context: number;
 }
 
 /** A send that fails is ignored: its receiver has failed, or we have closed. */
-export function sendNotice(engine: Engine, peer: number, { context, tag, error }: Notice): void {
-  const fields = [context, tag, error.code, error.message.slice(0, LONGEST_MESSAGE), error.rank ?? null];
+export function sendNotice(engine: Engine, peer: number, { context, tag, error, lasting }: Notice): void {
+  const fields = [context, tag, error.code, error.message.slice(0, LONGEST_MESSAGE), error.rank ?? null, lasting];
   const span = Span.of('notice', Buffer.from(JSON.stringify(fields)));
   const envelope = { peer, context: NOTICE_CONTEXT, tag: NOTICE_TAG, bytes: span.bytes, signature: 0, count: 0 };
   engine.send(envelope, span, () => {});
@@ -35,11 +40,11 @@ function isUpTo(value: unknown, most: number): value is number {
 
 function parseNotice(text: string, size: number): Notice | undefined {
   try {
-    const [context, tag, code, message, rank] = JSON.parse(text) as unknown[];
+    const [context, tag, code, message, rank, lasting] = JSON.parse(text) as unknown[];
     if (!isUpTo(context, LARGEST_TAG) || !isUpTo(tag, LARGEST_TAG)) return undefined;
     if (typeof code !== 'string' || !/^ERR_[A-Z_]{1,40}$/.test(code) || typeof message !== 'string') return undefined;
-    if (rank !== null && !isUpTo(rank, size - 1)) return undefined;
-    return { context, tag, error: new RdmaError(code as ErrorCode, message, { rank: rank ?? undefined }) };
+    if ((rank !== null && !isUpTo(rank, size - 1)) || typeof lasting !== 'boolean') return undefined;
+    return { context, tag, lasting, error: new RdmaError(code as ErrorCode, message, { rank: rank ?? undefined }) };
   } catch {
     return undefined;
   }

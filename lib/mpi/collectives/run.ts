@@ -125,6 +125,7 @@ export class Run {
   #work(): void {
     const { rounds } = this.plan;
     while (this.#error === undefined && this.#round < rounds.length) {
+      if (this.#loan !== undefined) this.#host.lender.requireIntact(this.#loan);
       const ready = this.#ready;
       if (ready !== undefined) {
         this.#ready = undefined;

@@ -35,6 +35,11 @@ export class ScratchLender {
     else loan.source.giveBack(loan.span);
   }
 
+  /** Closing a pool wipes its scratch. */
+  requireIntact({ span }: Loan): void {
+    if (span.extent !== undefined) this.#job.pool.heap.requireOpen();
+  }
+
   /** Gives up the piece that is kept. */
   release(): void {
     this.#kept?.source.giveBack(this.#kept.span);

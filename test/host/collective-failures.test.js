@@ -1,0 +1,227 @@
+import { describe, expect, test } from 'vitest';
+import { Span } from '../../dist/memory/span.js';
+import { NOTICE_CONTEXT } from '../../dist/mpi/group.js';
+import { withSimulation } from '../support/simulation.js';
+
+const ints = (count) => new Int32Array(count);
+
+async function expectRecovery({ run, drain, ranks, links }) {
+  const sums = await run(async (world) => {
+    const one = Int32Array.of(1);
+    await world.allreduce(one);
+    return one[0];
+  });
+  expect(sums).toEqual(ranks.map(() => ranks.length));
+  await drain();
+  expect(ranks.map(({ job, rank }) => job.engine.heldBytes + links[rank].pending)).toEqual(ranks.map(() => 0));
+}
+
+describe('ranks that disagree', () => {
+  const uneven = (size, odd) => Array.from({ length: size }, (_, rank) => (rank === (odd ? 1 : 0) ? 2 : 1));
+  const allgatherUneven = (world, odd) => {
+    const counts = uneven(world.size, odd);
+    return world.allgather(ints(counts[world.rank]), { into: ints(world.size + 1), counts });
+  };
+  // What differs, a call that differs in it on the odd rank, the two values, and whether every rank must reject.
+  test.each([
+    ['collective', (w, odd) => (odd ? w.barrier() : w.allreduce(ints(40))), ['barrier', 'allreduce'], true],
+    ['collective', (w, odd) => (odd ? w.dup() : w.split({ color: 0 })), ['dup', 'split'], true],
+    ['collective', (w, odd) => w.scan(ints(4), { exclusive: odd }), ['exclusive scan', 'has scan'], false],
+    ['collective', (w, odd) => (odd ? w.reduce(ints(40)) : w.broadcast(ints(40))), ['reduce', 'broadcast'], false],
+    ['root', (w, odd) => w.broadcast(ints(40), { root: odd ? 0 : 1 }), ['has 0', 'has 1'], false],
+    ['root', (w, odd) => w.reduce(ints(40), { root: odd ? 1 : 0 }), ['has 0', 'has 1'], false],
+    ['type', (w, odd) => w.allreduce(odd ? new Float32Array(4) : ints(4)), ['Float32Array', 'Int32Array'], true],
+    ['op', (w, odd) => w.allreduce(ints(40), { op: odd ? Math.max : 'max' }), ['a function', 'has max'], true],
+    ['count', (w, odd) => w.allreduce(ints(odd ? 0 : 3)), ['has 0', 'has 3'], true],
+    ['count', (w, odd) => w.allreduce(ints(odd ? 50_000 : 3)), ['has 50000', 'has 3'], true],
+    [
+      'count',
+      (w, odd) => w.gather(ints(odd ? 3 : 2), { into: ints(w.size * (odd ? 3 : 2)) }),
+      ['has 3', 'has 2'],
+      false,
+    ],
+    ['count', (w, odd) => ((a) => w.alltoall(a, { into: a }))(ints(w.size * (odd ? 3 : 2))), ['has 3', 'has 2'], true],
+    ['counts', allgatherUneven, ['differently'], true],
+  ])('on the %s are told so (%#)', async (what, call, values, everyRank) => {
+    for (const size of [2, 3, 4, 7, 16]) {
+      for (const odd of new Set([0, 1, size - 1])) {
+        await withSimulation(size, { seed: size + odd, eagerLimit: odd === 1 ? 0 : 64 }, async (simulation) => {
+          const outcomes = await simulation.errors(async (world) => {
+            await simulation.dawdle();
+            await call(world, world.rank === odd);
+          });
+          const errors = outcomes.filter(Boolean);
+          expect(errors.length).toBeGreaterThanOrEqual(everyRank ? size : 1);
+          for (const { code, message } of errors) {
+            expect(code).toBe('ERR_MISMATCH');
+            expect(message).toMatch(new RegExp(`on the ${what}\\b.*rank \\d+ .*rank \\d+ `));
+            for (const part of [`rank ${odd} `, ...values]) expect(message).toContain(part);
+          }
+          await expectRecovery(simulation);
+        });
+      }
+    }
+  });
+
+  test.each([
+    ['only send', (world) => world.broadcast(ints(40), { root: world.rank })],
+    ['only receive', (world) => world.broadcast(ints(40), { root: (world.rank + 2) % 5 })],
+  ])('are found out when they all %s', (_, call) =>
+    withSimulation(5, {}, async (simulation) => {
+      expect((await simulation.errors(call)).map((error) => error?.code)).toEqual(Array(5).fill('ERR_MISMATCH'));
+      await expectRecovery(simulation);
+    }),
+  );
+
+  test('fail a rank that enters later, and leave the collectives around alone', () =>
+    withSimulation(6, {}, async (simulation) => {
+      const calls = (world) => [world.barrier(), world.allreduce(ints(world.rank === 1 ? 41 : 40)), world.barrier()];
+      const early = simulation.ranks.slice(0, 5).map((world) => Promise.allSettled(calls(world)));
+      await simulation.drain();
+      const outcomes = await Promise.all([...early, Promise.allSettled(calls(simulation.ranks[5]))]);
+      for (const own of outcomes) {
+        expect(own.map(({ reason }) => reason?.code)).toEqual([undefined, 'ERR_MISMATCH', undefined]);
+      }
+      await expectRecovery(simulation);
+    }));
+
+  test('in a new communicator fail the ranks that are still making it', async () => {
+    for (let seed = 0; seed < 30; seed++) {
+      await withSimulation(8, { seed, maxDelay: 30, eagerLimit: 4096 }, async ({ errors }) => {
+        const outcomes = await errors(async (world) => (await world.dup()).allreduce(ints(world.rank)));
+        expect(outcomes.map((error) => error?.code)).toEqual(Array(8).fill('ERR_MISMATCH'));
+      });
+    }
+  });
+
+  test('leave their tag fit for use when the numbers wrap', () =>
+    withSimulation(3, {}, async (simulation) => {
+      await simulation.errors((world) => world.allreduce(ints(world.rank)));
+      await simulation.drain();
+      for (const tag of [2 ** 29, 2 ** 31 - 1]) {
+        for (const { channel } of simulation.ranks) channel.nextTag = tag;
+        await expectRecovery(simulation);
+      }
+      expect(simulation.ranks[0].channel.nextTag).toBe(0);
+      await expectRecovery(simulation);
+    }));
+});
+
+test("an exception in a user's function fails every rank", () =>
+  withSimulation(7, { eagerLimit: 0 }, async (simulation) => {
+    const cause = new Error('no luck');
+    const opOf = (rank) => (a, b) => {
+      if (rank === 3) throw cause;
+      return a + b;
+    };
+    const errors = await simulation.errors((world) => world.allreduce(ints(50), { op: opOf(world.rank) }));
+    for (const error of errors) {
+      expect(error).toMatchObject({ code: 'ERR_OPERATOR', rank: 3, message: expect.stringContaining('no luck') });
+    }
+    expect(errors[3].cause).toBe(cause);
+    await expectRecovery(simulation);
+  }));
+
+test.each([
+  ['an array is detached', 'ERR_DETACHED', (array) => structuredClone(array.buffer, { transfer: [array.buffer] })],
+  ['the pool of its scratch closes', 'ERR_CLOSED', (_, pool) => pool.close()],
+])('an allreduce fails if %s', (_, code, spoil) =>
+  withSimulation(4, {}, async ({ ranks, pool }) => {
+    const arrays = ranks.map(() => ints(1000));
+    const calls = ranks.map((world) => world.allreduce(arrays[world.rank]));
+    spoil(arrays[2], pool);
+    expect((await Promise.allSettled(calls)).map(({ reason }) => reason?.code)).toEqual(Array(4).fill(code));
+  }),
+);
+
+describe('dead ranks', () => {
+  test('fail a collective on all the others, whenever they die', async () => {
+    for (let seed = 0; seed < 40; seed++) {
+      const size = 3 + (seed % 11);
+      await withSimulation(size, { seed }, async ({ errors, kill, dawdle, drain, links }) => {
+        const dead = seed % size;
+        const outcome = errors(async (world) => {
+          for (;;) await world.allreduce(ints(seed % 2 ? 1 : 100));
+        });
+        for (let i = 0; i < seed % 7; i++) await dawdle();
+        kill(dead, [(dead + 1) % size, ...links[dead].peers]);
+        for (const error of await outcome) expect(error).toMatchObject({ code: 'ERR_RANK_FAILED', rank: dead });
+        await drain();
+        expect(links.filter(({ pending }) => pending > 0)).toEqual([]);
+      });
+    }
+  });
+
+  test('are passed by, even where they cut off every short way', () =>
+    withSimulation(32, {}, async ({ ranks, kill, drain }) => {
+      // Rank 13 has sent all that it can before the deaths, so it hears of them only through rank 0's notice.
+      const waiting = ranks[13].barrier().catch((error) => error);
+      await drain();
+      for (const { rank } of ranks) if (rank !== 0 && rank !== 13) kill(rank, []);
+      kill(31, [0]);
+      const error = await ranks[0].barrier().catch((thrown) => thrown);
+      expect([error.code, (await waiting).rank]).toEqual(['ERR_RANK_FAILED', 31]);
+    }));
+
+  test('leave a communicator without them at work', () =>
+    withSimulation(6, {}, async ({ run, kill }) => {
+      const parts = await run((world) => world.split({ color: world.rank % 2 }));
+      kill(3);
+      const outcomes = await Promise.allSettled(parts.map((part) => part.barrier()));
+      expect(outcomes.map(({ reason }) => reason?.rank)).toEqual([undefined, 3, undefined, 3, undefined, 3]);
+    }));
+});
+
+test.each([
+  '',
+  'null',
+  '[1,0,"ERR_X","text",9,false]',
+  '[1,-1,"ERR_X","text",0,false]',
+  '[1,0,"x","text",0,false]',
+  'x'.repeat(9000),
+])('a malformed notice ends the link to its sender (%#)', (text) =>
+  withSimulation(3, {}, async ({ ranks, drain }) => {
+    const span = Span.of('text', Buffer.from(text));
+    const envelope = { peer: 0, context: NOTICE_CONTEXT, tag: 0, bytes: span.bytes, signature: 0, count: 0 };
+    ranks[1].job.engine.send(envelope, span, () => {});
+    await drain();
+    expect([...ranks[0].job.engine.failures.values()]).toMatchObject([{ code: 'ERR_PROTOCOL', rank: 1 }]);
+  }),
+);
+
+describe('bad arguments are refused before anything is sent', () => {
+  const shared = ints(8);
+  test.each([
+    [(w) => w.broadcast([1]), /typed array/],
+    [(w) => w.broadcast(ints(1), { root: 2 }), /from 0 to 1 for root/],
+    [(w) => w.broadcast(ints(1), 1), /an object/],
+    [(w) => w.allreduce(ints(1), { root: 0 }), /no option 'root'/],
+    [(w) => w.allreduce(ints(1), { op: 'mean' }), /'sum', 'prod'/],
+    [(w) => w.allreduce(new Float64Array(1), { op: 'xor' }), /Float64Array has/],
+    [(w) => w.allreduce(ints(2), { into: ints(3) }), /2 elements in into/],
+    [(w) => w.reduce(ints(2), { into: new Uint32Array(2) }), /one type/],
+    [(w) => w.allreduce(shared.subarray(0, 4), { into: shared.subarray(3, 7) }), /partly overlap/],
+    [(w) => w.alltoall(shared.subarray(0, 4), { into: shared.subarray(0, 6), recvCounts: [2, 4] }), /4 elements/],
+    [(w) => w.alltoall(shared.subarray(0, 4), { into: shared.subarray(2, 6) }), /partly overlap/],
+    [(w) => w.allgather(shared.subarray(4), { into: shared }), /partly overlap/],
+    [(w) => w.scan(ints(1), { exclusive: 1 }), /exclusive/],
+    [(w) => w.gather(ints(1)), /for into/],
+    [(w) => w.scatter(null, { into: ints(1) }), /for buffer/],
+    [(w) => w.scatter(null, { root: 1, into: ints(1), counts: [2, 1] }), /2 elements in into/],
+    [(w) => w.reduceScatter(ints(3), { into: ints(1) }), /do not divide/],
+    [(w) => w.allgather(ints(1), { into: ints(2), counts: [1] }), /2 counts/],
+    [(w) => w.allgather(ints(1), { into: ints(0), counts: [1, -1] }), /counts\[1\]/],
+    [(w) => w.alltoall(ints(2), { into: ints(2), sendCounts: [2, 0] }), /sends itself 2/],
+    [(w) => w.split({}), /color/],
+    [(w) => w.split({ color: 0, key: 0.5 }), /key/],
+  ])('%s', (call, message) =>
+    withSimulation(2, {}, async (simulation) => {
+      await expect(call(simulation.ranks[0])).rejects.toMatchObject({
+        code: expect.stringMatching(/^ERR_(INVALID_ARGUMENT|UNKNOWN_OPTION)$/),
+        message: expect.stringMatching(message),
+      });
+      expect(simulation.links[0].sent).toEqual({ eager: 0, offered: 0 });
+      await expectRecovery(simulation);
+    }),
+  );
+});
