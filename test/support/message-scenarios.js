@@ -40,7 +40,7 @@ export const SCENARIOS = {
 
   async 'a receive picks by tag and source, and a wildcard reports them'(world) {
     if (world.rank > 0) {
-      for (const tag of [1, 2 ** 31 - 1]) await world.send(Int32Array.of(world.rank, tag), { to: 0, tag });
+      await Promise.all([1, 2 ** 31 - 1].map((tag) => world.send(Int32Array.of(world.rank, tag), { to: 0, tag })));
       return;
     }
     const got = new Int32Array(3);
