@@ -85,15 +85,6 @@ describe('ranks that disagree', () => {
       await expectRecovery(simulation);
     }));
 
-  test('in a new communicator fail the ranks that are still making it', async () => {
-    for (let seed = 0; seed < 30; seed++) {
-      await withSimulation(8, { seed, maxDelay: 30, eagerLimit: 4096 }, async ({ errors }) => {
-        const outcomes = await errors(async (world) => (await world.dup()).allreduce(ints(world.rank)));
-        expect(outcomes.map((error) => error?.code)).toEqual(Array(8).fill('ERR_MISMATCH'));
-      });
-    }
-  });
-
   test('leave their tag fit for use when the numbers wrap', () =>
     withSimulation(3, {}, async (simulation) => {
       await simulation.errors((world) => world.allreduce(ints(world.rank)));
@@ -106,6 +97,23 @@ describe('ranks that disagree', () => {
       await expectRecovery(simulation);
     }));
 });
+
+test('a failure in a new communicator reaches a rank that is still making it', () =>
+  withSimulation(4, { eagerLimit: 4096 }, async ({ ranks, links, drain }) => {
+    // The last message of rank 3's dup comes from rank 1, which closes before it could pass a notice on.
+    links[3].pause(1);
+    const making = ranks.map((world) => world.dup());
+    const [first, second] = await Promise.all(making.slice(0, 3));
+    second.close();
+    const broken = first.barrier();
+    first.close();
+    await expect(broken).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+    await drain();
+    const early = await Promise.race([making[3], 'still making']);
+    expect(early).toBe('still making');
+    links[3].resume(1);
+    await expect((await making[3]).barrier()).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+  }));
 
 test("an exception in a user's function fails every rank", () =>
   withSimulation(7, { eagerLimit: 0 }, async (simulation) => {
