@@ -1,0 +1,80 @@
+// The race's command line. scripts/race.sh starts it in the checkout's root.
+import { writeFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { Command } from 'commander';
+import { integer, oneOf } from '../../dist/base/arguments.js';
+import { describeMachine, twoCores } from './machine.js';
+import { buildNativePeers, prepareOpenMpi5 } from './peers.js';
+import { parseSizes, SIZES } from './plan.js';
+import { formatSuite, formatTargets, LEGEND } from './report.js';
+import { outputOf, runSuite } from './rounds.js';
+import { SUITES } from './suites.js';
+import { judge } from './targets.js';
+
+const NAMES = Object.keys(SUITES);
+const GROUPS = { shm: ['ping-pong', 'allreduce', 'crowded'], guest: NAMES.filter((name) => SUITES[name].guest) };
+const CHOICES = [...NAMES, ...Object.keys(GROUPS)];
+const ROUNDS = 5;
+const GUEST_ROUNDS = 3;
+const GUEST_SECONDS_PER_ROUND = 400;
+
+function parseSuites(list) {
+  const chosen = list.split(',').flatMap((name) => GROUPS[oneOf('--only', name, CHOICES)] ?? name);
+  return NAMES.filter((name) => chosen.includes(name));
+}
+
+function runInGuest(suites, options) {
+  const limit = ['--timeout', String(GUEST_SECONDS_PER_ROUND * options.rounds)];
+  const command = [process.execPath, 'scripts/race/in-guest.js', JSON.stringify(options), ...suites];
+  try {
+    return outputOf(['bash', 'scripts/guest.sh', ...limit, ...command], { timeout: 0 });
+  } catch (error) {
+    return suites.map((suite) => ({ suite, contender: 'the guest', failure: error.message }));
+  }
+}
+
+function race(flags) {
+  const suites = flags.only === undefined ? NAMES : parseSuites(flags.only);
+  const sizes = flags.sizes === undefined ? SIZES : parseSizes(flags.sizes);
+  const rounds = flags.rounds === undefined ? undefined : integer('--rounds', Number(flags.rounds), 1, 100);
+  const file = flags.json === undefined ? undefined : resolve(process.env.INIT_CWD ?? '.', flags.json);
+  // A path that cannot be written is found now, and not after the race.
+  if (file !== undefined) writeFileSync(file, '', { flag: 'a' });
+  const cpus = twoCores();
+
+  if (suites.some((suite) => GROUPS.shm.includes(suite))) buildNativePeers();
+  const openMpi5 = suites.includes('new-buffers') ? prepareOpenMpi5() : undefined;
+  const machine = { ...describeMachine(openMpi5), CPUs: cpus.join(' and ') };
+  const facts = Object.entries(machine).map(([name, value]) => `${name} ${value}`);
+  console.log(`${facts.join(', ')}\n\n${LEGEND}`);
+
+  const records = [];
+  const show = (suite) => console.log(`\n${SUITES[suite].title}\n${formatSuite(records, suite)}\n`);
+  for (const suite of suites.filter((name) => !SUITES[name].guest)) {
+    records.push(...runSuite(suite, { cpus, sizes, rounds: rounds ?? ROUNDS }));
+    show(suite);
+  }
+  const emulated = suites.filter((name) => SUITES[name].guest);
+  if (emulated.length > 0) {
+    records.push(...runInGuest(emulated, { openMpi5, rounds: rounds ?? GUEST_ROUNDS }));
+    for (const suite of emulated) show(suite);
+    console.log('The soft-RoCE figures come from an emulated guest. They say nothing about RDMA hardware.\n');
+  }
+  console.log(formatTargets(records));
+  if (file !== undefined) writeFileSync(file, `${JSON.stringify({ machine, targets: judge(records), records })}\n`);
+  if (records.some(({ failure }) => failure !== undefined)) process.exitCode = 1;
+}
+
+try {
+  new Command('npm run race --')
+    .description('Races this library against its peers. It fails if a contender does, but not for a missed target.')
+    .option('--only <suites>', `some of ${CHOICES.join(', ')}, with commas between`)
+    .option('--sizes <sizes>', 'for ping-pong and allreduce, such as 8,64K,4M (default: 8 B to 64 MiB)')
+    .option('--rounds <n>', `how often each contender starts (default: ${ROUNDS}, and ${GUEST_ROUNDS} in the guest)`)
+    .option('--json <file>', 'keep every sample, in nanoseconds')
+    .action(race)
+    .parse();
+} catch (error) {
+  console.error(`race: ${error.message}`);
+  process.exitCode = 1;
+}

@@ -1,0 +1,45 @@
+// What is measured: the sizes, and how often each is called. Every contender of a suite gets the same heats.
+import { invalid } from '../../dist/base/arguments.js';
+import { KiB, MiB, parseSize } from '../../dist/base/size.js';
+
+const DOUBLE = 8;
+const LARGEST = 64 * MiB;
+const LARGEST_BATCH = 256;
+/** From here on one call is long beside a reading of the clock. */
+const BATCH_BYTES = 128 * KiB;
+const HEAT_BYTES = 96 * MiB;
+
+const ascending = (sizes) => [...new Set(sizes)].sort((a, b) => a - b);
+const clamp = (value, least, most) => Math.min(Math.max(Math.floor(value), least), most);
+
+export const SIZES = ascending([DOUBLE, 2 * MiB, ...Array.from({ length: 12 }, (_, power) => 16 * 4 ** power)]);
+
+export function parseSizes(list) {
+  const parse = (text) => {
+    const bytes = parseSize('--sizes', text, DOUBLE);
+    if (bytes % DOUBLE !== 0 || bytes > LARGEST) throw invalid('--sizes', 'multiples of 8 bytes, up to 64 MiB', text);
+    return bytes;
+  };
+  return ascending(list.split(',').map(parse));
+}
+
+/** The argument that method.c and method.js take. `warm` samples come first and are dropped. */
+export function heat(work, bytes, warm, samples) {
+  return [work, bytes, clamp(BATCH_BYTES / bytes, 1, LARGEST_BATCH), warm, samples].join(':');
+}
+
+export function heatsFor(work, sizes) {
+  // Enough calls for V8 to compile the paths of small, medium and large messages, whichever sizes follow.
+  const warmUp = [heat(work, DOUBLE, 40, 0), heat(work, 16 * KiB, 300, 0), heat(work, 256 * KiB, 1500, 0)];
+  const timed = sizes.map((bytes) => {
+    const samples = clamp(HEAT_BYTES / bytes, 3, 60);
+    return heat(work, bytes, Math.ceil(samples / 3), samples);
+  });
+  return [...warmUp, ...timed];
+}
+
+/** Each round starts further down the list, so that no contender always follows the same start. */
+export function orderOfRound(entries, round) {
+  const first = round % entries.length;
+  return [...entries.slice(first), ...entries.slice(0, first)];
+}

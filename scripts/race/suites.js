@@ -1,0 +1,126 @@
+// Who runs in each suite, and with which command. An entry is one setting of one contender.
+import { fileURLToPath } from 'node:url';
+import { KiB, MiB } from '../../dist/base/size.js';
+import { LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from './names.js';
+import { heat, heatsFor } from './plan.js';
+
+const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
+const built = (name) => path(`../../build/race/${name}`);
+const pinned = (cpus, ranks) => ['-n', String(ranks), 'bash', path('ranks/pin.sh'), cpus.join(',')];
+const mca = (parameters) => Object.entries(parameters).flatMap(([name, value]) => ['--mca', name, String(value)]);
+const OPEN_MPI_FLAGS = ['--allow-run-as-root', '--oversubscribe', '--bind-to', 'none'];
+
+/** Huge pages make the kernel's single copy cheaper, and a heap that never shrinks spares scratch buffers their faults. */
+const TUNED_MALLOC = {
+  GLIBC_TUNABLES: `glibc.malloc.hugetlb=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=${1024 * MiB}`,
+};
+const VADER = { pml: 'ob1', btl: 'self,vader' };
+const SINGLE_COPY = { ...VADER, btl_vader_single_copy_mechanism: 'cma' };
+const TWO_COPIES = { ...VADER, btl_vader_single_copy_mechanism: 'none', btl_vader_eager_limit: 32 * KiB };
+const RING = { coll_tuned_use_dynamic_rules: 1, coll_tuned_allreduce_algorithm: 'ring' };
+const UCX_ON_RXE = { UCX_NET_DEVICES: 'rxe0:1', UCX_TLS: 'rc,self', UCX_IB_GID_INDEX: '1' };
+
+/** No one setting is best at every size, so each runs, and the fastest counts. */
+const OPEN_MPI_SETTINGS = { 'single copy': SINGLE_COPY, 'two copies': TWO_COPIES };
+const OPEN_MPI_ALLREDUCE_SETTINGS = {
+  'single copy': SINGLE_COPY,
+  'single copy, ring': { ...SINGLE_COPY, ...RING },
+  'two copies, ring': { ...TWO_COPIES, ...RING },
+};
+const MPICH_SETTINGS = { 'single copy': {}, 'two copies': { UCX_TLS: 'self,posix' } };
+
+function openMpi(settings, job, heats, yielding = false) {
+  return Object.entries(settings).map(([setting, parameters]) => {
+    const flags = [...OPEN_MPI_FLAGS, ...mca({ ...parameters, mpi_yield_when_idle: Number(yielding) })];
+    const command = ['mpirun.openmpi', ...flags, ...job, built('openmpi'), ...heats];
+    return { contender: OPEN_MPI, setting, command, env: TUNED_MALLOC };
+  });
+}
+
+function mpich(job, heats) {
+  return Object.entries(MPICH_SETTINGS).map(([setting, env]) => {
+    const command = ['mpiexec.mpich', ...job, built('mpich'), ...heats];
+    return { contender: MPICH, setting, command, env: { ...TUNED_MALLOC, ...env } };
+  });
+}
+
+function limit(job, heats) {
+  const command = ['mpirun.openmpi', ...OPEN_MPI_FLAGS, ...mca(VADER), ...job, built('limit'), ...heats];
+  return { contender: LIMIT, command };
+}
+
+/** MPICH's launcher starts our ranks, since `prereg run` cannot put pin.sh before Node. */
+function node(job, script, ...args) {
+  return ['mpiexec.mpich', ...job, process.execPath, path(`ranks/${script}`), ...args.map(String)];
+}
+
+function ours(transport, job, heats) {
+  return [
+    { contender: POOL, command: node(job, 'method.js', transport, 'pool', ...heats) },
+    { contender: ORDINARY, command: node(job, 'method.js', transport, 'ordinary', ...heats) },
+  ];
+}
+
+function twoRanks(work, settings, { cpus, sizes }) {
+  const job = pinned(cpus, 2);
+  const heats = heatsFor(work, sizes);
+  return [...ours('shm', job, heats), ...openMpi(settings, job, heats), ...mpich(job, heats), limit(job, heats)];
+}
+
+function crowded({ cpus }) {
+  const job = pinned(cpus, 8);
+  const heats = [heat('allreduce', MiB, 150, 60)];
+  return [...ours('shm', job, heats), ...openMpi(OPEN_MPI_ALLREDUCE_SETTINGS, job, heats, true)];
+}
+
+const GUEST_JOB = pinned([0, 1], 2);
+const WRITE = { bytes: MiB, depth: 8, count: 48, mtu: 1024 };
+
+function write() {
+  const args = [WRITE.bytes, WRITE.depth, WRITE.count, WRITE.mtu].map(String);
+  return [
+    { contender: POOL, command: node(GUEST_JOB, 'write.js', ...args) },
+    { contender: PERFTEST, command: ['bash', path('ranks/perftest.sh'), ...args] },
+  ];
+}
+
+function newBuffers({ openMpi5 }) {
+  const heats = [heat('allreduce-new', 4 * MiB, 3, 7)];
+  if (openMpi5 === undefined) return ours('verbs', GUEST_JOB, heats);
+  const overUcx = (setting, parameters) => {
+    const flags = mca({ pml: 'ucx', pml_ucx_tls: 'any', pml_ucx_devices: 'any', btl: 'self', ...parameters });
+    const command = [`${openMpi5}/bin/mpirun`, ...OPEN_MPI_FLAGS, ...flags, ...GUEST_JOB, built('openmpi-5'), ...heats];
+    return { contender: OPEN_MPI_UCX, setting, command, env: UCX_ON_RXE };
+  };
+  return [...ours('verbs', GUEST_JOB, heats), overUcx('default', {}), overUcx('ring', RING)];
+}
+
+export const SUITES = {
+  'ping-pong': {
+    title: 'Ping-pong over shared memory, 2 ranks: half a round trip',
+    entries: (options) => twoRanks('ping-pong', OPEN_MPI_SETTINGS, options),
+  },
+  allreduce: {
+    title: 'Allreduce of doubles over shared memory, 2 ranks',
+    entries: (options) => twoRanks('allreduce', OPEN_MPI_ALLREDUCE_SETTINGS, options),
+  },
+  crowded: {
+    title: 'Allreduce of doubles over shared memory, 8 ranks on 2 cores, Open MPI yielding',
+    entries: crowded,
+  },
+  memory: {
+    title: 'Memory and idleness over shared memory, 2 ranks',
+    once: true,
+    entries: ({ cpus }) => [{ contender: POOL, command: node(pinned(cpus, 2), 'memory.js', 1_000_000) }],
+  },
+  write: {
+    title: `RDMA write on emulated soft-RoCE: ${WRITE.count} writes, ${WRITE.depth} at once, MTU ${WRITE.mtu}`,
+    guest: true,
+    entries: write,
+  },
+  'new-buffers': {
+    title: 'Allreduce of doubles on emulated soft-RoCE, 2 ranks, new buffers on each call',
+    guest: true,
+    entries: newBuffers,
+  },
+};
