@@ -66,7 +66,7 @@ export class Channel implements Host {
       group: this.group,
       openings,
       run: (call, resolve, reject) => this.#run(call, tag, resolve, reject),
-      fail: (error) => this.#failures.spread(tag, error),
+      fail: (error) => this.#fail(tag, error),
       defer: (task) => this.engine.defer(task),
     };
   }
@@ -81,8 +81,7 @@ export class Channel implements Host {
   }
 
   failed(run: Run, error: RdmaError): void {
-    const lasting = error.rank !== undefined && this.engine.failures.get(error.rank) === error;
-    this.#learn({ tag: run.tag, error, lasting }, peersOf(run.plan));
+    this.#fail(run.tag, error, peersOf(run.plan));
     if (this.#closed !== undefined) this.#failures.close(this.#closed);
   }
 
@@ -98,6 +97,11 @@ export class Channel implements Host {
     this.#failures.close(reason);
     this.#switchboard.disconnect(this.context);
     this.engine.closeContext(this.context, reason);
+  }
+
+  #fail(tag: number, error: RdmaError, peers?: Set<number>): void {
+    const lasting = error.rank !== undefined && this.engine.failures.get(error.rank) === error;
+    this.#learn({ tag, error, lasting }, peers);
   }
 
   #learn(failure: Failure, peers?: Set<number>): void {
