@@ -24,6 +24,8 @@ export function buildNativePeers() {
   compile('mpicc.openmpi', 'openmpi', 'mpi.c', NATIVE);
   compile('mpicc.mpich', 'mpich', 'mpi.c', NATIVE);
   compile('mpicc.openmpi', 'limit', 'limit.c', NATIVE);
+  // Without the last flag the compiler turns the loop back into memcpy.
+  compile('mpicc.openmpi', 'limit-loop', 'limit.c', [...NATIVE, '-DCOPY_IN_A_LOOP', '-fno-builtin']);
 }
 
 /** Gives the directory of Open MPI 5, or nothing if micromamba is missing. Debian's 4.1 fails on soft-RoCE. */

@@ -44,9 +44,11 @@ function mpich(job, heats) {
   });
 }
 
-function limit(job, heats) {
-  const command = ['mpirun.openmpi', ...OPEN_MPI_FLAGS, ...mca(VADER), ...job, built('limit'), ...heats];
-  return { contender: LIMIT, command };
+function limit(work, job, heats) {
+  return (work === 'ping-pong' ? ['limit', 'limit-loop'] : ['limit']).map((setting) => {
+    const command = ['mpirun.openmpi', ...OPEN_MPI_FLAGS, ...mca(VADER), ...job, built(setting), ...heats];
+    return { contender: LIMIT, setting, command };
+  });
 }
 
 /** MPICH's launcher starts our ranks, since `prereg run` cannot put pin.sh before Node. */
@@ -64,17 +66,22 @@ function ours(transport, job, heats) {
 function twoRanks(work, settings, { cpus, sizes }) {
   const job = pinned(cpus, 2);
   const heats = heatsFor(work, sizes);
-  return [...ours('shm', job, heats), ...openMpi(settings, job, heats), ...mpich(job, heats), limit(job, heats)];
+  return [
+    ...ours('shm', job, heats),
+    ...openMpi(settings, job, heats),
+    ...mpich(job, heats),
+    ...limit(work, job, heats),
+  ];
 }
 
 function crowded({ cpus }) {
   const job = pinned(cpus, 8);
-  const heats = [heat('allreduce', MiB, 150, 60)];
+  const heats = [heat('allreduce', MiB, 60, 40)];
   return [...ours('shm', job, heats), ...openMpi(OPEN_MPI_ALLREDUCE_SETTINGS, job, heats, true)];
 }
 
 const GUEST_JOB = pinned([0, 1], 2);
-const WRITE = { bytes: MiB, depth: 8, count: 48, mtu: 1024 };
+const WRITE = { bytes: MiB, depth: 8, count: 48, mtu: 4096 };
 
 function write() {
   const args = [WRITE.bytes, WRITE.depth, WRITE.count, WRITE.mtu].map(String);

@@ -54,11 +54,20 @@ void contender_barrier(void) {
 // The halves meet at a cache line, so rank 1 does all of a very small array.
 static long edge(int rank, long count) { return rank == 2 ? count : rank * (count / 16 * 8); }
 
+// Which of the two is faster depends on the size and the processor, so both are built.
+static void copy(long count, const double* restrict source, double* restrict sink) {
+#ifdef COPY_IN_A_LOOP
+  for (long i = 0; i < count; i++) sink[i] = source[i];
+#else
+  memcpy(sink, source, count * sizeof(double));
+#endif
+}
+
 void contender_ping_pong(double* input, double* output, long count) {
   long from = edge(self, count), to = edge(self + 1, count);
   contender_barrier();
   for (int sender = 0; sender < 2; sender++) {
-    memcpy(twin(1 - sender, output) + from, twin(sender, input) + from, (to - from) * sizeof(double));
+    copy(to - from, twin(sender, input) + from, twin(1 - sender, output) + from);
     contender_barrier();
   }
 }

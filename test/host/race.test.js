@@ -1,0 +1,120 @@
+import { describe, expect, test } from 'vitest';
+import { ratioOf, seriesOf, spreadOf } from '../../scripts/race/figures.js';
+import { parseCpuList } from '../../scripts/race/machine.js';
+import { LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from '../../scripts/race/names.js';
+import { heat, orderOfRound, parseSizes, SIZES } from '../../scripts/race/plan.js';
+import { formatSuite } from '../../scripts/race/report.js';
+import { SUITES } from '../../scripts/race/suites.js';
+import { judge } from '../../scripts/race/targets.js';
+
+const KiB = 1024;
+const MiB = 1024 * KiB;
+
+const rounds = (suite, bytes, contender, times, setting) =>
+  times.map((ns, round) => ({ suite, bytes, contender, setting, round, samples: [ns / 2, ns, ns * 9] }));
+const field = (suite, bytes, times) => Object.entries(times).flatMap(([who, ns]) => rounds(suite, bytes, who, [ns]));
+const target = (records, start) => judge(records).find(({ work }) => work.startsWith(start));
+
+describe('the plan', () => {
+  test('covers 8 B, the powers of 4 up to 64 MiB, and 2 MiB', () => {
+    expect(SIZES).toEqual(parseSizes('64M,8,16,64,256,1K,4K,16K,64K,256K,1M,2M,4M,16M,8'));
+    expect([SIZES.length, SIZES[0], SIZES.at(-1)]).toEqual([14, 8, 64 * MiB]);
+  });
+
+  test.each(['', '0', '12', '65M', '8,', 'big'])('refuses the sizes %j', (list) => {
+    expect(() => parseSizes(list)).toThrow(/--sizes/);
+  });
+
+  test('batches small calls only', () => {
+    expect([8, 16 * KiB, MiB].map((bytes) => heat('w', bytes, 2, 3))).toEqual([
+      'w:8:256:2:3',
+      'w:16384:8:2:3',
+      'w:1048576:1:2:3',
+    ]);
+  });
+
+  test('starts each round with another contender', () => {
+    expect([0, 1, 2, 3].map((round) => orderOfRound([...'abc'], round).join(''))).toEqual(['abc', 'bca', 'cab', 'abc']);
+  });
+
+  test.each(['ping-pong', 'allreduce', 'crowded', 'new-buffers'])('%s gives everyone the same job', (suite) => {
+    const jobs = SUITES[suite].entries({ cpus: [2, 5], sizes: SIZES, openMpi5: '/peer' }).map(({ command }) => {
+      const start = command.indexOf('-n');
+      return [...command.slice(start, start + 5), ...command.filter((word) => /(:\d+){4}$/.test(word))].join(' ');
+    });
+    expect(jobs.length).toBeGreaterThan(2);
+    expect(jobs[0]).toMatch(/^-n \d bash .*pin\.sh \d,\d \S+:/);
+    expect(new Set(jobs).size).toBe(1);
+  });
+
+  test('reads lists of CPUs', () => {
+    expect(parseCpuList('\t0-2,8,10-11\n')).toEqual([0, 1, 2, 8, 10, 11]);
+  });
+});
+
+describe('the figures', () => {
+  test("take a peer's fastest setting by its median, not by its luckiest round", () => {
+    const records = [...rounds('s', 8, MPICH, [1, 50, 50], 'lucky'), ...rounds('s', 8, MPICH, [30, 20, 10], 'steady')];
+    const series = seriesOf(records, 's', 8, MPICH);
+    expect(series).toMatchObject({ setting: 'steady', ns: 20 });
+    expect(spreadOf(series)).toBe(0.5);
+  });
+
+  test('pair the rounds, and favour neither side', () => {
+    expect(ratioOf({ rounds: [2, 20, 30] }, { rounds: [1, 10, 1] })).toBe(2);
+    expect(ratioOf({ rounds: [1, 4] }, { rounds: [1, 1] })).toBe(2);
+    expect(ratioOf({ rounds: [1, 1] }, { rounds: [1, 4] })).toBe(0.5);
+  });
+
+  test('show a loss as a loss', () => {
+    const records = field('allreduce', 8, {
+      [POOL]: 400,
+      [ORDINARY]: 800,
+      [OPEN_MPI]: 300,
+      [MPICH]: 200,
+      [LIMIT]: 100,
+    });
+    expect(formatSuite(records, 'allreduce')).toMatch(/0\.500× +0\.250× +4\.00× +MPICH$/);
+  });
+});
+
+describe('the targets', () => {
+  test.each([
+    [300, 50, '3.00×, 2.00×', 'met'],
+    [200, 80, '2.00×, 1.25×', 'met'],
+    [299, 79, '2.99×, 1.27×', 'missed'],
+  ])('allreduce in 100 ns, against a faster peer of %d and a limit of %d', (peer, limit, measured, verdict) => {
+    const records = field('allreduce', 2 * MiB, { [POOL]: 100, [OPEN_MPI]: 999, [MPICH]: peer, [LIMIT]: limit });
+    expect(target(records, 'Allreduce, 2 MiB')).toMatchObject({ measured, verdict });
+  });
+
+  test.each([
+    ['Ping-pong, 8 B', 'ping-pong', 8, OPEN_MPI, 25],
+    ['Emulated RDMA write', 'write', MiB, PERFTEST, 95],
+    ['Emulated allreduce', 'new-buffers', 4 * MiB, OPEN_MPI_UCX, 115],
+    ['Allreduce, 8 ranks', 'crowded', MiB, OPEN_MPI, 100],
+  ])('%s turns at its threshold', (work, suite, bytes, peer, threshold) => {
+    const verdict = (ns) => target(field(suite, bytes, { [POOL]: 100, [peer]: ns }), work).verdict;
+    expect([verdict(threshold + 0.1), verdict(threshold - 0.1)]).toEqual(['met', 'missed']);
+  });
+
+  test('are never met by default, or because a peer failed', () => {
+    expect(new Set(judge([]).map(({ verdict }) => verdict))).toEqual(new Set(['not run']));
+    const records = [
+      ...field('crowded', MiB, { [POOL]: 1, [OPEN_MPI]: 100 }),
+      { suite: 'crowded', contender: OPEN_MPI, setting: 'ring', round: 0, failure: 'ended with status 1' },
+    ];
+    expect(target(records, 'Allreduce, 8 ranks').verdict).toBe('not run');
+    expect(formatSuite(records, 'crowded')).toContain('FAILED: Open MPI (ring): ended with status 1');
+  });
+
+  test('judge memory and idleness by the worse rank', () => {
+    const calm = { resident: [100, 101], idleShare: 0.001 };
+    const verdicts = (other) =>
+      judge([{ suite: 'memory', ranks: [calm, other] }])
+        .slice(-2)
+        .map(({ verdict }) => verdict);
+    expect(verdicts({ ...calm, resident: [100, 103] })).toEqual(['missed', 'met']);
+    expect(verdicts({ ...calm, idleShare: 0.01 })).toEqual(['met', 'missed']);
+  });
+});
