@@ -62,8 +62,12 @@ interface CoreAddon {
   isDetached(buffer: ArrayBufferLike): boolean;
   detach(buffer: ArrayBufferLike): void;
   zero(address: number, bytes: number): void;
-  /** Returns false, and copies nothing, if a view has shrunk or is detached. */
-  copy(target: Base, targetOffset: number, source: Base, sourceOffset: number, bytes: number): boolean;
+  /** native/core/copy.cc */
+  readonly copyOperands: Float64Array;
+  copyBetweenAddresses(): void;
+  copyFromView(source: ArrayBufferView): void;
+  copyToView(target: ArrayBufferView): void;
+  copyBetweenViews(target: ArrayBufferView, source: ArrayBufferView): void;
   reduce: Reduce;
   /** The same on each instruction set that this CPU has. `reduce` is the last of them. */
   readonly reducePaths: Readonly<Record<string, Reduce>>;

@@ -5,6 +5,8 @@
 export abstract class Source {
   /** How long to spin without news before sleeping. */
   spinMs = 0.1;
+  /** More than one suits a source whose poll costs less than a microtask does. */
+  pollsPerTick = 1;
   active = false;
   /** When the source was first seen quiet, or 0 if it has had news since the clock was last read. */
   quietSince = 0;
@@ -56,7 +58,9 @@ function turnIsOver(now: number): boolean {
 
 /** Whether the source still needs polling. `now` is 0 on ticks that do not read the clock. */
 function advance(source: Source, now: number): boolean {
-  if (source.poll()) source.quietSince = 0;
+  let polls = source.pollsPerTick;
+  while (polls > 0 && !source.poll()) polls--;
+  if (polls > 0) source.quietSince = 0;
   else if (now !== 0 && source.quietSince === 0) source.quietSince = now;
   else if (now !== 0 && now - source.quietSince > source.spinMs && source.busy) {
     source.sleep();

@@ -1,6 +1,6 @@
 import { isAbsolute } from 'node:path';
 import { integer, invalid, show } from '../base/arguments.js';
-import { core } from '../base/core-addon.js';
+import { copyBytes } from '../base/copy.js';
 import { hasCode, native, RdmaError } from '../base/errors.js';
 import { Fifo } from '../base/fifo.js';
 import { GiB, MiB, roundDown } from '../base/size.js';
@@ -41,7 +41,7 @@ export class Files {
     if (text.length > LONGEST_PATH + 1) throw invalid('path', `a path of at most ${LONGEST_PATH} bytes`, path);
     try {
       const [fd] = await this.#withBounce(PAGE, ({ address }) => {
-        core().copy(address, 0, text, 0, text.length);
+        copyBytes(address, 0, text, 0, text.length);
         return this.#offloader.call(['open', address, 0, flags, mode]);
       });
       this.#open.set(fd, new Set());
@@ -100,10 +100,10 @@ export class Files {
       repeat(call, bytes, room, async (length, done) => {
         // Closing takes the bounce buffer's address away.
         this.#offloader.requireAlive();
-        if (call === 'write' && !core().copy(address, 0, view, done, length)) throw detachedError();
+        if (call === 'write' && !copyBytes(address, 0, view, done, length)) throw detachedError();
         const moved = await step(address, length, done);
         this.#heap.requireOpen();
-        if (call === 'read' && !core().copy(view, done, address, 0, moved)) throw detachedError();
+        if (call === 'read' && !copyBytes(view, done, address, 0, moved)) throw detachedError();
         return moved;
       }),
     );

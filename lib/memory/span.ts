@@ -1,6 +1,7 @@
+import { copyBytes } from '../base/copy.js';
 import { type Base, core } from '../base/core-addon.js';
 import type { Extent } from './extent.js';
-import { byteLengthOf, byteOffsetOf, detachedError, requireView } from './views.js';
+import { byteLengthOf, byteOffsetOf, detachedError, extentOfArray, requireView } from './views.js';
 
 /** A range of bytes. Pool memory goes by address, so it stays usable while pinned, even if it is freed. */
 export class Span {
@@ -14,6 +15,8 @@ export class Span {
 
   /** Checks a caller's argument. */
   static of(name: string, view: ArrayBufferView): Span {
+    const whole = typeof view === 'object' && view !== null ? extentOfArray(view) : undefined;
+    if (whole?.state === 'live' && view.byteLength !== 0) return Span.ofExtent(whole);
     const extent = requireView(name, view);
     if (extent === undefined) return new Span(view, 0, byteLengthOf(view), undefined);
     return new Span(extent.address, byteOffsetOf(view), byteLengthOf(view), extent);
@@ -48,7 +51,7 @@ export class Span {
 
   /** Copies all of `source` to the start of this. */
   fill(source: Span): void {
-    if (!core().copy(this.base, this.offset, source.base, source.offset, source.bytes)) throw detachedError();
+    if (!copyBytes(this.base, this.offset, source.base, source.offset, source.bytes)) throw detachedError();
   }
 }
 

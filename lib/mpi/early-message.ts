@@ -1,4 +1,5 @@
-import { type Base, core } from '../base/core-addon.js';
+import { copyBytes } from '../base/copy.js';
+import type { Base } from '../base/core-addon.js';
 import { type RdmaError, toRdmaError } from '../base/errors.js';
 import { detachedError } from '../memory/views.js';
 import type { Place } from './chain.js';
@@ -35,7 +36,7 @@ export class EarlyMessage implements Envelope, Unexpected {
     if (envelope.bytes === 0) return new EarlyMessage(envelope, 0, undefined);
     try {
       const payload = Buffer.allocUnsafe(envelope.bytes);
-      const copied = core().copy(payload, 0, base, offset, envelope.bytes);
+      const copied = copyBytes(payload, 0, base, offset, envelope.bytes);
       return copied ? new EarlyMessage(envelope, payload, undefined) : detachedError();
     } catch (thrown) {
       return toRdmaError(thrown);

@@ -1,4 +1,5 @@
-import { type Base, core } from '../base/core-addon.js';
+import { copyBytes } from '../base/copy.js';
+import type { Base } from '../base/core-addon.js';
 import { RdmaError, toRdmaError } from '../base/errors.js';
 import { Fifo } from '../base/fifo.js';
 import { Source, wake } from '../base/progress.js';
@@ -31,6 +32,7 @@ export class Engine extends Source implements Inbox {
   readonly #deferred = new Fifo<() => void>();
   readonly #keepAlive = setInterval(() => {}, FOR_EVER_MS).unref();
   #waiting = 0;
+  #pollsWhileWaiting = 1;
   #polling = false;
   #ended = false;
 
@@ -45,6 +47,7 @@ export class Engine extends Source implements Inbox {
     this.#links = links;
     this.#route = route;
     this.spinMs = Math.max(0, ...links.map(({ spinMs }) => spinMs));
+    this.#pollsWhileWaiting = links.length === 1 ? (links[0].pollsPerTick ?? 1) : 1;
     this.wake();
   }
 
@@ -195,6 +198,8 @@ export class Engine extends Source implements Inbox {
     for (const link of this.#links) news = link.poll() || news;
     for (let tasks = this.#deferred.length; tasks > 0; tasks--) this.#deferred.shift()?.();
     this.#polling = false;
+    // With nothing waiting, the caller's own code is next in line.
+    this.pollsPerTick = this.#waiting > 0 ? this.#pollsWhileWaiting : 1;
     return news;
   }
 
@@ -310,7 +315,7 @@ function roomFor(receive: Receive, envelope: Envelope): Span | undefined {
 function deliver(receive: Receive, envelope: Envelope, base: Base, offset: number): void {
   const span = roomFor(receive, envelope);
   if (span === undefined) return;
-  if (envelope.bytes === 0 || core().copy(span.base, span.offset, base, offset, envelope.bytes)) {
+  if (envelope.bytes === 0 || copyBytes(span.base, span.offset, base, offset, envelope.bytes)) {
     receive.complete(envelope);
   } else receive.fail(detachedError());
 }

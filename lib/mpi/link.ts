@@ -53,6 +53,8 @@ export interface Inbox {
 export interface Link {
   /** How long polling is worth it before `sleep`. */
   readonly spinMs: number;
+  /** How often to poll in a row while an operation waits. Once if left out. */
+  readonly pollsPerTick?: number;
 
   /** Sends at once if the message is small, there is room and nothing waits before it. Otherwise it does nothing. */
   trySend(envelope: Envelope, base: Base, offset: number): boolean;

@@ -57,7 +57,10 @@ export class World extends Communicator {
     }
   }
 
-  readonly #onIdle = (): void => void this.close();
+  /** A rank that has set a failing exit code must not wait for peers that may be waiting for it. */
+  readonly #onIdle = (): void => {
+    if (!process.exitCode) void this.close();
+  };
 
   /** Some launchers would leave the other ranks waiting. */
   readonly #onExit = (status: number): void => {

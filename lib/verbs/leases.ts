@@ -1,4 +1,4 @@
-import { core } from '../base/core-addon.js';
+import { copyBytes } from '../base/copy.js';
 import type { RdmaError } from '../base/errors.js';
 import { KiB, MiB } from '../base/size.js';
 import type { RemoteAccess } from '../memory/backing.js';
@@ -118,7 +118,7 @@ export class Leases {
     const { span, staged, copy, registered, path } = lease;
     const standIn = staged?.address ?? copy;
     const delivers = standIn !== undefined && lease.direction === 'sink' && moved > 0;
-    const lost = delivers && !core().copy(span.base, span.offset, standIn, 0, moved);
+    const lost = delivers && !copyBytes(span.base, span.offset, standIn, 0, moved);
 
     if (path !== undefined) this.#counters[path] += moved;
     if (path === 'preregisteredBytes') (span.extent as Extent).owner.preregisteredBytes += moved;
@@ -166,7 +166,7 @@ export class Leases {
     }
     const { staged } = lease;
     if (staged === undefined) return false;
-    if (lease.direction === 'source') core().copy(staged.address, 0, lease.span.base, lease.span.offset, lease.bytes);
+    if (lease.direction === 'source') copyBytes(staged.address, 0, lease.span.base, lease.span.offset, lease.bytes);
     lease.use('stagedBytes', staged.region.key as NicKey, staged.nicAddress);
     return true;
   }

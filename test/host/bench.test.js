@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { core } from '../../dist/base/core-addon.js';
+import { copyBytes } from '../../dist/base/copy.js';
 import { RdmaError } from '../../dist/base/errors.js';
 import { batchOf, roomForBatch } from '../../dist/bench/batch.js';
 import { withOffloads } from '../../dist/bench/lwk-batch.js';
@@ -110,9 +110,9 @@ describe('samplers', () => {
     const byte = new Uint8Array(1);
     let open = 0;
     const register = (address) => {
-      core().copy(byte, 0, address, 0, 1);
+      copyBytes(byte, 0, address, 0, 1);
       found.push(byte[0]);
-      core().copy(address, 0, byte.fill(1), 0, 1);
+      copyBytes(address, 0, byte.fill(1), 0, 1);
       open++;
       return { close: () => open-- };
     };

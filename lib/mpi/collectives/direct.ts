@@ -1,3 +1,4 @@
+import { copyBytes } from '../../base/copy.js';
 import { core } from '../../base/core-addon.js';
 import { type RdmaError, toRdmaError } from '../../base/errors.js';
 import { KiB, MiB } from '../../base/size.js';
@@ -158,7 +159,7 @@ export class DirectReduction {
       const also = next === inputs.length - 1 ? second : undefined;
       core().reduce(op, type, bytes, sum, offset, left, offset, inputs[next], offset, also, offset);
     }
-    for (let next = 2; next < outputs.length; next++) core().copy(outputs[next], offset, sum, offset, bytes);
+    for (let next = 2; next < outputs.length; next++) copyBytes(outputs[next], offset, sum, offset, bytes);
   }
 
   /** That rank has died or failed, so waiting on it again and again ends with the true cause. */

@@ -1,5 +1,5 @@
 import { chunkBytes } from './frames.js';
-import { TICKET } from './segment.js';
+import { acquire, TICKET } from './segment.js';
 
 /**
  * One end's walk over a transfer. When both ends copy, each takes a ticket for each chunk; one walks from the front and
@@ -33,7 +33,7 @@ export class Chunks {
   /** Advances if a ticket is left. Those of a later transfer are out of range. */
   claim(words: Int32Array): boolean {
     while (this.taken < this.total) {
-      const ticket = Atomics.load(words, TICKET);
+      const ticket = acquire(words, TICKET);
       if ((ticket - this.firstTicket) >>> 0 >= this.total) break;
       if (Atomics.compareExchange(words, TICKET, ticket, (ticket + 1) | 0) !== ticket) continue;
       this.advance();

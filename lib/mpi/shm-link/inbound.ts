@@ -1,4 +1,4 @@
-import { core } from '../../base/core-addon.js';
+import { copyBytes } from '../../base/copy.js';
 import type { RdmaError } from '../../base/errors.js';
 import { Fifo } from '../../base/fifo.js';
 import type { Span } from '../../memory/span.js';
@@ -13,6 +13,9 @@ import * as At from './segment.js';
 
 /** Few enough that a flood does not keep the other channels waiting. */
 const MESSAGES_PER_POLL = 64;
+/** Room is given back in lots, each so small that the rest of the ring still holds the largest eager message. */
+const RELEASE_BYTES = 16 * 1024;
+const SLOT_WEIGHT = 256;
 
 class SharedOffer implements Offer {
   peer = 0;
@@ -70,6 +73,7 @@ export class Inbound {
   /** Of the first pull, once it has begun. */
   #chunks: Chunks | undefined = undefined;
   #tickets = 0;
+  #unreleased = 0;
 
   constructor(neighbour: Neighbour, segment: At.Segment) {
     this.segment = segment;
@@ -84,7 +88,6 @@ export class Inbound {
     let news = !this.paused && this.#messages.ready && this.readMessages(MESSAGES_PER_POLL);
     if (this.#pulls.length > 0) news = this.#move(this.#pulls.peek() as Pull) || news;
     if (this.#unsent.length > 0) news = this.#flush() || news;
-    if (news) this.#notify();
     return news;
   }
 
@@ -93,8 +96,13 @@ export class Inbound {
     for (let left = most; left > 0 && messages.ready && this.#neighbour.error === undefined; left--) {
       if (!this.#read(messages.at)) this.#neighbour.reject(protocolError(this.#neighbour.rank, 'a bad frame'));
       messages.advance();
+      this.#unreleased += SLOT_WEIGHT;
     }
-    messages.release();
+    if (this.#unreleased >= RELEASE_BYTES) {
+      this.#unreleased = 0;
+      messages.release();
+      this.#notify();
+    }
     return true;
   }
 
@@ -106,7 +114,7 @@ export class Inbound {
 
   reply(reply: Reply): void {
     this.#unsent.push(reply);
-    if (this.#flush()) this.#notify();
+    this.#flush();
   }
 
   close(error: RdmaError, how: number): void {
@@ -132,6 +140,7 @@ export class Inbound {
       const bytes = head >>> Frame.KIND_BITS;
       const payload = Frame.payloadOf(segment, at, bytes);
       if (payload < 0 || !Frame.readEnvelope(segment, at, bytes, this.#envelope)) return false;
+      this.#unreleased += bytes;
       this.#inbox.receiveEager(this.#envelope, segment.address, payload);
       return true;
     }
@@ -162,7 +171,9 @@ export class Inbound {
       numbers[(at >> 1) + Frame.OFFSET] = offset;
       replies.publish();
     }
-    return replies.count !== before;
+    if (replies.count === before) return false;
+    this.#notify();
+    return true;
   }
 
   #begin({ offer, into }: Pull): Chunks {
@@ -188,16 +199,19 @@ export class Inbound {
     this.#chunks ??= this.#begin(pull);
     const chunks = this.#chunks;
     let source = 0;
-    if (chunks.piped && chunks.taken < Math.min(chunks.total, Atomics.load(words, At.PUSHED))) {
+    if (chunks.piped && chunks.taken < Math.min(chunks.total, At.acquire(words, At.PUSHED))) {
       source = address + At.PIPE + (chunks.taken % At.PIPE_CHUNKS) * At.PIPE_CHUNK;
       chunks.advance();
     } else if (offer.address !== 0 && chunks.claim(words)) source = offer.address + chunks.offset;
 
     if (source !== 0) {
-      if (!core().copy(into.base, into.offset + chunks.offset, source, 0, chunks.bytes)) pull.detached = true;
-      if (chunks.piped) Atomics.store(words, At.DRAINED, chunks.taken);
+      if (!copyBytes(into.base, into.offset + chunks.offset, source, 0, chunks.bytes)) pull.detached = true;
+      if (chunks.piped) {
+        Atomics.store(words, At.DRAINED, chunks.taken);
+        this.#notify();
+      }
     }
-    if (chunks.taken + (chunks.piped ? 0 : Atomics.load(words, At.PUSHED)) < chunks.total) return source !== 0;
+    if (chunks.taken + (chunks.piped ? 0 : At.acquire(words, At.PUSHED)) < chunks.total) return source !== 0;
     this.#finish(pull);
     return true;
   }

@@ -17,6 +17,9 @@ import { SharedMemory } from './shared-memory.js';
 
 const EAGER_LIMIT = 8 * KiB;
 const SPIN_MS = 1;
+const POLLS_PER_TICK = 24;
+/** Some 20 µs. A peer that takes longer may have been put on our processor after all. */
+const POLLS_BEFORE_YIELDING = 2000;
 
 class Peer extends Neighbour {
   inbound: Inbound | undefined = undefined;
@@ -32,6 +35,7 @@ export class ShmLink implements PublishedLink, Home {
   readonly inbox: Inbox;
   readonly heap: Heap;
   readonly switchboard: Switchboard;
+  pollsPerTick = 1;
   index = 0;
   board!: Board;
 
@@ -46,6 +50,7 @@ export class ShmLink implements PublishedLink, Home {
   readonly #ending = new Map<Peer, RdmaError | undefined>();
   #watcher: Watcher | undefined;
   #crowded = false;
+  #quietPolls = 0;
   /** Polls until the flags that say that we sleep are taken down. */
   #drowsy = 0;
   #draining = 0;
@@ -72,6 +77,7 @@ export class ShmLink implements PublishedLink, Home {
       this.#peers.set(rank, new Peer(this, rank, index, card));
     }
     this.#crowded = isCrowded([this.#own, ...Array.from(this.#peers.values(), ({ card }) => card)]);
+    if (!this.#crowded) this.pollsPerTick = POLLS_PER_TICK;
     this.#watcher = native(() => new (core().Watcher)(this.switchboard.fd, () => this.attend()));
   }
 
@@ -98,7 +104,8 @@ export class ShmLink implements PublishedLink, Home {
     for (const channel of this.#inbound) news = channel.poll() || news;
     for (const channel of this.#outbound) news = channel.poll() || news;
     // The rank that we wait for may need this processor.
-    if (!news && this.#crowded) core().yieldProcessor();
+    if (news) this.#quietPolls = 0;
+    else if (this.#crowded || ++this.#quietPolls % POLLS_BEFORE_YIELDING === 0) core().yieldProcessor();
     return news;
   }
 

@@ -1,4 +1,5 @@
-import { type Base, core } from '../../base/core-addon.js';
+import { copyBytes } from '../../base/copy.js';
+import type { Base } from '../../base/core-addon.js';
 import type { RdmaError } from '../../base/errors.js';
 import { Fifo } from '../../base/fifo.js';
 import type { Span } from '../../memory/span.js';
@@ -119,7 +120,7 @@ export class Outbound {
       place = At.PAYLOADS + (taken % At.PAYLOAD_BYTES);
       taken += size;
     }
-    if (bytes > 0 && !core().copy(segment.address, place, base, offset, bytes)) return 'detached';
+    if (bytes > 0 && !copyBytes(segment.address, place, base, offset, bytes)) return 'detached';
     segment.words[at + Frame.KIND] = Frame.EAGER | (bytes << Frame.KIND_BITS);
     this.#publish(at, envelope);
     this.#payloadTaken = taken;
@@ -197,8 +198,7 @@ export class Outbound {
     const { words } = this.segment;
     const { chunks } = help;
     if (chunks.piped) {
-      if (chunks.taken === chunks.total || chunks.taken - Atomics.load(words, At.DRAINED) >= At.PIPE_CHUNKS)
-        return false;
+      if (chunks.taken === chunks.total || chunks.taken - At.acquire(words, At.DRAINED) >= At.PIPE_CHUNKS) return false;
       const place = At.PIPE + (chunks.taken % At.PIPE_CHUNKS) * At.PIPE_CHUNK;
       chunks.advance();
       this.#copy(help, this.segment.address + place);
@@ -215,7 +215,7 @@ export class Outbound {
   }
 
   #copy({ id, send, chunks }: Help, address: number): void {
-    if (!core().copy(address, 0, send.span.base, send.span.offset + chunks.offset, chunks.bytes)) {
+    if (!copyBytes(address, 0, send.span.base, send.span.offset + chunks.offset, chunks.bytes)) {
       send.detached = true;
       Atomics.store(this.segment.words, At.SPOILED, id);
     }

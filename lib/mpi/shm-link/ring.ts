@@ -1,6 +1,6 @@
 // A queue of slots with one writer and one reader. A slot's first word is its number in the stream, stored last, so
 // that a small message and the news of it travel in one cache line.
-import { SLOT_WORDS } from './segment.js';
+import { acquire, SLOT_WORDS } from './segment.js';
 
 class Ring {
   /** How many slots this end has passed. It wraps. */
@@ -30,7 +30,7 @@ export class RingWriter extends Ring {
 
   /** Says whether the reader has moved on. A count that cannot be true is ignored. */
   refresh(): boolean {
-    const gained = (Atomics.load(this.words, this.readCount) - this.read) | 0;
+    const gained = (acquire(this.words, this.readCount) - this.read) | 0;
     if (gained <= 0 || gained > ((this.count - this.read) | 0)) return false;
     this.read = (this.read + gained) | 0;
     return true;
@@ -45,7 +45,7 @@ export class RingWriter extends Ring {
 
 export class RingReader extends Ring {
   get ready(): boolean {
-    return Atomics.load(this.words, this.at) === ((this.count + 1) | 0);
+    return acquire(this.words, this.at) === ((this.count + 1) | 0);
   }
 
   advance(): void {

@@ -38,6 +38,13 @@ export const PIPE_CHUNK = 32 * KiB;
 export const PIPE_CHUNKS = 8;
 const SEGMENT_BYTES = PIPE + PIPE_CHUNKS * PIPE_CHUNK;
 
+const KEEPS_LOADS_IN_ORDER = process.arch === 'x64';
+
+/** Reads what the other end has published. Where the processor allows, a plain load is several times cheaper. */
+export function acquire(words: Int32Array, index: number): number {
+  return KEEPS_LOADS_IN_ORDER ? words[index] : Atomics.load(words, index);
+}
+
 export class Segment {
   readonly memory: SharedMemory;
   readonly address: number;
@@ -54,6 +61,6 @@ export class Segment {
 
   /** Whether the other end sleeps and has to be woken, which only one caller is told. */
   takeSleeper(flag: number): boolean {
-    return Atomics.load(this.words, flag) !== 0 && Atomics.exchange(this.words, flag, 0) !== 0;
+    return acquire(this.words, flag) !== 0 && Atomics.exchange(this.words, flag, 0) !== 0;
   }
 }

@@ -1,4 +1,5 @@
-import { type Base, core } from '../../base/core-addon.js';
+import { copyBytes } from '../../base/copy.js';
+import type { Base } from '../../base/core-addon.js';
 import { Fifo } from '../../base/fifo.js';
 import type { Span } from '../../memory/span.js';
 import { detachedError } from '../../memory/views.js';
@@ -117,7 +118,7 @@ export class Outbox {
     const length = HEADER_BYTES + envelope.bytes;
     const buffer = this.#wire.bufferFor(length);
     if (buffer === undefined) return 'no room';
-    if (envelope.bytes > 0 && !core().copy(buffer.address, HEADER_BYTES, base, offset, envelope.bytes)) {
+    if (envelope.bytes > 0 && !copyBytes(buffer.address, HEADER_BYTES, base, offset, envelope.bytes)) {
       return 'detached';
     }
     this.#credits.spend(EAGER, more, flow);

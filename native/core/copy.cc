@@ -1,0 +1,61 @@
+// Plain Node-API, with the numbers in a shared array: every small message pays for two of these calls.
+#include "core/copy.h"
+
+#include <array>
+#include <cstring>
+
+#include "common/values.h"
+
+namespace prereg {
+namespace {
+
+// Each end is an address, or an offset in the view that is passed. A copy that is refused makes `bytes` negative.
+struct CopyOperands {
+  double target, source, bytes;
+};
+
+std::byte* AtAddress(double address) { return reinterpret_cast<std::byte*>(static_cast<uintptr_t>(address)); }
+
+std::byte* InView(napi_env env, napi_value view, double offset, double bytes) {
+  void* data = nullptr;
+  size_t size = 0;
+  const bool fits = napi_get_buffer_info(env, view, &data, &size) == napi_ok && offset >= 0 &&
+                    offset + bytes <= static_cast<double>(size);
+  return fits ? static_cast<std::byte*>(data) + static_cast<size_t>(offset) : nullptr;
+}
+
+template <bool kToView, bool kFromView>
+napi_value Copy(napi_env env, napi_callback_info info) {
+  std::array<napi_value, 2> views{};
+  size_t count = size_t{kToView} + size_t{kFromView};
+  void* data = nullptr;
+  napi_get_cb_info(env, info, &count, count > 0 ? views.data() : nullptr, nullptr, &data);
+  auto& [to, from, bytes] = *static_cast<CopyOperands*>(data);
+  if (!(bytes > 0)) return nullptr;
+  std::byte* target = kToView ? InView(env, views[0], to, bytes) : AtAddress(to);
+  const std::byte* source = kFromView ? InView(env, views[kToView ? 1 : 0], from, bytes) : AtAddress(from);
+  if (target == nullptr || source == nullptr) {
+    bytes = -1;
+  } else {
+    std::memmove(target, source, static_cast<size_t>(bytes));
+  }
+  return nullptr;
+}
+
+}  // namespace
+
+void ExportCopy(Napi::Env env, Napi::Object exports) {
+  const auto operands = Napi::Float64Array::New(env, sizeof(CopyOperands) / sizeof(double));
+  exports.DefineProperty(Napi::PropertyDescriptor::Value("copyOperands", operands));
+  const auto define = [&](const char* name, napi_callback callback) {
+    napi_value function = nullptr;
+    napi_create_function(env, name, NAPI_AUTO_LENGTH, callback, ToSpan(operands).data(), &function);
+    exports.Set(name, function);
+  };
+  define("copyBetweenAddresses", Copy<false, false>);
+  define("copyFromView", Copy<false, true>);
+  define("copyToView", Copy<true, false>);
+  define("copyBetweenViews", Copy<true, true>);
+}
+
+}  // namespace prereg
