@@ -23,6 +23,8 @@ export default defineConfig({
       // The guest is emulated, so starting a process or transforming a file there takes seconds.
       project('device', {
         exclude: MODULE_TESTS,
+        // The ranks of one guest would otherwise share memory.
+        env: { PREREG_TRANSPORT: 'verbs' },
         testTimeout: 180_000,
         hookTimeout: 180_000,
         isolate: false,

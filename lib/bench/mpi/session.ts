@@ -11,7 +11,7 @@ import type { Benchmark, Progress, Settings } from '../benchmark.js';
 import { environmentOf, type Omission, type Row } from '../report.js';
 
 const FIRST_POOL_SIZE = 2 * MiB;
-const TRANSPORTS_WITHOUT_DEVICE: readonly string[] = ['shm', 'none'];
+const TRANSPORTS_WITHOUT_DEVICE: readonly string[] = ['shm'];
 
 export interface Session {
   readonly world: World;
