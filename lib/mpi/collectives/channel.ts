@@ -33,6 +33,7 @@ export class Channel implements Host {
   readonly #plans: { signature: number; shape: number; plan: Plan }[] = [];
   /** Set if all the members are on this host, and share memory. */
   readonly #openings: Openings | undefined;
+  readonly #sparePasses: Float64Array[] = [];
   #closed: RdmaError | undefined = undefined;
 
   constructor(job: Job, group: Group) {
@@ -65,6 +66,7 @@ export class Channel implements Host {
     return {
       group: this.group,
       openings,
+      sparePasses: this.#sparePasses,
       run: (call, resolve, reject) => this.#run(call, tag, resolve, reject),
       fail: (error) => this.#fail(tag, error),
       defer: (task) => this.engine.defer(task),

@@ -14,11 +14,14 @@ const PIECE = 32 * KiB;
 /** The event loop gets its turn between slices. */
 const SLICE = MiB;
 const PASS = passLength(2);
+const PASS_BYTES = PASS * Float64Array.BYTES_PER_ELEMENT;
 
 /** What a direct reduction needs of its communicator. */
 export interface Stage {
   readonly group: Group;
   readonly openings: Openings;
+  /** Room for every rank's pass. It is kept, since an array that the addon can reach is slow to make. */
+  readonly sparePasses: Float64Array[];
   /** Runs one phase under the collective's tag. */
   run(call: Call, resolve: () => void, reject: (error: RdmaError) => void): void;
   fail(error: RdmaError): void;
@@ -61,7 +64,7 @@ export class DirectReduction {
     this.#reject = reject;
     call.input.pin();
     call.output.pin();
-    this.#passes = new Float64Array(PASS * group.size);
+    this.#passes = stage.sparePasses.pop() ?? new Float64Array(PASS * group.size);
     const others = this.#ranksFrom(group.rank)
       .slice(1)
       .map((rank) => group.worldRankOf(rank));
@@ -70,13 +73,15 @@ export class DirectReduction {
   }
 
   start(): void {
-    const [own, all] = [this.#opening.pass, this.#passes].map((numbers) => Span.of('pass', numbers));
-    this.#phase(own, all, () => this.#begin());
+    const all = new Span(this.#passes, 0, this.#passes.byteLength, undefined);
+    this.#phase(all.slice(PASS_BYTES * this.#stage.group.rank, PASS_BYTES), all, () => this.#begin());
   }
 
   #ranksFrom(first: number): number[] {
     const { size } = this.#stage.group;
-    return Array.from({ length: size }, (_, index) => (first + index) % size);
+    const ranks: number[] = [];
+    for (let index = 0; index < size; index++) ranks.push((first + index) % size);
+    return ranks;
   }
 
   /** A schedule in bytes, under the collective's own signature. Its shape is negative, which no count is. */
@@ -100,9 +105,8 @@ export class DirectReduction {
     const { group, openings } = this.#stage;
     const { input, output, type } = this.#call;
     const { root, bounds, scatters } = this.#sharing;
-    const passOf = (rank: number): Float64Array => this.#passes.subarray(PASS * rank, PASS * (rank + 1));
     const ranks = this.#ranksFrom(root ?? group.rank);
-    if (!ranks.every((rank) => opensAnything(passOf(rank)))) {
+    if (!ranks.every((rank) => opensAnything(this.#passes, PASS * rank))) {
       this.#stage.run(
         this.#call,
         () => this.#end(undefined),
@@ -116,10 +120,8 @@ export class DirectReduction {
         const receives = rank === root || (root === undefined && (!scatters || rank === group.rank));
         let addresses: readonly number[] = [input.address(), output.address()];
         if (rank !== group.rank) {
-          const visit = openings.visit(group.worldRankOf(rank), passOf(rank), [
-            input.bytes,
-            receives ? input.bytes : 0,
-          ]);
+          const sizes = [input.bytes, receives ? input.bytes : 0];
+          const visit = openings.visit(group.worldRankOf(rank), this.#passes, sizes, PASS * rank);
           this.#visits.push(visit);
           addresses = visit.addresses;
         }
@@ -170,6 +172,7 @@ export class DirectReduction {
 
   #end(error: RdmaError | undefined): void {
     const settle = (): void => {
+      this.#stage.sparePasses.push(this.#passes);
       this.#call.input.unpin();
       this.#call.output.unpin();
       if (error === undefined) this.#resolve();

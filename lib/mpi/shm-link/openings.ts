@@ -13,14 +13,14 @@ export function passLength(spans: number): number {
   return PASS_HEAD + 2 * spans;
 }
 
-export function opensAnything(pass: ArrayLike<number>): boolean {
-  return pass[1] !== 0;
+export function opensAnything(passes: ArrayLike<number>, at: number): boolean {
+  return passes[at + 1] !== 0;
 }
 
 /** Spans of ours that some neighbours may use. */
 export interface Opening {
   /** For the neighbours. */
-  readonly pass: Float64Array;
+  readonly pass: readonly number[];
   /** Calls back once they cannot touch the spans any more, which is at once if they have all said that they are done. */
   shut(then: () => void, allDone: boolean): void;
 }
@@ -61,15 +61,15 @@ export class Openings {
   open(ranks: readonly number[], spans: readonly Span[]): Opening {
     const link = this.#link;
     const neighbours = ranks.map((rank) => link.neighbour(rank));
-    const pass = new Float64Array(passLength(spans.length));
     const shared = spans.every(
       (span) => span.bytes === 0 || neighbours.every((neighbour) => neighbour.share(span) !== NO_REGION),
     );
     const gate = shared ? (this.#spareGates.pop() ?? (this.#gates < GATES ? this.#gates++ : undefined)) : undefined;
-    if (gate === undefined) return { pass, shut: (then) => then() };
+    if (gate === undefined) return { pass: Array(passLength(spans.length)).fill(0), shut: (then) => then() };
 
     this.#keys = (this.#keys % 2 ** 30) + 1;
-    pass.set([gate, this.#keys, ...spans.flatMap((span) => [span.extent?.region.index ?? 0, offsetInRegion(span)])]);
+    const pass = [gate, this.#keys];
+    for (const span of spans) pass.push(span.extent?.region.index ?? 0, offsetInRegion(span));
     link.board.setGate(gate, this.#keys);
     const shut = (then: () => void, allDone: boolean): void => {
       link.board.setGate(gate, 0);
@@ -79,16 +79,16 @@ export class Openings {
     return { pass, shut };
   }
 
-  /** Takes a neighbour's pass, and the sizes that its spans must have. */
-  visit(rank: number, pass: ArrayLike<number>, sizes: readonly number[]): Visit {
+  /** Takes a neighbour's pass, which begins at `start`, and the sizes that its spans must have. */
+  visit(rank: number, pass: ArrayLike<number>, sizes: readonly number[], start: number = 0): Visit {
     const neighbour = this.#link.neighbour(rank);
     const addresses = sizes.map((bytes, index) => {
-      const at = passLength(index);
+      const at = start + passLength(index);
       const address = bytes === 0 ? 0 : neighbour.addressOf(pass[at], pass[at + 1], bytes);
       if (address === 0 && bytes > 0) neighbour.reject(protocolError(rank, 'a place outside its pool'));
       return address;
     });
     if (neighbour.error !== undefined) throw neighbour.error;
-    return new Visit(neighbour, pass[0], pass[1], addresses);
+    return new Visit(neighbour, pass[start], pass[start + 1], addresses);
   }
 }
