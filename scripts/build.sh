@@ -22,8 +22,8 @@ node_prefix() {
 
 build_addons() {
   local prefix inputs
-  # The makefiles name the checkout, Node and the sources, which binding.gyp may find by itself.
-  inputs=$({ pwd; node --version; cat binding.gyp; find native -name '*.cc' | sort; } | cksum)
+  # The makefiles name the checkout, Node and the sources, which addons.gypi finds by itself.
+  inputs=$({ pwd; node --version; cat native/addons.gypi; find native -name '*.cc' | sort; } | cksum)
   if [[ ! -f build/Makefile || $inputs != "$(cat build/configured 2>/dev/null)" ]]; then
     say "configuring the addons"
     prefix=$(node_prefix) # without one, node-gyp downloads the headers

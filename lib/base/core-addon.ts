@@ -1,5 +1,5 @@
 import { RdmaError } from './errors.js';
-import { firstLineOf, loadAddon } from './load-addon.js';
+import { firstLineOf, loadAddon, requireLinux } from './load-addon.js';
 
 /** A view, whose bounds the addon checks at each use, or an address that the caller keeps valid. */
 export type Base = ArrayBufferView | number;
@@ -76,13 +76,11 @@ interface CoreAddon {
 let loaded: CoreAddon | undefined;
 
 function load(): CoreAddon {
-  if (process.platform !== 'linux') {
-    throw new RdmaError('ERR_NO_ADDON', `rdma-prereg runs on Linux only, and this system is ${process.platform}.`);
-  }
+  requireLinux();
   try {
     return loadAddon('prereg_core');
   } catch (cause) {
-    const remedy = 'Install g++, make and python3, then run `npm rebuild rdma-prereg`.';
+    const remedy = 'Install g++, make and python3, then run `npx prereg build`.';
     throw new RdmaError('ERR_NO_ADDON', `The native addon did not load (${firstLineOf(cause)}). ${remedy}`, { cause });
   }
 }

@@ -1,11 +1,27 @@
+import { existsSync } from 'node:fs';
 import { createRequire } from 'node:module';
-import { resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { RdmaError } from './errors.js';
 
-/** `PREREG_ADDON_DIR` selects another build, such as the one with sanitizers. */
+export const PACKAGE_ROOT = fileURLToPath(new URL('../..', import.meta.url));
+/** Where addons that were compiled on this host go. */
+export const LOCAL_BUILD = join(PACKAGE_ROOT, 'build/Release');
+
+export function requireLinux(): void {
+  if (process.platform === 'linux') return;
+  throw new RdmaError('ERR_NO_ADDON', `rdma-prereg runs on Linux only, and this system is ${process.platform}.`);
+}
+
+/** Both addons come from one directory. `PREREG_ADDON_DIR` selects another build, such as the one with sanitizers. */
+function addonDirectory(): string {
+  if (process.env.PREREG_ADDON_DIR) return process.env.PREREG_ADDON_DIR;
+  if (existsSync(join(LOCAL_BUILD, 'prereg_core.node'))) return LOCAL_BUILD;
+  return join(PACKAGE_ROOT, 'prebuilds', `linux-${process.arch}`);
+}
+
 export function loadAddon<T>(name: string): T {
-  const directory = process.env.PREREG_ADDON_DIR || fileURLToPath(new URL('../../build/Release', import.meta.url));
-  return createRequire(import.meta.url)(resolve(directory, `${name}.node`));
+  return createRequire(import.meta.url)(resolve(addonDirectory(), `${name}.node`));
 }
 
 export function firstLineOf(thrown: unknown): string {

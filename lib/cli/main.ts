@@ -3,6 +3,7 @@ import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { RdmaError } from '../base/errors.js';
 import { addBenchCommand } from './bench.js';
+import { addBuildCommand } from './build.js';
 import { addDoctorCommand } from './doctor.js';
 import { addRunCommand } from './run.js';
 
@@ -22,6 +23,7 @@ function createProgram(): Command {
   addDoctorCommand(program);
   addBenchCommand(program);
   addRunCommand(program);
+  addBuildCommand(program);
   return program;
 }
 

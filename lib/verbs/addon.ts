@@ -153,7 +153,8 @@ function load(): VerbsAddon {
     throw new RdmaError(
       'ERR_NO_VERBS',
       `RDMA needs libibverbs, and the addon that uses it did not load (${firstLineOf(cause)}). Install rdma-core ` +
-        '(on Debian: libibverbs-dev and ibverbs-providers), then run `npm rebuild rdma-prereg`.',
+        '(on Debian: libibverbs1 and ibverbs-providers). If it is there, add its headers (libibverbs-dev) and run ' +
+        '`npx prereg build`.',
       { cause },
     );
   }

@@ -45,7 +45,7 @@ test('the same holds for a build that had no verbs headers', async () => {
 });
 
 test('with no addon at all, the package imports and says how to build one', async () => {
-  const refusal = { code: 'ERR_NO_ADDON', message: expect.stringContaining('npm rebuild') };
+  const refusal = { code: 'ERR_NO_ADDON', message: expect.stringContaining('prereg build') };
   const outcomes = await outcomesWith({ PREREG_ADDON_DIR: scratchDirectory() });
   expect(outcomes).toEqual({ pool: refusal, open: refusal, list: refusal });
 });
