@@ -3,6 +3,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { constants } from 'node:os';
+import type { Writable } from 'node:stream';
 
 import { integer } from '../../base/arguments.js';
 import { toRdmaError } from '../../base/errors.js';
@@ -18,6 +19,9 @@ export interface LocalJobOptions {
   readonly command: readonly string[];
   /** Added to this process's environment. */
   readonly env?: NodeJS.ProcessEnv;
+  /** Take the place of this process's streams. */
+  readonly stdout?: Writable;
+  readonly stderr?: Writable;
   /** Lets the other ranks go on when one fails or aborts. Barriers then skip it. */
   readonly keepGoing?: boolean;
 }
@@ -78,7 +82,7 @@ class LocalJob {
     const [first] = this.#failures;
     if (first === undefined) return 0;
     const [rank, { status, what }] = first;
-    await this.#output.say(process.stderr, `prereg: rank ${rank} ${what}.`);
+    await this.#output.say(this.#options.stderr ?? process.stderr, `prereg: rank ${rank} ${what}.`);
     return status;
   }
 
@@ -98,8 +102,8 @@ class LocalJob {
     this.#groups.add(rank, child.pid as number);
     this.#server.serve(rank, socket);
     const shown = Promise.all([
-      this.#output.forward(stdout, process.stdout),
-      this.#output.forward(stderr, process.stderr),
+      this.#output.forward(stdout, this.#options.stdout ?? process.stdout),
+      this.#output.forward(stderr, this.#options.stderr ?? process.stderr),
     ]);
 
     const [code, signal] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
