@@ -11,7 +11,7 @@ export interface Settings {
   readonly transport?: string;
 }
 
-/** Told of each finished round, warm-up included. */
+/** Told of the start, with `done` at 0, and of each finished round, warm-up included. Of a job, only rank 0 is. */
 export type Progress = (done: number, total: number) => void;
 
 export interface Benchmark {

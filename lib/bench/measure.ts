@@ -51,6 +51,7 @@ export async function measure(
   const trials = new Set<Trial>(sizes.flatMap((bytes) => variants.map((variant) => ({ variant, bytes, samples: [] }))));
   const omissions: Omission[] = [];
   const rounds = WARM_UP_ROUNDS + iterations;
+  progress(0, rounds);
   for (let round = 0; round < rounds && trials.size > 0; round++) {
     for (const trial of trials) {
       try {

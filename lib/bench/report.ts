@@ -38,6 +38,8 @@ export interface Omission {
 
 export interface Outcome {
   report: Report;
+  /** Where the ranks were, if there were any. */
+  job?: { ranks: number; hosts: number; transport: string };
   omissions: Omission[];
   /** Paragraphs to go below the table. */
   notes: string[];
@@ -50,6 +52,18 @@ export function environmentOf(device: { name: string; emulated: boolean } | unde
     kernel: release(),
     node: process.version,
   };
+}
+
+export function formatJob({ ranks, hosts, transport }: NonNullable<Outcome['job']>): string {
+  return `${ranks} ranks over ${transport}, on ${hosts === 1 ? 'one host' : `${hosts} hosts`}`;
+}
+
+export function formatEnvironment({ device, kernel, node }: Environment): string {
+  return `${device === null ? 'with no RDMA device' : `on ${device}`}, Linux ${kernel}, Node ${node}`;
+}
+
+export function emulationWarning({ device, emulated }: Environment): string[] {
+  return emulated ? [`${device} is emulated in software, so these times say nothing about RDMA hardware.`] : [];
 }
 
 export function medianOf(rows: readonly Row[], variant: string, bytes: number): number | undefined {
@@ -73,7 +87,7 @@ function formatColumns(rows: readonly Row[], columns: readonly Column[]): string
 }
 
 /** A row for each size, and a column for each variant and speed-up. Too wide a table is split in two. */
-function formatResults({ speedUps, showsRates }: Benchmark, rows: readonly Row[]): string {
+export function formatResults({ speedUps, showsRates }: Benchmark, rows: readonly Row[]): string {
   const variants = [...new Set(rows.map(({ variant }) => variant))];
   const times = variants.map((variant) => ({
     heading: variant,
@@ -102,10 +116,9 @@ function formatResults({ speedUps, showsRates }: Benchmark, rows: readonly Row[]
 }
 
 export function formatReport(benchmark: Benchmark, { environment, rows }: Report): string {
-  const { device, emulated, kernel, node } = environment;
   return [
-    `${benchmark.title}: medians ${device === null ? 'with no RDMA device' : `on ${device}`}, Linux ${kernel}, Node ${node}`,
-    ...(emulated ? [`${device} is emulated in software, so these times say nothing about RDMA hardware.`] : []),
+    `${benchmark.title}: medians ${formatEnvironment(environment)}`,
+    ...emulationWarning(environment),
     '',
     formatResults(benchmark, rows),
   ].join('\n');
@@ -121,4 +134,10 @@ export function formatOmissions(omissions: readonly Omission[]): string[] {
   }
   const list = new Intl.ListFormat('en-GB');
   return Array.from(variantsByText, ([text, variants]) => `Left out ${list.format(variants)} ${text}`);
+}
+
+/** All that goes below the table. */
+export function remarksOf({ report, job, notes, omissions }: Outcome): string[] {
+  const ran = job === undefined || report.rows.length === 0 ? [] : [`${formatJob(job)}. Every result was right.`];
+  return [...notes, ...ran, ...formatOmissions(omissions)];
 }

@@ -19,7 +19,7 @@ function parseList<T>(text: string, parseItem: (item: string) => T): T[] {
   return [...new Set(text.split(',').map((item) => parseItem(item.trim())))];
 }
 
-function parseCount(flag: string, text: string, least: number, most: number): number {
+export function parseCount(flag: string, text: string, least: number, most: number): number {
   return integer(flag, /^\d+$/.test(text) ? Number(text) : text, least, most);
 }
 

@@ -1,88 +1,83 @@
-import { type Command, Option } from 'commander';
+import type { Command } from 'commander';
 import { formatSize } from '../base/size.js';
-import type { Benchmark, Progress, Settings } from '../bench/benchmark.js';
-import { allreduce } from '../bench/mpi/allreduce.js';
-import { bandwidth, latency } from '../bench/mpi/pair.js';
-import { reg } from '../bench/reg/index.js';
-import { formatOmissions, formatReport, type Outcome } from '../bench/report.js';
+import type { Benchmark } from '../bench/benchmark.js';
+import { formatReport, type Outcome, remarksOf } from '../bench/report.js';
 import { type Flags, parseSettings } from '../bench/settings.js';
-import { unmap } from '../bench/unmap.js';
-import { recogniseStart } from '../mpi/launch/environment.js';
-import { runLocalJob } from '../mpi/launch/local-job.js';
+import { BENCHMARKS } from '../bench/suite.js';
+import { DEFAULT_RANKS, runApart, runAsRank, wasLaunched } from './bench-runs.js';
+import { examples, transportOption } from './help.js';
+import { OutputFile } from './output-file.js';
 
-const BENCHMARKS: readonly Benchmark[] = [reg, unmap, latency, bandwidth, allreduce];
-const DEFAULT_RANKS = 2;
-const PIPE_INTERVAL_MS = 3000;
-const CLEAR_LINE = '\r\x1b[K';
-
-/** One line that is rewritten on a terminal, and a plain line every few seconds in a pipe. */
-function progressOf(name: string): Progress {
-  let lastShown = Number.NEGATIVE_INFINITY;
-  return (done, total) => {
-    const line = `bench ${name}: round ${done} of ${total}`;
-    if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE + line);
-    else if (performance.now() - lastShown >= PIPE_INTERVAL_MS) {
-      lastShown = performance.now();
-      console.error(line);
-    }
-  };
+interface BenchFlags extends Flags {
+  json?: boolean;
+  plot?: string;
 }
 
-function print(benchmark: Benchmark, { report, omissions, notes }: Outcome, json: boolean): void {
-  const remarks = [...notes, ...formatOmissions(omissions)];
-  if (report.rows.length === 0) {
-    console.error(['Nothing could be measured.', ...remarks].join('\n'));
-    process.exitCode = 1;
-  } else if (json) {
-    console.log(JSON.stringify(report, undefined, 2));
+function print(benchmark: Benchmark, outcome: Outcome, json: boolean): void {
+  const remarks = remarksOf(outcome);
+  if (json) {
+    console.log(JSON.stringify(outcome.report, undefined, 2));
     for (const remark of remarks) console.error(remark);
-  } else console.log([formatReport(benchmark, report), ...remarks].join('\n\n'));
+  } else console.log([formatReport(benchmark, outcome.report), ...remarks].join('\n\n'));
 }
 
-async function runHere(benchmark: Benchmark, settings: Settings): Promise<Outcome | undefined> {
-  try {
-    return await benchmark.run(settings, progressOf(benchmark.name));
-  } catch (thrown) {
-    // The other ranks wait for this one, and only its exit ends the job. By then the error has been shown.
-    if (benchmark.parallel) setImmediate(() => process.exit());
-    throw thrown;
-  } finally {
-    if (process.stderr.isTTY) process.stderr.write(CLEAR_LINE);
-  }
-}
-
-/** Whether the launcher's socket is sound is for `init` to say. */
-function wasLaunched(): boolean {
-  return recogniseStart(process.env, () => true).protocol !== 'none';
-}
-
-async function runBenchmark(benchmark: Benchmark, flags: Flags & { json?: boolean }): Promise<void> {
+async function runBenchmark(benchmark: Benchmark, flags: BenchFlags): Promise<void> {
   const settings = parseSettings(flags, benchmark.defaults, benchmark.elementBytes);
-  if (benchmark.parallel && !wasLaunched()) {
-    const command = [process.execPath, ...process.argv.slice(1)];
-    process.exitCode = await runLocalJob({ size: settings.ranks ?? DEFAULT_RANKS, command });
+  const file = flags.plot === undefined ? undefined : new OutputFile('--plot', flags.plot, '.svg');
+  const label = `bench ${benchmark.name}`;
+  const isRank = benchmark.parallel === true && wasLaunched();
+  if (!isRank) file?.requireWritable();
+  const outcome = await (isRank ? runAsRank(benchmark, settings, label, file) : runApart(benchmark, settings, label));
+  if (outcome === undefined) return;
+  if (outcome.report.rows.length === 0) {
+    console.error(['Nothing could be measured.', ...remarksOf(outcome)].join('\n'));
+    process.exitCode = 1;
     return;
   }
-  const outcome = await runHere(benchmark, settings);
-  if (outcome !== undefined) print(benchmark, outcome, flags.json === true);
+  print(benchmark, outcome, flags.json === true);
+  if (file === undefined) return;
+  const { plot } = await import('../bench/pictures/plot.js');
+  file.write(plot(benchmark, outcome));
+}
+
+function examplesOf({ name, parallel }: Benchmark): string {
+  return examples({
+    [`prereg bench ${name} --plot ${name}.svg`]: 'a table and a picture',
+    [`prereg bench ${name} --sizes 2MiB --json`]: 'one size, for a script',
+    ...(parallel ? { [`srun -N 2 --mpi=pmi2 prereg bench ${name}`]: 'between two hosts' } : {}),
+  });
+}
+
+function addBenchmark(bench: Command, benchmark: Benchmark): void {
+  const { sizes, variants, iterations } = benchmark.defaults;
+  const sizeRange = `${formatSize(sizes[0])} to ${formatSize(sizes[sizes.length - 1])}`;
+  const command = bench
+    .command(benchmark.name)
+    .description(benchmark.title.replace(/^./, (first) => first.toLowerCase()))
+    .option('--sizes <list>', `buffer sizes, such as 4KiB,2MiB (default: ${sizeRange})`)
+    .option('--variants <list>', `some of ${variants.join(', ')}, joined by commas (default: all)`)
+    .option('--iterations <n>', `timed batches of each variant at each size (default: ${iterations})`)
+    .option('--json', 'print one JSON object, and all else on standard error')
+    .option('--plot <file.svg>', 'also draw the results')
+    .addHelpText('after', examplesOf(benchmark))
+    .action((flags: BenchFlags) => runBenchmark(benchmark, flags));
+  if (!benchmark.parallel) return;
+  command
+    .option('--ranks <n>', `the ranks to start on this host if no launcher has (default: ${DEFAULT_RANKS})`)
+    .addOption(transportOption(benchmark.name === 'allreduce' ? 'verbs if there is a device' : 'auto'));
 }
 
 export function addBenchCommand(program: Command): void {
-  const bench = program.command('bench').description('run a benchmark');
-  for (const benchmark of BENCHMARKS) {
-    const { sizes, variants, iterations } = benchmark.defaults;
-    const sizeRange = `${formatSize(sizes[0])} to ${formatSize(sizes[sizes.length - 1])}`;
-    const command = bench
-      .command(benchmark.name)
-      .description(benchmark.title.replace(/^./, (first) => first.toLowerCase()))
-      .option('--sizes <list>', `buffer sizes, such as 4KiB,2MiB (default: ${sizeRange})`)
-      .option('--variants <list>', `some of ${variants.join(',')} (default: all)`)
-      .option('--iterations <n>', `timed batches of each variant at each size (default: ${iterations})`)
-      .option('--json', 'print one JSON object, and all else on standard error')
-      .action((flags: Flags) => runBenchmark(benchmark, flags));
-    if (!benchmark.parallel) continue;
-    command
-      .option('--ranks <n>', `the ranks to start on this host if no launcher has (default: ${DEFAULT_RANKS})`)
-      .addOption(new Option('--transport <name>', 'how ranks reach each other').choices(['verbs', 'shm', 'auto']));
-  }
+  const bench = program
+    .command('bench')
+    .description('run a benchmark')
+    .addHelpText(
+      'after',
+      examples({
+        'prereg bench reg': "the paper's Figure 3a",
+        'prereg bench allreduce': "the paper's Figure 3b",
+        'prereg bench latency --help': 'the flags of one benchmark',
+      }),
+    );
+  for (const benchmark of BENCHMARKS) addBenchmark(bench, benchmark);
 }

@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { type Diagnosis, diagnose } from './doctor-checks.js';
 import { gatherFacts } from './doctor-facts.js';
+import { examples } from './help.js';
 
 const STATUS_WIDTH = 'warn'.length + 2;
 
@@ -22,6 +23,13 @@ export function addDoctorCommand(program: Command): void {
     .command('doctor')
     .description('check whether this host can do RDMA, and say how to fix it if not')
     .option('--json', 'print the checks and the devices as one object')
+    .addHelpText(
+      'after',
+      examples({
+        'prereg doctor': 'the status is 1 if a check fails',
+        'PREREG_DEVICE=mlx5_1 prereg doctor': 'check one device',
+      }),
+    )
     .action(({ json }: { json?: boolean }) => {
       const facts = gatherFacts();
       const diagnosis = diagnose(facts);

@@ -1,27 +1,38 @@
 #!/usr/bin/env node
-import { createRequire } from 'node:module';
 import { Command, CommanderError } from 'commander';
 import { RdmaError } from '../base/errors.js';
 import { addBenchCommand } from './bench.js';
 import { addBuildCommand } from './build.js';
 import { addDoctorCommand } from './doctor.js';
+import { examples } from './help.js';
+import { MANIFEST } from './manifest.js';
+import { addReportCommand } from './report.js';
 import { addRunCommand } from './run.js';
+import { Interrupted } from './signals.js';
 
 const FAILURE = 1;
 const USAGE = 2;
 
 function createProgram(): Command {
-  const { version, description }: { version: string; description: string } = createRequire(import.meta.url)(
-    '../../package.json',
-  );
   // A subcommand inherits these settings when `program.command` makes it.
   const program = new Command('prereg')
-    .description(description)
-    .version(version)
+    .description(MANIFEST.description)
+    .version(MANIFEST.version)
     .showHelpAfterError('Add --help for the usage.')
+    .addHelpText(
+      'after',
+      examples({
+        'prereg doctor': 'can this host do RDMA?',
+        'prereg bench reg --plot reg.svg': 'what registering a buffer costs',
+        'prereg report': 'every benchmark, on one page',
+        'prereg run -n 4 program.js': 'four ranks on this host',
+      }),
+    )
+    .addHelpText('after', '\nExit status: 0 on success, 1 on failure, 2 for a wrong command, 130 after Ctrl-C.')
     .exitOverride();
   addDoctorCommand(program);
   addBenchCommand(program);
+  addReportCommand(program);
   addRunCommand(program);
   addBuildCommand(program);
   return program;
@@ -30,15 +41,18 @@ function createProgram(): Command {
 /** Prints a failure and returns the exit status. An error without a code is a bug, so it keeps its stack. */
 function report(thrown: unknown): number {
   if (thrown instanceof CommanderError) return thrown.exitCode === 0 ? 0 : USAGE;
+  if (thrown instanceof Interrupted) return thrown.status;
   if (!(thrown instanceof RdmaError)) throw thrown;
   console.error(`prereg: ${thrown.message} [${thrown.code}]`);
   return thrown.code === 'ERR_INVALID_ARGUMENT' || thrown.code === 'ERR_UNKNOWN_OPTION' ? USAGE : FAILURE;
 }
 
 // A reader such as `head` may leave early.
-process.stdout.on('error', (error: NodeJS.ErrnoException) => {
-  if (error.code !== 'EPIPE') throw error;
-});
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on('error', (error: NodeJS.ErrnoException) => {
+    if (error.code !== 'EPIPE') throw error;
+  });
+}
 
 try {
   await createProgram().parseAsync();

@@ -1,8 +1,10 @@
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
-import { type Command, Option } from 'commander';
-import { integer, invalid } from '../base/arguments.js';
+import type { Command } from 'commander';
+import { invalid } from '../base/arguments.js';
+import { parseCount } from '../bench/settings.js';
 import { MOST_LOCAL_RANKS, runLocalJob } from '../mpi/launch/local-job.js';
+import { examples, transportOption } from './help.js';
 
 interface Flags {
   ranks: string;
@@ -23,7 +25,7 @@ function requireScript(script: string): string {
 
 async function run(script: string, args: string[], { ranks, transport, keepGoing }: Flags): Promise<void> {
   process.exitCode = await runLocalJob({
-    size: integer('-n', /^\d+$/.test(ranks) ? Number(ranks) : ranks, 1, MOST_LOCAL_RANKS),
+    size: parseCount('-n', ranks, 1, MOST_LOCAL_RANKS),
     command: [process.execPath, requireScript(script), ...args],
     env: transport === undefined ? {} : { PREREG_TRANSPORT: transport },
     keepGoing,
@@ -36,10 +38,17 @@ export function addRunCommand(program: Command): void {
     .command('run')
     .description('run a script as several ranks on this host')
     .requiredOption('-n, --ranks <n>', 'the number of ranks')
-    .addOption(new Option('--transport <name>', 'how ranks reach each other').choices(['verbs', 'shm', 'auto']))
+    .addOption(transportOption('auto'))
     .option('--keep-going', 'let the other ranks go on when one fails')
     .argument('<script>', 'the program of each rank')
     .argument('[args...]', "the script's arguments")
     .passThroughOptions()
+    .addHelpText(
+      'after',
+      examples({
+        'prereg run -n 4 heat.js --steps 100': 'what follows the script is its own',
+        'prereg run -n 2 --transport verbs a.js': 'through the NIC, even on one host',
+      }),
+    )
     .action(run);
 }

@@ -39,9 +39,11 @@ export function roomFor(largest: number): number {
   return roundUp(largest, GRAIN);
 }
 
-function requireDevice({ device }: Session): Device {
-  if (device === undefined) throw new Unavailable('No RDMA device carries these messages, so nothing is registered.');
-  return device;
+function requireDevice({ world, device }: Session): Device {
+  if (device !== undefined && world.transport !== 'shm+verbs') return device;
+  throw new Unavailable(
+    'No RDMA device carries the messages within a host, so they need no registration. These variants need a device and --transport verbs.',
+  );
 }
 
 /** Registers ordinary arrays, and keeps them so only if `makeScratch` succeeds. */

@@ -8,7 +8,7 @@ import { Unavailable } from '../measure.js';
 import { medianOf, type Row, sizesOf } from '../report.js';
 import { formatTable } from '../table.js';
 import { type Kit, roomFor, VARIANTS } from './allreduce-variants.js';
-import { type Findings, onEveryRank, type Session } from './session.js';
+import { type Findings, onEveryRank, type Session, verbsIfPossible } from './session.js';
 import { type Exercise, measureTogether } from './together.js';
 
 const OURS = 'preregistered-lwk';
@@ -90,14 +90,17 @@ function tryScratch({ device }: Session, { scratch }: Kit, variant: string, byte
   }
 }
 
+/** The share of the baseline's time that a variant saves. */
+export function savingOf(rows: readonly Row[], variant: string, baseline: string, bytes: number): string {
+  const [ours, theirs] = [medianOf(rows, variant, bytes), medianOf(rows, baseline, bytes)];
+  return ours === undefined || theirs === undefined ? '-' : `${(100 * (1 - ours / theirs)).toFixed(1)}%`;
+}
+
 export function formatGains(rows: readonly Row[]): string[] {
   const has = (variant: string): boolean => rows.some((row) => row.variant === variant);
   const baselines = BASELINES.filter(has);
   if (!has(OURS) || baselines.length === 0) return [];
-  const gain = (baseline: string, bytes: number): string => {
-    const [ours, theirs] = [medianOf(rows, OURS, bytes), medianOf(rows, baseline, bytes)];
-    return ours === undefined || theirs === undefined ? '-' : `${(100 * (1 - ours / theirs)).toFixed(1)}%`;
-  };
+  const gain = (baseline: string, bytes: number): string => savingOf(rows, OURS, baseline, bytes);
   const table = formatTable([
     ['size', ...baselines.map((baseline) => `vs ${baseline}`)],
     ...sizesOf(rows).map((bytes) => [formatSize(bytes), ...baselines.map((baseline) => gain(baseline, bytes))]),
@@ -133,5 +136,6 @@ export const allreduce: Benchmark = {
   speedUps: [],
   parallel: true,
   elementBytes: Float64Array.BYTES_PER_ELEMENT,
-  run: onEveryRank('allreduce', measureAllreduce),
+  // The variants differ only over verbs, which `auto` would not use on one host.
+  run: onEveryRank('allreduce', measureAllreduce, verbsIfPossible),
 };

@@ -1,17 +1,15 @@
-// One rank's part in a benchmark's job.
+// Joins the job, and turns what the ranks have measured into rank 0's outcome.
+import { createHash } from 'node:crypto';
+import { hostname } from 'node:os';
 import { invalid } from '../../base/arguments.js';
-import { hasCode } from '../../base/errors.js';
-import { MiB } from '../../base/size.js';
-import { hostMemory } from '../../memory/host-memory.js';
-import { type InitOptions, init } from '../../mpi/init.js';
+import { RdmaError } from '../../base/errors.js';
+import { init } from '../../mpi/init.js';
+import type { TransportChoice } from '../../mpi/transports.js';
 import type { World } from '../../mpi/world.js';
-import { createPool } from '../../verbs/create-pool.js';
-import { type Device, openDevice } from '../../verbs/device.js';
+import { adapterOfPool } from '../../verbs/adapter.js';
+import { Device, openDevice } from '../../verbs/device.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
 import { environmentOf, type Omission, type Row } from '../report.js';
-
-const FIRST_POOL_SIZE = 2 * MiB;
-const TRANSPORTS_WITHOUT_DEVICE: readonly string[] = ['shm'];
 
 export interface Session {
   readonly world: World;
@@ -27,37 +25,48 @@ export interface Findings {
 
 type Work = (session: Session, settings: Settings, progress: Progress) => Promise<Findings>;
 
-/** Where a device is missing but needed, `init` says so. */
-function deviceIfAny(transport: string | undefined): Device | undefined {
-  if ((transport ?? process.env.PREREG_TRANSPORT) === 'shm') return undefined;
+/** A device that the user has named counts as present, so that `init` says what is wrong with it. */
+export function verbsIfPossible(): TransportChoice {
   try {
-    return openDevice();
+    if (!process.env.PREREG_DEVICE) openDevice().close();
+    return 'verbs';
   } catch (thrown) {
-    if (hasCode(thrown, 'ERR_NO_DEVICE') || hasCode(thrown, 'ERR_NO_VERBS')) return undefined;
+    if (thrown instanceof RdmaError && ['ERR_NO_DEVICE', 'ERR_NO_VERBS'].includes(thrown.code)) return 'auto';
     throw thrown;
   }
 }
 
+function deviceOf({ pool, transport }: World): Device | undefined {
+  const adapter = adapterOfPool.get(pool);
+  return adapter === undefined || transport === 'shm' ? undefined : new Device(adapter);
+}
+
+async function countHosts(world: World): Promise<number> {
+  const names = new Float64Array(world.size);
+  names[world.rank] = createHash('sha256').update(hostname()).digest().readUIntLE(0, 6);
+  await world.allreduce(names);
+  return new Set(names).size;
+}
+
 /** After a failure the world stays open, since closing it would wait for ranks that wait for this one. */
-export function onEveryRank(name: string, work: Work): Benchmark['run'] {
+export function onEveryRank(name: string, work: Work, usual: () => TransportChoice = () => 'auto'): Benchmark['run'] {
   return async (settings, progress) => {
-    const opened = deviceIfAny(settings.transport);
-    const pool =
-      opened && createPool({ device: opened, size: FIRST_POOL_SIZE, maxSize: hostMemory(), remoteAccess: 'read' });
-    const world = await init({ pool, transport: settings.transport as InitOptions['transport'] });
+    const asked = settings.transport as TransportChoice | undefined;
+    const world = await init({ transport: asked ?? (process.env.PREREG_TRANSPORT ? undefined : usual()) });
     const { rank, size, transport } = world;
     if (size < 2) throw invalid("the launcher's number of ranks", '2 or more', size);
     if ((settings.ranks ?? size) !== size) throw invalid('--ranks', `the launcher's ${size}, or none,`, settings.ranks);
 
-    const device = TRANSPORTS_WITHOUT_DEVICE.includes(transport) ? undefined : opened;
+    const device = deviceOf(world);
+    const hosts = await countHosts(world);
     const { rows, omissions, notes } = await work({ world, device }, settings, rank === 0 ? progress : () => {});
     await world.close();
-    opened?.close();
     if (rank !== 0) return undefined;
     return {
       report: { benchmark: name, environment: environmentOf(device), rows },
+      job: { ranks: size, hosts, transport },
       omissions,
-      notes: rows.length === 0 ? [] : [...notes, `${size} ranks over ${transport}. Every result was right.`],
+      notes: rows.length === 0 ? [] : notes,
     };
   };
 }

@@ -1,0 +1,91 @@
+// The report: one HTML page that loads nothing and runs no script.
+import type { Benchmark } from '../benchmark.js';
+import { emulationWarning, formatResults, type Outcome, remarksOf } from '../report.js';
+import { CLAIMS, type Claim } from './claims.js';
+import { type Markup, markup } from './markup.js';
+import { drawPlot } from './plot.js';
+import { STYLE } from './style.js';
+
+/** A plot that is only scaled down to a phone's width cannot be read, so each is drawn twice. */
+const WIDTHS = { wide: 760, narrow: 360 };
+
+/** One benchmark's outcome, or why it has none. */
+export interface Part {
+  readonly benchmark: Benchmark;
+  readonly outcome?: Outcome;
+  readonly failure?: string;
+}
+
+function warning(text: string): Markup {
+  return markup`<p class="warning">${text}</p>`;
+}
+
+/** A remark may end in a table. */
+function remark(text: string): Markup {
+  const pieces = text.split('\n\n');
+  return markup`${pieces.map((piece) => (piece.includes('\n') ? markup`<pre>${piece}</pre>` : markup`<p>${piece}</p>`))}`;
+}
+
+function comparison({ paper, findings }: Claim, outcome: Outcome | undefined): Markup {
+  const found = findings(outcome?.report.rows ?? []);
+  const caveat = outcome?.report.environment.emulated ? ', on an emulated device' : '';
+  return markup`<div class="beside">
+<div><h3>The paper</h3>${paper}</div>
+<div><h3>This run${caveat}</h3>${found.length > 0 ? found : markup`<p>It lacks the variants or sizes to compare. See below.</p>`}</div>
+</div>`;
+}
+
+function results({ benchmark, outcome, failure }: Part): Markup[] {
+  if (outcome === undefined) return [warning(`This did not run. ${failure}`)];
+  const { rows } = outcome.report;
+  if (rows.length === 0) return [warning(['Nothing could be measured.', ...remarksOf(outcome)].join(' '))];
+  return [
+    ...Object.entries(WIDTHS).map(
+      ([name, width]) => markup`<div class="${name}">${drawPlot(benchmark, outcome, width)}</div>`,
+    ),
+    ...[formatResults(benchmark, rows), ...remarksOf(outcome)].map(remark),
+  ];
+}
+
+function section(part: Part): Markup {
+  const { name } = part.benchmark;
+  const claim = CLAIMS[name];
+  return markup`<section id="${name}">
+<h2>${claim === undefined ? '' : `${claim.figure}: `}<code>prereg bench ${name}</code></h2>
+${claim === undefined ? '' : comparison(claim, part.outcome)}
+${results(part)}
+</section>`;
+}
+
+export function page(parts: readonly Part[], host: Record<string, string>): string {
+  const warnings = new Set(
+    parts.flatMap(({ outcome }) => (outcome ? emulationWarning(outcome.report.environment) : [])),
+  );
+  const benchmarks = parts.map(({ benchmark, outcome, failure }) => ({
+    benchmark: benchmark.name,
+    ...outcome?.report,
+    job: outcome?.job,
+    omissions: outcome?.omissions,
+    failure,
+  }));
+  return markup`<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>rdma-prereg report</title>
+<style>${STYLE}</style>
+<h1>rdma-prereg report</h1>
+<p>What pre-registered memory saves on this system, beside the claims of Balazs Gerofi, Masamichi Takagi and Yutaka
+Ishikawa in <a href="https://doi.org/10.1145/2966884.2966888">Revisiting RDMA Buffer Registration in the Context of
+Lightweight Multi-kernels</a> (EuroMPI 2016). They measured McKernel on Ivy Bridge Xeons with ConnectX-3 InfiniBand.
+This file holds the whole result, so it can be sent as it is.</p>
+${[...warnings].map(warning)}
+<dl>${Object.entries(host).map(([name, value]) => markup`<dt>${name}</dt><dd>${value}</dd>`)}</dl>
+${parts.map(section)}
+<h2>Raw figures</h2>
+<details><summary>Every row as JSON, in nanoseconds</summary>
+<pre id="raw">${JSON.stringify({ host, benchmarks }, undefined, 2)}</pre>
+</details>
+</html>
+`.source;
+}
