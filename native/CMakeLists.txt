@@ -29,3 +29,13 @@ file(GLOB lwk_sources CONFIGURE_DEPENDS lwk/*.cc)
 target_sources(prereg_verbs PRIVATE ${lwk_sources})
 target_include_directories(prereg_verbs SYSTEM PRIVATE ../kmod)
 target_link_libraries(prereg_verbs PRIVATE ibverbs dl)
+
+# clang-tidy takes longer over napi.h than over any file of ours, so it gets each directory as one source.
+# Clang's analyzer follows paths through included sources only if the including file has UnifiedSource in its name.
+foreach(directory core verbs lwk)
+  file(GLOB includes CONFIGURE_DEPENDS ${directory}/*.cc)
+  list(TRANSFORM includes REPLACE "(.+)" "#include \"\\1\"  // NOLINT(bugprone-suspicious-include)\n")
+  file(WRITE ${CMAKE_BINARY_DIR}/UnifiedSource-${directory}.cc ${includes})
+  add_library(tidy_${directory} OBJECT EXCLUDE_FROM_ALL ${CMAKE_BINARY_DIR}/UnifiedSource-${directory}.cc)
+  target_include_directories(tidy_${directory} SYSTEM PRIVATE ../kmod)
+endforeach()

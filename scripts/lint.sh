@@ -27,9 +27,6 @@ each '*.sh' .ci/run -- shellcheck --external-sources --source-path=. || failed+=
 # The module follows the kernel's style.
 each '*.c' '*.cc' '*.h' ':!kmod' -- clang-format --dry-run -Werror || failed+=(clang-format)
 bash scripts/lint-module.sh || failed+=(module)
-{
-  bash scripts/build.sh --dev &&
-    each 'native/*.cc' -- -n 1 -P 2 clang-tidy -p build-dev --quiet --warnings-as-errors='*'
-} || failed+=(clang-tidy)
+bash scripts/lint-native.sh || failed+=(clang-tidy)
 
 ((${#failed[@]} == 0)) || die "FAILED: ${failed[*]}"
