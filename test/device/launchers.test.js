@@ -13,12 +13,13 @@ beforeAll(async () => {
 });
 afterAll(() => slurm?.stop());
 
-test.each(['prereg', 'mpich', 'openmpi', 'slurm'])('under %s, two ranks talk over verbs and end', async (launcher) => {
+// Under prereg run they do so in mpi.test.js, and under srun in test/two-hosts.
+test.each(['mpich', 'openmpi'])('under %s, two ranks talk over verbs and end', async (launcher) => {
   const source = `${JOIN}
     const received = new Int32Array(1);
     await Promise.all([world.send(Int32Array.of(40 + rank), { to: 1 - rank }), world.recv(received)]);
     console.log([rank, world.size, world.transport, received].join());`;
-  const { status, stdout, stderr } = await runRanks(2, source, { launcher, env: slurm.env, timeout });
+  const { status, stdout, stderr } = await runRanks(2, source, { launcher, timeout });
   expect(status, stderr).toBe(0);
   expect(stdout.trim().split(/\s+/).sort()).toEqual(['0,2,verbs,41', '1,2,verbs,40']);
 });

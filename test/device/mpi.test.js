@@ -40,23 +40,14 @@ test.each([
   );
 });
 
-test.each([
-  ['heat.js', '64'],
-  ['gradient-descent.js', '100'],
-])('%s agrees with its serial run', async (name, size) => {
-  const { stdout } = await prereg('run', '-n', '3', `examples/${name}`, size, '10');
-  expect(stdout).toMatch(/^[^\n]* on 3 rank\(s\): .*, as in the serial run.\n$/);
-});
-
-test.each([
-  ['latency', [8, 65_536], ['pool', 'ordinary']],
-  ['bandwidth', [9000], ['pool', 'ordinary']],
-  ['allreduce', [8, 65_536], ['linux', 'offloaded', 'cached', 'preregistered', 'preregistered-lwk']],
-])('bench %s starts its ranks, and prints one report', async (benchmark, sizes, variants) => {
-  const { stdout, stderr } = await prereg('bench', benchmark, '--sizes', sizes.join(), '--iterations', '1', '--json');
+// The examples and the other benchmarks run between two hosts, in test/two-hosts.
+test('bench allreduce starts its ranks, and prints one report', async () => {
+  const sizes = [8, 65_536];
+  const variants = ['linux', 'offloaded', 'cached', 'preregistered', 'preregistered-lwk'];
+  const { stdout, stderr } = await prereg('bench', 'allreduce', '--sizes', sizes.join(), '--iterations', '1', '--json');
   const time = expect.toSatisfy((ns) => ns > 0);
   expect(JSON.parse(stdout)).toEqual({
-    benchmark,
+    benchmark: 'allreduce',
     environment: { device: 'rxe0', emulated: true, kernel: release(), node: process.version },
     rows: sizes.flatMap((bytes) =>
       variants.map((variant) => ({ variant, bytes, p50Ns: time, p99Ns: time, iterations: 1 })),

@@ -1,0 +1,41 @@
+#!/bin/bash
+# What only two hosts can show, in one boot:
+#   npm run guest -- --hosts 2 bash test/two-hosts/checks.sh [PART_OF_A_NAME]
+# To add a check, append a line below.
+set -euo pipefail
+cd "$(dirname "$0")/../.."
+
+# Both guests join Slurm, which then runs this script again on the first.
+[[ -n ${SLURM_CONF:-} ]] || exec bash test/support/slurm.sh 2 bash test/two-hosts/checks.sh "$@"
+
+wanted=${1:-}
+passed=0
+failed=0
+
+# check NAME RANKS_PER_HOST PATTERN COMMAND...: the job must succeed, and its output match the regular expression.
+check() {
+  local name=$1 ranks=$2 pattern=$3 start=$SECONDS status=0 output
+  shift 3
+  [[ $name == *"$wanted"* ]] || return 0
+  output=$(timeout --kill-after 10 150 srun --mpi=pmi2 --nodes 2 --ntasks-per-node "$ranks" "$@" 2>&1) || status=$?
+  if ((status == 0)) && [[ $output =~ $pattern ]]; then
+    echo "passed: $name ($((SECONDS - start)) s)"
+    passed=$((passed + 1))
+  else
+    printf 'FAILED: %s\nWanted status 0 and /%s/, and got status %d and:\n%s\n' "$name" "$pattern" "$status" "$output"
+    failed=$((failed + 1))
+  fi
+}
+
+serial='on 2 rank\(s\): .*, as in the serial run'
+measured='8 B +[0-9].*64 KiB +[0-9].*2 ranks over verbs\. Every result was right'
+briefly=(--sizes '8,64KiB' --iterations 1)
+
+check 'two levels' 2 '^4 ranks over shm\+verbs are right$' node test/two-hosts/two-levels.js
+check 'heat.js' 1 "$serial" node examples/heat.js 64 10
+check 'gradient-descent.js' 1 "$serial" node examples/gradient-descent.js 100 10
+check 'bench latency' 1 "$measured" prereg bench latency "${briefly[@]}"
+check 'bench bandwidth' 1 "$measured" prereg bench bandwidth "${briefly[@]}"
+
+echo "$passed passed, $failed failed"
+((passed > 0 && failed == 0))
