@@ -1,37 +1,41 @@
 #!/bin/bash
-# Runs all the tests: those that need no device on the host, and the rest in a guest for each kernel.
+# Usage: test.sh [--lint]
+# Runs all the tests: those that need no device on the host, and the rest in guests. --lint adds the linters.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "$0")/lib/common.sh"
 cd "$root"
 
-(($# == 0)) || die "this takes no arguments; for some tests alone, see docs/guest.md"
+case $* in
+  '') lint=0 groups=(guest test) ;;
+  --lint) lint=1 groups=(guest test lint) ;;
+  *) die "the only option is --lint; for some tests alone, see CONTRIBUTING.md" ;;
+esac
 
 # A kernel that cannot be had is a failure, so a host without 6.1 has to leave it out by name.
 read -ra kernels <<<"${PREREG_TEST_KERNELS:-6.12 6.1}"
-failed=()
+# The first kernel runs every device test, and the others those that lean most on the kernel.
+on_every_kernel=(test/device/{lwk,lwk-calls,transfers,link}.test.js)
 
-# stage NAME COMMAND...: a failure does not stop the later stages, so one run shows all that is wrong.
-stage() {
-  local name=$1 status=0
-  shift
-  say "$name"
-  "$@" || status=$?
-  if ((status == 130)); then exit "$status"; fi # Ctrl-C
-  if ((status)); then failed+=("$name"); fi
-}
+source "$root/scripts/lib/stages.sh"
+guest=(bash scripts/guest.sh --timeout 900)
 
-bash scripts/setup.sh guest test
+bash scripts/setup.sh "${groups[@]}"
 make -s -C test/kmod
+say "set up after $SECONDS s"
 
-stage 'host tests' vitest run --project host
-stage 'tooling tests' vitest run --project tooling
-for kernel in "${kernels[@]}"; do
+# The long stages come first, so that the short ones fill the gaps.
+stage "device tests on kernel ${kernels[0]}" "${guest[@]}" --kernel "${kernels[0]}" vitest run --project device
+for kernel in "${kernels[@]:1}"; do
   stage "device tests on kernel $kernel" \
-    bash scripts/guest.sh --kernel "$kernel" --timeout 1200 vitest run --project device
-  stage "module tests on kernel $kernel" \
-    bash scripts/guest.sh --kernel "$kernel" --append 'slub_debug=FZP page_poison=1' vitest run --project module
+    "${guest[@]}" --kernel "$kernel" vitest run --project device "${on_every_kernel[@]}"
 done
-
-for name in "${failed[@]}"; do say "FAILED: $name"; done
-((${#failed[@]} == 0))
+for kernel in "${kernels[@]}"; do
+  stage "module tests on kernel $kernel" \
+    "${guest[@]}" --kernel "$kernel" --append 'slub_debug=FZP page_poison=1' vitest run --project module
+done
+stage 'two hosts' "${guest[@]}" --kernel "${kernels[0]}" --hosts 2 bash test/two-hosts/checks.sh
+stage 'host tests' vitest run --project host
+if ((lint)); then stage lint bash scripts/lint.sh; fi
+stage 'tooling tests' vitest run --project tooling
+finish_stages

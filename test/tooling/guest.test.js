@@ -52,7 +52,8 @@ describe('one guest', () => {
   test('keeps standard output and standard error apart, byte for byte', () => {
     expect(result.stdout.length).toBe(bytes.length);
     expect(result.stdout.equals(bytes)).toBe(true);
-    expect(result.stderr.replace(/^guest: fetching .*\n/, '')).toBe('no newline\r');
+    // With an empty cache, the script first says what it fetches and builds.
+    expect(result.stderr.replace(/^(guest: (fetching|building) .*\n)+/, '')).toBe('no newline\r');
   });
 
   test('passes several arguments as they are', () => {
