@@ -1,5 +1,6 @@
-export { type ErrorCode, RdmaError } from './base/errors.js';
+export { type ErrorCode, type ErrorDetails, RdmaError } from './base/errors.js';
 export type { Size } from './base/size.js';
+export type { ArrayType } from './memory/array-types.js';
 export type { RemoteAccess } from './memory/backing.js';
 export type { PoolStats } from './memory/heap.js';
 export type { FreeOptions, Mapping, Pool, PoolRegion, Registration, RemoteBuffer } from './memory/pool.js';
@@ -10,4 +11,13 @@ export { type Device, openDevice, type RegisterOptions } from './verbs/device.js
 export type { MemoryRegion } from './verbs/memory-region.js';
 export type { DeviceOptions } from './verbs/port-choice.js';
 export type { QueuePair, QueuePairOptions, TransferOptions } from './verbs/queue-pair.js';
-export { type DeviceInfo, listDevices } from './verbs/survey.js';
+export {
+  type DeviceInfo,
+  type DeviceLimits,
+  type GidInfo,
+  type LinkLayer,
+  listDevices,
+  type PkeyInfo,
+  type PortInfo,
+  type PortState,
+} from './verbs/survey.js';

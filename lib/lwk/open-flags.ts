@@ -14,10 +14,10 @@ const FLAGS = {
   ax: O_WRONLY | O_CREAT | O_APPEND | O_EXCL,
   'a+': O_RDWR | O_CREAT | O_APPEND,
   'ax+': O_RDWR | O_CREAT | O_APPEND | O_EXCL,
-} as const;
+} satisfies Record<Exclude<OpenFlags, number>, number>;
 
 /** As in `fs.open`: a string, or bits of `fs.constants`. */
-export type OpenFlags = keyof typeof FLAGS | number;
+export type OpenFlags = 'r' | 'r+' | 'w' | 'wx' | 'w+' | 'wx+' | 'a' | 'ax' | 'a+' | 'ax+' | number;
 
 export function parseOpenFlags(flags: unknown): number {
   if (typeof flags === 'number') return integer('flags', flags, 0, 2 ** 31 - 1);

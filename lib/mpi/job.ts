@@ -11,7 +11,8 @@ export interface ScratchSource {
 }
 
 /** If the pool has no room, ordinary memory serves. */
-export function poolScratch({ heap }: Pool): ScratchSource {
+export function poolScratch(pool: Pool): ScratchSource {
+  const { heap } = pool;
   return {
     take(bytes: number): Span {
       const extent = heap.tryAllocate(bytes, 'internal');

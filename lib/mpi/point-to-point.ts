@@ -255,7 +255,7 @@ export class PointToPoint {
 }
 
 /** A status has a null source only if the receive could have had one. */
-type Source<From> = number | Extract<From, null>;
+export type Source<From> = number | Extract<From, null>;
 
 function nothing(): Status {
   return { from: null as unknown as number, tag: 0, bytes: 0, count: 0 };

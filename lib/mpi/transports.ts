@@ -14,8 +14,8 @@ import { ShmLink } from './shm-link/link.js';
 import { Openings } from './shm-link/openings.js';
 import { createVerbsLink } from './verbs-link/index.js';
 
-export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const;
-export type TransportChoice = (typeof TRANSPORT_CHOICES)[number];
+export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const satisfies TransportChoice[];
+export type TransportChoice = 'auto' | 'verbs' | 'shm';
 
 /** `'shm+verbs'` is shared memory within each host, and verbs between hosts. */
 export type Transport = 'verbs' | 'shm' | 'shm+verbs';

@@ -6,8 +6,8 @@ import { detachedError } from '../../memory/views.js';
 import type { ElementType } from './elements.js';
 
 /** In the order of native/core/reduction_paths.h. */
-export const OPERATOR_NAMES = ['sum', 'prod', 'min', 'max', 'and', 'or', 'xor'] as const;
-export type OperatorName = (typeof OPERATOR_NAMES)[number];
+export const OPERATOR_NAMES = ['sum', 'prod', 'min', 'max', 'and', 'or', 'xor'] as const satisfies OperatorName[];
+export type OperatorName = 'sum' | 'prod' | 'min' | 'max' | 'and' | 'or' | 'xor';
 
 type ElementFunction = (a: never, b: never) => unknown;
 

@@ -1,6 +1,6 @@
 import type { OperatorName } from './operators.js';
 
-type ElementOf<T> = T extends BigInt64Array | BigUint64Array ? bigint : number;
+export type ElementOf<T> = T extends BigInt64Array | BigUint64Array ? bigint : number;
 
 /** A function is called for each pair of elements, with `a` from the lower ranks. It must be associative. */
 export type Op<T> = OperatorName | ((a: ElementOf<T>, b: ElementOf<T>) => ElementOf<T>);
