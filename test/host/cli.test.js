@@ -29,6 +29,16 @@ test('--version and --help need no addon', () => {
   expect(prereg(['--help'], withAddons())).toMatchObject({ status: 0, stdout: expect.stringContaining('doctor') });
 });
 
+test('the help of every command has examples of it', () => {
+  const visit = (path) => {
+    const { stdout } = prereg([...path, '--help']);
+    expect(stdout).toMatch(new RegExp(`Examples:\\n.*${['prereg', ...path].join(' ')}\\s`));
+    const names = stdout.match(/^Commands:\n.*?\n\n/ms)?.[0].match(/(?<=^ {2})(?!help)\w+/gm) ?? [];
+    return names.flatMap((name) => [name, ...visit([...path, name])]);
+  };
+  expect(visit([])).toEqual(expect.arrayContaining(['report', 'run', 'allreduce']));
+});
+
 test('the command runs by its own name', () => {
   expect(readFileSync(MAIN, 'utf8')).toMatch(/^#!\/usr\/bin\/env node\n/);
 });
@@ -37,6 +47,10 @@ test.each([
   [[], 'Usage: prereg'],
   [['docter'], "unknown command 'docter'"],
   [['doctor', '--jsno'], "unknown option '--jsno'"],
+  [['reprot'], 'Did you mean report?'],
+  [['bench', 'latancy'], 'Did you mean latency?'],
+  [['bench', 'reg', '--plto', 'a.svg'], 'Did you mean --plot?'],
+  [['run', '-n', '2', '--keep-gonig', 'a.js'], 'Did you mean --keep-going?'],
   [['doctor', 'rxe0'], 'too many arguments'],
 ])('%j is a usage error', (args, text) => {
   expect(prereg(args)).toMatchObject({ status: 2, stdout: '', stderr: expect.stringContaining(text) });
