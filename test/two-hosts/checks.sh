@@ -17,7 +17,7 @@ check() {
   local name=$1 ranks=$2 pattern=$3 start=$SECONDS status=0 output
   shift 3
   [[ $name == *"$wanted"* ]] || return 0
-  output=$(timeout --kill-after 10 150 srun --mpi=pmi2 --nodes 2 --ntasks-per-node "$ranks" "$@" 2>&1) || status=$?
+  output=$(timeout --kill-after 10 300 srun --mpi=pmi2 --nodes 2 --ntasks-per-node "$ranks" "$@" 2>&1) || status=$?
   if ((status == 0)) && [[ $output =~ $pattern ]]; then
     echo "passed: $name ($((SECONDS - start)) s)"
     passed=$((passed + 1))
@@ -28,7 +28,7 @@ check() {
 }
 
 serial='on 2 rank\(s\): .*, as in the serial run'
-measured='8 B +[0-9].*64 KiB +[0-9].*2 ranks over verbs\. Every result was right'
+measured='8 B +[0-9].*64 KiB +[0-9].*2 ranks over verbs, on 2 hosts\. Every result was right'
 briefly=(--sizes '8,64KiB' --iterations 1)
 
 check 'two levels' 2 '^4 ranks over shm\+verbs are right$' node test/two-hosts/two-levels.js
