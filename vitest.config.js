@@ -19,6 +19,7 @@ export default defineConfig({
     projects: [
       project('host', { testTimeout: 60_000, hookTimeout: 60_000 }),
       project('tooling', { testTimeout: 300_000, hookTimeout: 300_000 }),
+      project('package', { testTimeout: 600_000, hookTimeout: 600_000 }),
       project('module', { include: MODULE_TESTS, testTimeout: 180_000, fileParallelism: false }),
       // The guest is emulated, so starting a process or transforming a file there takes seconds.
       project('device', {

@@ -37,5 +37,7 @@ done
 stage 'two hosts' "${guest[@]}" --kernel "${kernels[0]}" --hosts 2 bash test/two-hosts/checks.sh
 stage 'host tests' vitest run --project host
 if ((lint)); then stage lint bash scripts/lint.sh; fi
+stage 'package tests' bash scripts/pack-test.sh tarball
+stage 'public surface' node scripts/api.js --check
 stage 'tooling tests' vitest run --project tooling
 finish_stages

@@ -1,0 +1,138 @@
+import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { ROOT } from '../support/process.js';
+import { Project, succeeded } from './project.js';
+
+if (!process.env.PREREG_TEST_NODES) throw new Error('Run these tests with: bash scripts/pack-test.sh');
+const NODES = process.env.PREREG_TEST_NODES.split(delimiter);
+const NO_COMPILER = { env: { CC: 'false', CXX: 'false', MAKE: 'false' } };
+const ADDONS = ['prebuilds/linux-x64/prereg_core.node', 'prebuilds/linux-x64/prereg_verbs.node'];
+
+const project = new Project();
+const tool = (name, args) => project.run(join(ROOT, 'node_modules/.bin', name), args);
+const shipped = (path) => readFileSync(join(project.installed, path), 'utf8');
+let tarball;
+let files;
+
+beforeAll(() => {
+  const [packed] = JSON.parse(project.npm(['pack', '--json', '--pack-destination', project.directory], { cwd: ROOT }));
+  tarball = join(project.directory, packed.filename);
+  files = packed.files.map(({ path }) => path);
+  project.npm(['install', '--ignore-scripts', tarball], NO_COMPILER);
+});
+afterAll(() => project.remove());
+
+describe.each(NODES)('on %s', (node) => {
+  test('import and require give the same few names', () => {
+    expect(JSON.parse(succeeded(project.run(node, ['exports.cjs'])))).toEqual([
+      ['RdmaError', 'createPool', 'listDevices', 'openDevice'],
+      ['bootLwk'],
+      ['init'],
+    ]);
+  });
+
+  test('the commands work', () => project.expectCommandsToWork({ node }));
+});
+
+test('an ordinary install compiles nothing, nor does one from a lock file', () => {
+  const other = new Project();
+  onTestFinished(() => other.remove());
+  for (const args of [['install', tarball], ['ci']]) {
+    other.npm([...args, '--ignore-scripts=false'], NO_COMPILER);
+    expect(existsSync(join(other.installed, 'build'))).toBe(false);
+  }
+  expect(readFileSync(join(other.directory, 'package-lock.json'), 'utf8')).not.toContain('hasInstallScript');
+  other.expectRanksToRun();
+});
+
+test('without libibverbs, ranks run over shared memory and the doctor gives the remedy', () => {
+  // The dynamic loader finds this empty file first, and gives up.
+  const libraries = join(project.directory, 'libraries');
+  mkdirSync(libraries);
+  writeFileSync(join(libraries, 'libibverbs.so.1'), '');
+  const options = { env: { LD_LIBRARY_PATH: libraries } };
+  expect(succeeded(project.prereg(['run', '-n', '2', 'ranks.js'], options))).toContain('3 over shm');
+  expect(project.prereg(['doctor'], options)).toMatchObject({
+    status: 1,
+    stdout: expect.stringContaining('rdma-core'),
+  });
+});
+
+function pretending(property, value) {
+  const source = `Object.defineProperty(process, '${property}', { value: '${value}' })`;
+  return { env: { NODE_OPTIONS: `--import=data:text/javascript,${encodeURIComponent(source)}` } };
+}
+
+test('on another system it imports, and says in one sentence that it needs Linux', () => {
+  const darwin = pretending('platform', 'darwin');
+  succeeded(project.run('node', ['exports.cjs'], darwin));
+  for (const args of [['build'], ['bench', 'reg'], ['run', '-n', '2', 'ranks.js'], ['doctor']]) {
+    const { status, stdout, stderr } = project.prereg(args, darwin);
+    expect(stdout + stderr).toContain('rdma-prereg runs on Linux only, and this system is darwin.');
+    expect(status).toBe(1);
+  }
+});
+
+test('on another processor it names the command that compiles', () => {
+  expect(project.prereg(['doctor'], pretending('arch', 'arm64')).stdout).toContain('prereg build');
+});
+
+test('a strict TypeScript program compiles, and sees nothing internal', () => {
+  const strict = ['--strict', '--exactOptionalPropertyTypes', '--skipLibCheck', 'false', '--noEmit'];
+  const target = ['--module', 'nodenext', '--target', 'es2022', '--lib', 'es2022'];
+  const types = ['--types', 'node', '--typeRoots', join(ROOT, 'node_modules/@types')];
+  expect(succeeded(tool('tsc', [...strict, ...target, ...types, 'typed.ts', 'typed.cts']))).toBe('');
+});
+
+test('publint has nothing to say', () => {
+  expect(succeeded(tool('publint', ['run', tarball, '--strict']))).toContain('All good');
+});
+
+test('the tarball has the manual, the examples and the module, and no other binary than the addons', () => {
+  const wanted = succeeded(project.run('git', ['ls-files', 'docs', 'examples', 'kmod'], { cwd: ROOT })).trim();
+  expect(files).toEqual(expect.arrayContaining([...wanted.split('\n'), 'LICENSE', 'README.md', 'kmod/COPYING']));
+  expect(files.filter((path) => /\.(node|o|ko|so|tgz)$|^(build|test|scripts)\//.test(path))).toEqual(ADDONS);
+});
+
+test('the addons are stripped, and need no newer library than the manual says', () => {
+  const paths = ADDONS.map((path) => join(project.installed, path));
+  const headers = succeeded(project.run('objdump', ['--private-headers', '--section-headers', ...paths]));
+  expect(headers).not.toMatch(/\.symtab|\.debug_|RPATH|RUNPATH/);
+  for (const library of ['GLIBC', 'GLIBCXX', 'IBVERBS']) {
+    const version = new RegExp(`${library}_[\\d.]*\\d`, 'g');
+    const [stated] = shipped('docs/install.md').match(version);
+    const newer = headers.match(version).filter((needed) => needed.localeCompare(stated, 'en', { numeric: true }) > 0);
+    expect(newer, 'a tarball is made on Debian 12').toEqual([]);
+  }
+});
+
+test("the lock file names no registry but npm's", () => {
+  const { packages } = JSON.parse(readFileSync(join(ROOT, 'package-lock.json'), 'utf8'));
+  const sources = Object.values(packages).flatMap(({ resolved }) => resolved ?? []);
+  expect(sources.filter((url) => !url.startsWith('https://registry.npmjs.org/'))).toEqual([]);
+});
+
+describe('prereg build', () => {
+  test('without a compiler it says what it needs, and leaves the shipped addons in use', () => {
+    const scratch = join(project.directory, 'scratch');
+    mkdirSync(scratch);
+    const { status, stderr } = project.prereg(['build'], { env: { ...NO_COMPILER.env, TMPDIR: scratch } });
+    expect({ status, stderr }).toEqual({ status: 1, stderr: expect.stringMatching(/g\+\+.*ERR_NO_ADDON/) });
+    expect(readdirSync(scratch)).toEqual([]);
+    project.expectRanksToRun();
+  });
+
+  test('it refuses at once a directory that it cannot write', () => {
+    const { status, stderr } = project.prereg(['build', '--out', 'ranks.js/addons']);
+    expect({ status, stderr }).toEqual({ status: 1, stderr: expect.stringMatching(/^prereg: .*--out/) });
+  });
+
+  // Last, since it spoils the installation.
+  test('it compiles what the tarball has, and the loader prefers the result', () => {
+    for (const path of ADDONS) writeFileSync(join(project.installed, path), '');
+    expect(project.prereg(['doctor']).stdout).toContain('prereg build');
+    succeeded(project.prereg(['build']));
+    project.expectCommandsToWork();
+  });
+});
