@@ -165,6 +165,22 @@ describe('reductions in the arrays of the peers', () => {
       await world.allreduce(x);
       assert.equal(x.at(-1), 3);`,
     ));
+
+  test('give no partial sum when a rank dies after its block, and another has yet to finish', async () => {
+    const source = `
+      import { init } from 'rdma-prereg/mpi';
+      const world = await init();
+      const x = world.alloc(Float64Array, 3 * 2 ** 22);
+      await world.allreduce(x);
+      x.fill(1);
+      await world.barrier();
+      const sum = world.allreduce(x);
+      if (world.rank === 0) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 1500);
+      if (world.rank === 2) setTimeout(() => process.kill(process.pid, 'SIGKILL'), 800);
+      console.log(await sum.then(() => (x.every((each) => each === 3) ? 'whole' : 'partial'), ({ code }) => code));`;
+    const { stdout } = await runRanks(3, source, { flags: ['--keep-going'] });
+    expect(stdout).toMatch(/^((ERR_RANK_FAILED|whole)\n){2,3}$/);
+  });
 });
 
 describe('the link', () => {

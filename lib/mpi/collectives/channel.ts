@@ -67,14 +67,14 @@ export class Channel implements Host {
       group: this.group,
       openings,
       sparePasses: this.#sparePasses,
-      run: (call, resolve, reject) => this.#run(call, tag, resolve, reject),
+      run: (call, resolve, reject, plan) => this.#run(call, tag, resolve, reject, plan),
       fail: (error) => this.#fail(tag, error),
       defer: (task) => this.engine.defer(task),
     };
   }
 
-  #run(call: Call, tag: number, resolve: () => void, reject: (error: RdmaError) => void): void {
-    const run = new Run(this, call, this.#planOf(call), tag, resolve, reject);
+  #run(call: Call, tag: number, resolve: () => void, reject: (error: RdmaError) => void, plan?: Plan): void {
+    const run = new Run(this, call, plan ?? this.#planOf(call), tag, resolve, reject);
     if (this.#lone === undefined) this.#lone = run;
     else this.#runs.set(tag, run);
     const error = this.#failures.errorOf(tag) ?? this.#closed;

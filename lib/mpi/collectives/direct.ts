@@ -7,6 +7,7 @@ import type { Group } from '../group.js';
 import { type Opening, type Openings, opensAnything, passLength, type Visit } from '../shm-link/openings.js';
 import type { Call, Sharing } from './calls.js';
 import { ELEMENT_TYPES } from './elements.js';
+import type { Plan } from './plan.js';
 import { at, INPUT, OUTPUT, round, type Schedule, transfer } from './schedules/schedule.js';
 
 /** With more than two ranks a piece is worked on several times, so it should stay in the cache. */
@@ -22,8 +23,8 @@ export interface Stage {
   readonly openings: Openings;
   /** Room for every rank's pass. It is kept, since an array that the addon can reach is slow to make. */
   readonly sparePasses: Float64Array[];
-  /** Runs one phase under the collective's tag. */
-  run(call: Call, resolve: () => void, reject: (error: RdmaError) => void): void;
+  /** Runs one phase under the collective's tag, by the call's own plan if none is given. */
+  run(call: Call, resolve: () => void, reject: (error: RdmaError) => void, plan?: Plan): void;
   fail(error: RdmaError): void;
   defer(task: () => void): void;
 }
@@ -85,20 +86,20 @@ export class DirectReduction {
   }
 
   /** A schedule in bytes, under the collective's own signature. Its shape is negative, which no count is. */
-  #phase(input: Span, output: Span, then: () => void, schedule?: Schedule): void {
+  #phase(input: Span, output: Span, then: () => void, plan?: Plan): void {
     const { size } = this.#stage.group;
     const call: Call = {
       signature: this.#call.signature,
       count: this.#call.count,
-      shape: schedule === undefined ? -1 - input.bytes : undefined,
+      shape: -1 - input.bytes,
       type: ELEMENT_TYPES[0],
       operator: undefined,
       input,
       output,
       sharing: undefined,
-      scheduleOf: (rank) => schedule ?? exchange(rank, size, input.bytes),
+      scheduleOf: (rank) => exchange(rank, size, input.bytes),
     };
-    this.#stage.run(call, then, (error) => this.#end(error));
+    this.#stage.run(call, then, (error) => this.#end(error), plan);
   }
 
   #begin(): void {
@@ -167,7 +168,9 @@ export class DirectReduction {
   /** That rank has died or failed, so waiting on it again and again ends with the true cause. */
   #awaitCause(visit: Visit): void {
     const never = transfer(this.#stage.group.rankOf(visit.neighbour.rank), OUTPUT, 0);
-    this.#phase(EMPTY_SPAN, EMPTY_SPAN, () => this.#awaitCause(visit), [round([], [never])]);
+    // It has no check: the next rank would take that empty message for our word that we are done.
+    const plan = { rounds: [round([], [never])], scratch: 0, checkTo: undefined, checkFrom: undefined };
+    this.#phase(EMPTY_SPAN, EMPTY_SPAN, () => this.#awaitCause(visit), plan);
   }
 
   #end(error: RdmaError | undefined): void {
