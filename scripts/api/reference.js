@@ -37,8 +37,9 @@ const GROUPING =
   /^#+ (Functions|Classes|Interfaces|Type Aliases|Constructors?|Properties|Accessors|Methods|\w+ Signature)$/;
 
 function dropInheritedMembers(project) {
-  for (const member of Object.values(project.reflections)) {
-    if (member.isDeclaration() && member.inheritedFrom) project.removeReflection(member);
+  for (const owner of Object.values(project.reflections)) {
+    for (const group of owner.groups ?? []) group.children = group.children.filter((member) => !member.inheritedFrom);
+    owner.groups &&= owner.groups.filter(({ children }) => children.length > 0);
   }
 }
 
