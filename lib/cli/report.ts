@@ -1,4 +1,4 @@
-import { cpus, machine, release, totalmem } from 'node:os';
+import { cpus, loadavg, machine, release, totalmem } from 'node:os';
 import type { Command } from 'commander';
 import { type ErrorCode, RdmaError } from '../base/errors.js';
 import { GiB } from '../base/size.js';
@@ -32,6 +32,7 @@ function describeHost(): Record<string, string> {
     node: process.version,
     kernel: `Linux ${release()}, ${machine()}`,
     processors: `${cpus().length} × ${cpus()[0]?.model ?? 'unknown'}`,
+    load: `${loadavg()[0].toFixed(1)} over the minute before the run`,
     memory: `${(totalmem() / GiB).toFixed(1)} GiB`,
     devices: devices.join(', ') || 'none',
     ...Object.fromEntries(checks.map(({ name, summary }) => [name, summary])),
@@ -60,6 +61,7 @@ async function report(path: string, flags: Flags): Promise<void> {
   const settingsOf = ({ defaults }: Benchmark): Settings => parseSettings(flags, defaults, allreduce.elementBytes);
   const jobSettings = settingsOf(allreduce);
   const file = new OutputFile('the report', path, '.html');
+  const host = describeHost();
   // A launcher's ranks can join one world only. Figure 3b gets it, and rank 0 then runs the rest on its host.
   let launched: Part | undefined;
   if (wasLaunched()) {
@@ -74,7 +76,7 @@ async function report(path: string, flags: Flags): Promise<void> {
     parts.push(benchmark === launched?.benchmark ? launched : await runPart(benchmark, settings));
   }
   const { page } = await import('../bench/pictures/page.js');
-  file.write(page(parts, describeHost()));
+  file.write(page(parts, host));
   const measured = parts.filter(({ outcome }) => outcome?.report.rows.length).length;
   if (measured === 0) process.exitCode = 1;
   console.log(`Wrote ${path}, with ${measured} of ${parts.length} benchmarks.`);

@@ -12,15 +12,15 @@ export interface Axis {
   readonly ticks: readonly { readonly at: number; readonly label: string }[];
 }
 
-/** Labels the measured sizes, as many as have room. */
+/** Labels the measured sizes, as many as have room, and the two ends before any other. */
 export function sizeAxis(sizes: readonly number[], left: number, right: number): Axis {
   const place = scaleLog([sizes[0], sizes[sizes.length - 1]], [left + INSET, right - INSET]);
   const ticks: Axis['ticks'][number][] = [];
-  for (const bytes of sizes) {
+  for (const bytes of [sizes[0], ...sizes.toReversed()]) {
     const at = place(bytes);
-    if (ticks.every((tick) => at - tick.at >= LEAST_GAP_X)) ticks.push({ at, label: formatSize(bytes) });
+    if (ticks.every((tick) => Math.abs(at - tick.at) >= LEAST_GAP_X)) ticks.push({ at, label: formatSize(bytes) });
   }
-  return { place, ticks };
+  return { place, ticks: ticks.sort((a, b) => a.at - b.at) };
 }
 
 export function timeLabel(ns: number): string {

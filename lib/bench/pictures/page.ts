@@ -31,7 +31,7 @@ function comparison({ paper, findings }: Claim, outcome: Outcome | undefined): M
   const caveat = outcome?.report.environment.emulated ? ', on an emulated device' : '';
   return markup`<div class="beside">
 <div><h3>The paper</h3>${paper}</div>
-<div><h3>This run${caveat}</h3>${found.length > 0 ? found : markup`<p>It lacks the variants or sizes to compare. See below.</p>`}</div>
+<div><h3>This run${caveat}</h3>${found.length > 0 ? found : markup`<p>It has nothing to compare. That takes an RDMA device, and the variants and sizes of the paper.</p>`}</div>
 </div>`;
 }
 
