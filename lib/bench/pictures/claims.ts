@@ -29,6 +29,7 @@ function speedUps(rows: readonly Row[]): Markup[] {
   const pairs = pairsIn(rows, [
     ['preregistered', 'linux'],
     ['preregistered', 'linux-touched'],
+    ['preregistered-lwk', 'linux'],
     ['preregistered-lwk', 'offloaded'],
   ]);
   return pairs.map(({ ours, baseline, sizes }) => {

@@ -14,7 +14,7 @@ const LINE_HEIGHT = 1.4;
 /** SVG does not wrap text. This share of the font size is a generous width for a character. */
 const CHARACTER_WIDTH = 0.58;
 const KEY_WIDTH = 34;
-/** Told apart with any colour vision. Each variant also has a symbol. */
+/** Told apart with any colour vision. Each variant also has a symbol, which is hollow so that it hides no other. */
 const COLOURS = ['#d55e00', '#e69f00', '#8c4a9e', '#0072b2', '#56b4e9', '#009e73', '#333333'];
 
 /** A part of the picture, and where the next can start. */
@@ -35,7 +35,7 @@ function seriesOf({ defaults }: Benchmark, rows: readonly Row[]): Series[] {
   const all = defaults.variants.map((variant, i) => ({
     variant,
     colour: COLOURS[(defaults.variants.length === 2 ? 3 - 3 * i : i) % COLOURS.length],
-    shape: symbol(symbolsFill[i % symbolsFill.length], 48).digits(1)() ?? '',
+    shape: symbol(symbolsFill[i % symbolsFill.length], 72).digits(1)() ?? '',
     rows: rows.filter((row) => row.variant === variant).sort((a, b) => a.bytes - b.bytes),
   }));
   return all.filter((series) => series.rows.length > 0);
@@ -54,7 +54,7 @@ function paragraph(text: string, top: number, width: number, size: number, style
 
 function curve({ colour, shape }: Series, points: [number, number][], marked: [number, number][] = points): Markup {
   return markup`<path d="${line().digits(1)(points) ?? ''}" fill="none" stroke="${colour}" stroke-width="2"/>
-${marked.map(([x, y]) => markup`<path d="${shape}" transform="translate(${x} ${y})" fill="${colour}"/>`)}`;
+${marked.map(([x, y]) => markup`<path d="${shape}" transform="translate(${x} ${y})" fill="none" stroke="${colour}" stroke-width="1.5"/>`)}`;
 }
 
 function legend(all: readonly Series[], top: number, width: number): Block {
