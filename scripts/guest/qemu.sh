@@ -9,13 +9,19 @@ kernel_arguments=(
   mitigations=off cryptomgr.notests          # a throwaway guest has no use for what these cost
 )
 
+# A guest counts the host's TSC. On a busy host it can measure that rate wrong by a factor of nine, and all its
+# timeouts with it, so we tell it. On x86, BogoMIPS is twice the rate in MHz.
+clock_argument() {
+  awk '$1 == "bogomips" { printf "tsc_early_khz=%d", $3 * 500; exit }' /proc/cpuinfo
+}
+
 # exec_qemu DIR INDEX: becomes a guest that boots DIR/initrd, and writes DIR/{console,stdout,stderr,status}.
 # Paths are relative to DIR, since a socket's is limited to 107 bytes.
 exec_qemu() {
   local dir=$1 index=$2 port share=local,security_model=none,multidevs=remap
   local arguments=(
     -nodefaults -no-user-config -display none -no-reboot -smp "$cpus" -m "$memory"
-    -kernel "$kernel_dir/vmlinux" -initrd initrd -append "${kernel_arguments[*]} $append"
+    -kernel "$kernel_dir/vmlinux" -initrd initrd -append "${kernel_arguments[*]} $(clock_argument) $append"
     -serial file:console
     -virtfs "$share,mount_tag=host,path=/,readonly=on"
     # Without ioeventfd, a write is in the host's file when it returns, so powering off loses nothing.
