@@ -1,6 +1,7 @@
 // One of four ranks, two on each of two hosts, with the transport left to choose itself.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
+import { hostname } from 'node:os';
 import { setTimeout as delay } from 'node:timers/promises';
 import { init } from 'rdma-prereg/mpi';
 
@@ -9,7 +10,8 @@ const [SMALL, LARGE] = [5, 40_001];
 
 const world = await init();
 const { rank, size } = world;
-const host = Number(process.env.GUEST_INDEX);
+// srun gives every rank the first guest's GUEST_INDEX.
+const host = ['guest0', 'guest1'].indexOf(hostname());
 const leads = rank % 2 === 0;
 const others = [0, 1, 2, 3].filter((peer) => peer !== rank);
 
