@@ -1,14 +1,16 @@
-import { type Base, core } from '../base/core-addon.js';
-import { RdmaError, toRdmaError } from '../base/errors.js';
+import type { Base } from '../base/core-addon.js';
+import { RdmaError } from '../base/errors.js';
 import { Fifo } from '../base/fifo.js';
 import { Source, wake } from '../base/progress.js';
+import { trace } from '../base/trace.js';
 import type { Span } from '../memory/span.js';
-import { detachedError } from '../memory/views.js';
-import { EarlyMessage } from './early-message.js';
-import type { Done, Envelope, Inbox, Link, Offer } from './link.js';
+import { EarlyMessage, tooManyEarly } from './early-message.js';
+import { isSystemContext } from './group.js';
+import { type Done, type Envelope, type Inbox, type Link, MOST_EARLY_BYTES, type Offer } from './link.js';
 import { ANY, Matcher } from './matcher.js';
-import type { Receive } from './receive.js';
+import { deliver, type Receive, roomFor } from './receive.js';
 import { Throttle } from './throttle.js';
+import { Waits } from './waits.js';
 
 const FOR_EVER_MS = 2 ** 30;
 const POLLS_PER_PROGRESS = 64;
@@ -19,18 +21,21 @@ export class Engine extends Source implements Inbox {
   readonly size: number;
   /** Why each failed peer did. */
   readonly failures = new Map<number, RdmaError>();
+  /** They run inside a link's poll, so they pass any further work to `defer`. */
+  readonly onPeerFailure = new Set<(peer: number, error: RdmaError) => void>();
+  /** By context. */
+  readonly matchers = new Map<number, Matcher<Receive, EarlyMessage>>();
+  readonly waits: Waits;
   /** Set once no operation may begin. */
   refusal: RdmaError | undefined;
 
   #links: readonly Link[] = [];
   #route: (peer: number) => Link | undefined = () => undefined;
-  readonly #matchers = new Map<number, Matcher<Receive, EarlyMessage>>();
   /** For each context, the tags whose messages nobody will receive. */
   readonly #dropped = new Map<number, Set<number>>();
   readonly #throttle: Throttle;
   readonly #deferred = new Fifo<() => void>();
   readonly #keepAlive = setInterval(() => {}, FOR_EVER_MS).unref();
-  #waiting = 0;
   #polling = false;
   #ended = false;
 
@@ -38,7 +43,8 @@ export class Engine extends Source implements Inbox {
     super();
     this.rank = rank;
     this.size = size;
-    this.#throttle = new Throttle(size, (peer) => this.linkTo(peer));
+    this.waits = new Waits(size);
+    this.#throttle = new Throttle(this.waits, (peer) => this.linkTo(peer));
   }
 
   attach(links: readonly Link[], route: (peer: number) => Link | undefined): void {
@@ -66,26 +72,32 @@ export class Engine extends Source implements Inbox {
     return true;
   }
 
-  /** Takes over the envelope. The caller keeps the span pinned until `done`, which may come before this returns. */
-  send(envelope: Envelope, span: Span, done: Done): void {
+  /**
+   * Takes over the envelope. The caller keeps the span pinned until `done`, which may come before this returns. The
+   * function that it may return says that nobody waits for the send any more, though it goes on.
+   */
+  send(envelope: Envelope, span: Span, done: Done): (() => void) | undefined {
     const { peer } = envelope;
-    const refusal = this.refusal ?? this.failures.get(peer);
+    const refusal = this.#refusalOf(envelope.context) ?? this.failures.get(peer);
     const link = this.linkTo(peer);
     if (refusal !== undefined) done(refusal);
     else if (link === undefined) done(this.#arrive(envelope, span.base, span.offset));
     else {
-      this.#beginWait(peer);
+      const disown = this.#beginTransit(envelope, true);
       link.send(envelope, span, (error) => {
-        this.#endWait(peer);
+        disown();
         done(error);
       });
+      return disown;
     }
+    return undefined;
   }
 
   /** The receive may end before this returns. */
   receive(receive: Receive): void {
-    if (this.refusal !== undefined) {
-      receive.fail(this.refusal);
+    const refusal = this.#refusalOf(receive.context);
+    if (refusal !== undefined) {
+      receive.fail(refusal);
       return;
     }
     const matcher = this.#matcherOf(receive.context);
@@ -101,7 +113,7 @@ export class Engine extends Source implements Inbox {
 
   /** Fails a receive that has not matched yet, and says whether it was such. */
   cancel(receive: Receive, error: RdmaError): boolean {
-    if (this.#matchers.get(receive.context)?.withdraw(receive) !== true) return false;
+    if (this.matchers.get(receive.context)?.withdraw(receive) !== true) return false;
     if (!receive.background) this.#endWait(receive.peer);
     receive.fail(error);
     return true;
@@ -126,7 +138,7 @@ export class Engine extends Source implements Inbox {
   closeContext(context: number, error: RdmaError): void {
     for (const receive of this.#matcherOf(context).receives()) this.cancel(receive, error);
     this.drop(context, ANY);
-    this.#matchers.delete(context);
+    this.matchers.delete(context);
   }
 
   /** Runs a task, which must not throw, at the end of the next poll, where it may use the engine freely. */
@@ -139,7 +151,8 @@ export class Engine extends Source implements Inbox {
   /** Refuses new operations and gives up on receiving. Sends and matched transfers go on. */
   stopReceiving(error: RdmaError): void {
     this.refusal ??= error;
-    for (const [context, matcher] of this.#matchers) {
+    for (const [context, matcher] of this.matchers) {
+      if (this.#refusalOf(context) === undefined) continue;
       for (const receive of matcher.receives()) this.cancel(receive, error);
       this.drop(context, ANY);
     }
@@ -161,12 +174,18 @@ export class Engine extends Source implements Inbox {
   failPeer(peer: number, error: RdmaError): void {
     if (this.failures.has(peer)) return;
     this.failures.set(peer, error);
-    for (const matcher of this.#matchers.values()) {
+    trace('rank %d: lost rank %d: %s', this.rank, peer, error.message);
+    for (const matcher of this.matchers.values()) {
       // What it sent whole can still be received.
       for (const message of matcher.messages(peer, ANY))
         if (message.offer !== undefined) this.#forget(matcher, message);
-      for (const receive of matcher.receives()) if (receive.peer === peer) this.cancel(receive, error);
+      for (const receive of matcher.receives()) {
+        const mourns = receive.peer === ANY && error.code !== 'ERR_CLOSED' && receive.minds(peer);
+        if (mourns) matcher.mourned.add(peer);
+        if (mourns || receive.peer === peer) this.cancel(receive, error);
+      }
     }
+    for (const listener of this.onPeerFailure) listener(peer, error);
   }
 
   /** Ends everything. When it returns, no link touches memory any more. */
@@ -208,21 +227,21 @@ export class Engine extends Source implements Inbox {
 
   sleep(): void {
     for (const link of this.#links) link.sleep();
-    if (this.#waiting > 0) this.#keepAlive.ref();
+    if (this.waits.total > 0) this.#keepAlive.ref();
     else this.#keepAlive.unref();
   }
 
   #matcherOf(context: number): Matcher<Receive, EarlyMessage> {
-    let matcher = this.#matchers.get(context);
+    let matcher = this.matchers.get(context);
     if (matcher === undefined) {
       matcher = new Matcher();
-      this.#matchers.set(context, matcher);
+      this.matchers.set(context, matcher);
     }
     return matcher;
   }
 
   #post(matcher: Matcher<Receive, EarlyMessage>, receive: Receive): void {
-    const failure = this.failures.size === 0 ? undefined : this.failures.get(receive.peer);
+    const failure = this.failures.size === 0 ? undefined : this.#failureFor(matcher, receive);
     if (failure !== undefined) {
       receive.fail(failure);
       return;
@@ -231,12 +250,28 @@ export class Engine extends Source implements Inbox {
     if (!receive.background) this.#beginWait(receive.peer);
   }
 
+  /** Each death rejects the receives from any rank that are pending, or else the next one that has to wait. */
+  #failureFor({ mourned }: Matcher<Receive, EarlyMessage>, receive: Receive): RdmaError | undefined {
+    if (receive.peer !== ANY) return this.failures.get(receive.peer);
+    for (const [peer, error] of this.failures) {
+      if (mourned.has(peer) || error.code === 'ERR_CLOSED' || !receive.minds(peer)) continue;
+      mourned.add(peer);
+      return error;
+    }
+    return undefined;
+  }
+
+  #refusalOf(context: number): RdmaError | undefined {
+    return this.refusal === undefined || (isSystemContext(context) && !this.#ended) ? undefined : this.refusal;
+  }
+
   /** Returns an error if the message had to be kept, and could not be. */
   #arrive(envelope: Envelope, base: Base, offset: number): RdmaError | undefined {
     const matcher = this.#matcherOf(envelope.context);
     const receive = this.#takeReceive(matcher, envelope);
     if (receive !== undefined) deliver(receive, envelope, base, offset);
     else if (!this.#isDropped(envelope)) {
+      if (this.heldBytes + envelope.bytes > MOST_EARLY_BYTES) return tooManyEarly(envelope.peer);
       const message = EarlyMessage.copyOf(envelope, base, offset);
       if (message instanceof RdmaError) return message;
       this.#keep(matcher, message);
@@ -256,7 +291,7 @@ export class Engine extends Source implements Inbox {
 
   #isDropped({ context, tag }: Envelope): boolean {
     const tags = this.#dropped.get(context);
-    return this.refusal !== undefined || (tags !== undefined && (tags.has(ANY) || tags.has(tag)));
+    return this.#refusalOf(context) !== undefined || (tags !== undefined && (tags.has(ANY) || tags.has(tag)));
   }
 
   #keep(matcher: Matcher<Receive, EarlyMessage>, message: EarlyMessage): void {
@@ -276,41 +311,31 @@ export class Engine extends Source implements Inbox {
       this.wake();
       return;
     }
-    this.#beginWait(offer.peer);
+    const endTransit = this.#beginTransit(offer, false);
     offer.pull(span.slice(0, offer.bytes), (error) => {
-      this.#endWait(offer.peer);
+      endTransit();
       if (error === undefined) receive.complete(offer);
       else receive.fail(error);
     });
   }
 
+  #beginTransit(envelope: Envelope, outgoing: boolean): () => void {
+    const transit = { envelope, outgoing };
+    this.waits.transits.add(transit);
+    this.#beginWait(envelope.peer);
+    return () => {
+      if (this.waits.transits.delete(transit)) this.#endWait(envelope.peer);
+    };
+  }
+
   #beginWait(peer: number): void {
-    this.#waiting++;
-    this.#throttle.beginWait(peer);
+    this.waits.begin(peer);
+    this.#throttle.onWait(peer);
     wake(this);
   }
 
   #endWait(peer: number): void {
-    this.#waiting--;
-    this.#throttle.endWait(peer);
+    this.waits.end(peer);
     wake(this);
   }
-}
-
-/** Fails the receive if it refuses the message. */
-function roomFor(receive: Receive, envelope: Envelope): Span | undefined {
-  try {
-    return receive.accept(envelope);
-  } catch (thrown) {
-    receive.fail(toRdmaError(thrown));
-    return undefined;
-  }
-}
-
-function deliver(receive: Receive, envelope: Envelope, base: Base, offset: number): void {
-  const span = roomFor(receive, envelope);
-  if (span === undefined) return;
-  if (envelope.bytes === 0 || core().copy(span.base, span.offset, base, offset, envelope.bytes)) {
-    receive.complete(envelope);
-  } else receive.fail(detachedError());
 }

@@ -4,6 +4,13 @@ import type { Hosts } from './collectives/schedules/two-level.js';
 export const FIRST_FREE_CONTEXT = 16;
 /** For the notices by which a failed collective tells the other ranks. */
 export const NOTICE_CONTEXT = 2;
+export const SUSPICION_CONTEXT = 4;
+export const PARTING_CONTEXT = 6;
+
+/** These go on working while the world closes. */
+export function isSystemContext(context: number): boolean {
+  return context === SUSPICION_CONTEXT || context === PARTING_CONTEXT;
+}
 
 /**
  * The members of a communicator. Each has chosen the context in which it receives, so no agreement is needed.

@@ -7,6 +7,10 @@ import type { Span } from '../memory/span.js';
 export const MOST_RANKS = 2 ** 20;
 export const LARGEST_TAG = 2 ** 31 - 1;
 export const LARGEST_MESSAGE = 2 ** 36;
+/** Of messages that came before their receives. */
+export const MOST_EARLY_BYTES = 2 ** 32;
+/** Of sends and receives that have not settled. */
+export const MOST_PENDING = 2 ** 22;
 
 /** What travels with a message. */
 export interface Envelope {
@@ -69,6 +73,11 @@ export interface Link {
   /** Holds a peer's sends back, after at most a few more. Ours to it go on. */
   pause(peer: number): void;
   resume(peer: number): void;
+
+  /** Asks a peer for a sign of life, or otherwise sees to it that its death is noticed. False if nothing was asked. */
+  probe(peer: number): boolean;
+  /** When the last sign came, by `performance.now()`. */
+  lastHeard(peer: number): number;
 
   /** Ends all traffic with a peer for good, as if it had failed with `error`. */
   disconnect(peer: number, error: RdmaError): void;

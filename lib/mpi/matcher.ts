@@ -31,6 +31,8 @@ function keysOf(peer: number, tag: number): number[] {
  * and a receive the earliest message.
  */
 export class Matcher<Receive extends Pattern, Message extends Unexpected> {
+  /** The dead ranks for which a receive from any rank has been rejected. */
+  readonly mourned = new Set<number>();
   /** The earliest receive, while it is kept out of the index. Most programs have only one at a time. */
   #lone: Receive | undefined = undefined;
   readonly #receives = new Chains<Receive>();
@@ -39,10 +41,6 @@ export class Matcher<Receive extends Pattern, Message extends Unexpected> {
   /** Each message is under all four patterns that fit it. */
   readonly #messages = new Chains<Message>();
   #kept = 0;
-
-  get empty(): boolean {
-    return this.#lone === undefined && this.#indexed === 0 && this.#kept === 0;
-  }
 
   post(receive: Receive): void {
     if (this.#lone === undefined && this.#indexed === 0) {

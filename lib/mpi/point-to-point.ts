@@ -1,30 +1,33 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { closedError, RdmaError } from '../base/errors.js';
+import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { Size } from '../base/size.js';
 import { type ArrayType, elementBytesOf, requestedBytes, viewOver } from '../memory/array-types.js';
 import type { Pool } from '../memory/pool.js';
 import { Span } from '../memory/span.js';
 import type { Group } from './group.js';
 import type { Job } from './job.js';
-import { blankEnvelope, LARGEST_TAG } from './link.js';
+import { blankEnvelope, LARGEST_MESSAGE, LARGEST_TAG, MOST_PENDING } from './link.js';
 import { ANY } from './matcher.js';
+import { sendPatiently } from './patient-send.js';
+import { notWholeElements, tooLarge, tooManyPending } from './refusals.js';
 import { SizedReceive, type Status, UserReceive } from './user-receives.js';
 import { decode, encode } from './values.js';
 
-export interface SendOptions {
+/** A send that has a timeout or a signal takes a copy of its buffer. If it is given up, it may still be received. */
+export interface SendOptions extends WaitOptions {
   /** With `null`, nothing is sent. */
   to: number | null;
   /** From 0 to 2³¹−1, and 0 if left out. */
   tag?: number;
 }
 
-export interface RecvOptions<From extends number | null = number> {
+/** Once a receive has matched, it ignores its signal and completes, and its timeout ends the link to the sender. */
+export interface RecvOptions<From extends number | null = number> extends WaitOptions {
   /** Any rank if left out. With `null`, nothing is received. */
   from?: From;
   /** Any tag if left out. */
   tag?: number;
-  /** Aborts the receive unless it has matched a message, in which case it completes. */
-  signal?: AbortSignal;
 }
 
 export interface SendrecvOptions<From extends number | null = number> extends SendOptions, RecvOptions<From> {
@@ -32,9 +35,9 @@ export interface SendrecvOptions<From extends number | null = number> extends Se
   recvTag?: number;
 }
 
-const SEND_OPTIONS = ['to', 'tag'] as const;
-const RECV_OPTIONS = ['from', 'tag', 'signal'] as const;
-const SENDRECV_OPTIONS = ['to', 'from', 'tag', 'recvTag', 'signal'] as const;
+const SEND_OPTIONS = ['to', 'tag', ...WAIT_OPTIONS] as const;
+const RECV_OPTIONS = ['from', 'tag', ...WAIT_OPTIONS] as const;
+const SENDRECV_OPTIONS = ['to', 'from', 'tag', 'recvTag', ...WAIT_OPTIONS] as const;
 
 const SENT = Promise.resolve();
 /** A small send is over when `trySend` returns, so one envelope serves them all. */
@@ -44,7 +47,7 @@ const outgoing = blankEnvelope();
 interface Wanted {
   readonly peer: number | null;
   readonly tag: number;
-  readonly signal: AbortSignal | undefined;
+  readonly patience: Patience | undefined;
 }
 
 /** Messages between two ranks. They match in the order of the calls. */
@@ -81,7 +84,7 @@ export class PointToPoint {
     try {
       const given = knownOptions('send', options, SEND_OPTIONS);
       const to = this.#rankOrNull('to', given.to);
-      return this.#send(to, tagOf(given, 'tag', 0), Span.of('buffer', buffer));
+      return this.#send(to, tagOf(given, 'tag', 0), Span.of('buffer', buffer), Patience.of('send', given));
     } catch (thrown) {
       return Promise.reject(thrown);
     }
@@ -93,7 +96,7 @@ export class PointToPoint {
     options?: RecvOptions<From>,
   ): Promise<Status<Source<From>>> {
     return new Promise<Status>((resolve, reject) => {
-      const wanted = this.#wanted(knownOptions('recv', options, RECV_OPTIONS), 'tag');
+      const wanted = this.#wanted('recv', knownOptions('recv', options, RECV_OPTIONS), 'tag');
       this.#recv(wanted, Span.of('buffer', buffer), elementBytesOf(buffer), resolve, reject);
     });
   }
@@ -107,7 +110,7 @@ export class PointToPoint {
     const given = knownOptions('sendrecv', options, SENDRECV_OPTIONS);
     const to = this.#rankOrNull('to', given.to);
     const tag = tagOf(given, 'tag', 0);
-    const wanted = this.#wanted(given, 'recvTag' in given ? 'recvTag' : 'tag');
+    const wanted = this.#wanted('sendrecv', given, 'recvTag' in given ? 'recvTag' : 'tag');
     const source = Span.of('sendBuffer', sendBuffer);
     const sink = Span.of('recvBuffer', recvBuffer);
     if (to !== null && wanted.peer !== null && source.overlaps(sink)) {
@@ -115,7 +118,7 @@ export class PointToPoint {
     }
     const [received, sent] = await Promise.allSettled([
       new Promise<Status>((resolve, reject) => this.#recv(wanted, sink, elementBytesOf(recvBuffer), resolve, reject)),
-      this.#send(to, tag, source),
+      this.#send(to, tag, source, wanted.patience),
     ]);
     if (sent.status === 'rejected') throw sent.reason;
     if (received.status === 'rejected') throw received.reason;
@@ -125,11 +128,11 @@ export class PointToPoint {
   /** Waits for a message and describes it, but leaves it for a receive. */
   probe<From extends number | null = number>(options?: RecvOptions<From>): Promise<Status<Source<From>>> {
     return new Promise<Status>((resolve, reject) => {
-      const { peer, tag, signal } = this.#wanted(knownOptions('probe', options, RECV_OPTIONS), 'tag');
+      const { peer, tag, patience } = this.#wanted('probe', knownOptions('probe', options, RECV_OPTIONS), 'tag');
       if (peer === null) return resolve(nothing());
       const receive = new UserReceive(this.group, peer, tag, resolve, reject);
       receive.peeks = true;
-      receive.start(this.job.engine, signal);
+      receive.start(this.job.engine, patience);
     });
   }
 
@@ -158,7 +161,7 @@ export class PointToPoint {
   async sendValue(value: unknown, options: SendOptions): Promise<void> {
     const given = knownOptions('sendValue', options, SEND_OPTIONS);
     const to = this.#rankOrNull('to', given.to);
-    return this.#send(to, tagOf(given, 'tag', 0), Span.of('value', encode(value)));
+    return this.#send(to, tagOf(given, 'tag', 0), Span.of('value', encode(value)), Patience.of('sendValue', given));
   }
 
   /** Receives what `sendValue` sent. */
@@ -178,7 +181,9 @@ export class PointToPoint {
   /** @internal */
   protected requireOpen(): void {
     if (this.closed) throw closedError('communicator');
-    if (this.job.engine.refusal !== undefined) throw this.job.engine.refusal;
+    const { refusal, waits } = this.job.engine;
+    if (refusal !== undefined) throw refusal;
+    if (waits.total >= MOST_PENDING) throw tooManyPending();
   }
 
   #rankOrNull(name: string, rank: unknown): number | null {
@@ -189,23 +194,24 @@ export class PointToPoint {
     throw invalid(name, `a rank from 0 to ${this.size - 1}, or null,`, rank);
   }
 
-  #wanted(given: Partial<SendrecvOptions<number | null>>, tagName: 'tag' | 'recvTag'): Wanted {
+  #wanted(caller: string, given: Partial<SendrecvOptions<number | null>>, tagName: 'tag' | 'recvTag'): Wanted {
     this.requireOpen();
-    const { signal } = given;
-    if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal);
+    const patience = Patience.of(caller, given);
     const tag = tagOf(given, tagName, ANY);
-    if (!('from' in given)) return { peer: ANY, tag, signal };
+    if (!('from' in given)) return { peer: ANY, tag, patience };
     const from = this.#rankOrNull('from', given.from);
-    return { peer: from === null ? null : this.group.worldRankOf(from), tag, signal };
+    return { peer: from === null ? null : this.group.worldRankOf(from), tag, patience };
   }
 
-  #send(to: number | null, tag: number, span: Span): Promise<void> {
+  #send(to: number | null, tag: number, span: Span, patience: Patience | undefined): Promise<void> {
     if (to === null) return SENT;
+    if (span.bytes > LARGEST_MESSAGE) return Promise.reject(tooLarge(span.bytes));
     outgoing.peer = this.group.worldRankOf(to);
     outgoing.context = this.group.contextOf(to);
     outgoing.tag = tag;
     outgoing.bytes = span.bytes;
     if (this.job.engine.trySend(outgoing, span.base, span.offset)) return SENT;
+    if (patience !== undefined) return sendPatiently(this.job, { ...outgoing }, span, patience);
     return new Promise((resolve, reject) => {
       span.pin();
       this.job.engine.send({ ...outgoing }, span, (error) => {
@@ -217,7 +223,7 @@ export class PointToPoint {
   }
 
   #recv(
-    { peer, tag, signal }: Wanted,
+    { peer, tag, patience }: Wanted,
     span: Span,
     elementBytes: number,
     resolve: (status: Status) => void,
@@ -230,7 +236,7 @@ export class PointToPoint {
     const receive = new UserReceive(this.group, peer, tag, resolve, reject);
     receive.span = span;
     receive.elementBytes = elementBytes;
-    receive.start(this.job.engine, signal);
+    receive.start(this.job.engine, patience);
   }
 
   #recvSized<T extends ArrayBufferView>(
@@ -240,7 +246,7 @@ export class PointToPoint {
     allocate: (bytes: number) => T,
   ): Promise<Status & { data: T }> {
     return new Promise((resolve, reject) => {
-      const { peer, tag, signal } = this.#wanted(knownOptions(caller, options, RECV_OPTIONS), 'tag');
+      const { peer, tag, patience } = this.#wanted(caller, knownOptions(caller, options, RECV_OPTIONS), 'tag');
       if (peer === null) return resolve({ ...nothing(), data: allocate(0) });
       let data: T;
       const receive = new SizedReceive(this.group, peer, tag, (status) => resolve({ ...status, data }), reject);
@@ -249,7 +255,7 @@ export class PointToPoint {
         data = allocate(bytes);
         return data;
       };
-      receive.start(this.job.engine, signal);
+      receive.start(this.job.engine, patience);
     });
   }
 }
@@ -264,12 +270,4 @@ function nothing(): Status {
 /** An explicit `undefined` is refused, since it is usually a mistake that would match everything. */
 function tagOf(given: Partial<SendrecvOptions<number | null>>, name: 'tag' | 'recvTag', fallback: number): number {
   return name in given ? integer(name, given[name], 0, LARGEST_TAG) : fallback;
-}
-
-function notWholeElements(bytes: number, elementBytes: number): RdmaError {
-  return new RdmaError(
-    'ERR_INVALID_ARGUMENT',
-    `The message has ${bytes} bytes, which is no whole number of ${elementBytes}-byte elements, so it was dropped. ` +
-      'Receive with the type that was sent.',
-  );
 }

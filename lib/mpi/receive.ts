@@ -1,5 +1,7 @@
-import type { RdmaError } from '../base/errors.js';
+import { type Base, core } from '../base/core-addon.js';
+import { type RdmaError, toRdmaError } from '../base/errors.js';
 import type { Span } from '../memory/span.js';
+import { detachedError } from '../memory/views.js';
 import type { Place } from './chain.js';
 import type { Envelope } from './link.js';
 import type { Pattern } from './matcher.js';
@@ -24,8 +26,31 @@ export abstract class Receive implements Pattern {
     readonly tag: number,
   ) {}
 
+  /** For a receive from any rank: whether this one's death should end it. */
+  minds(_peer: number): boolean {
+    return false;
+  }
+
   /** Returns pinned room for at least the message. If it throws, the message is dropped and the receive fails. */
   abstract accept(envelope: Envelope): Span;
   abstract complete(envelope: Envelope): void;
   abstract fail(error: RdmaError): void;
+}
+
+/** Fails the receive if it refuses the message. */
+export function roomFor(receive: Receive, envelope: Envelope): Span | undefined {
+  try {
+    return receive.accept(envelope);
+  } catch (thrown) {
+    receive.fail(toRdmaError(thrown));
+    return undefined;
+  }
+}
+
+export function deliver(receive: Receive, envelope: Envelope, base: Base, offset: number): void {
+  const span = roomFor(receive, envelope);
+  if (span === undefined) return;
+  if (envelope.bytes === 0 || core().copy(span.base, span.offset, base, offset, envelope.bytes)) {
+    receive.complete(envelope);
+  } else receive.fail(detachedError());
 }

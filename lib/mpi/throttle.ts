@@ -1,6 +1,7 @@
 import { MiB } from '../base/size.js';
 import type { Link } from './link.js';
 import { ANY } from './matcher.js';
+import type { Waits } from './waits.js';
 
 /** Beyond this much in messages that nobody has asked for, their senders are held back. */
 const BUDGET = 4 * MiB;
@@ -11,19 +12,18 @@ const BUDGET = 4 * MiB;
  */
 export class Throttle {
   heldBytes = 0;
-  /** How many operations wait on any peer, and then on each. */
-  readonly #waits: Int32Array;
+  readonly #waits: Waits;
   readonly #paused = new Set<number>();
   readonly #linkTo: (peer: number) => Link | undefined;
 
-  constructor(size: number, linkTo: (peer: number) => Link | undefined) {
-    this.#waits = new Int32Array(size + 1);
+  constructor(waits: Waits, linkTo: (peer: number) => Link | undefined) {
+    this.#waits = waits;
     this.#linkTo = linkTo;
   }
 
   hold(peer: number, bytes: number): void {
     this.heldBytes += bytes;
-    if (this.heldBytes <= BUDGET || this.#waits[0] > 0 || this.#waits[peer + 1] > 0 || this.#paused.has(peer)) return;
+    if (this.heldBytes <= BUDGET || this.#waits.isFor(ANY) || this.#waits.isFor(peer) || this.#paused.has(peer)) return;
     this.#paused.add(peer);
     this.#linkTo(peer)?.pause(peer);
   }
@@ -33,13 +33,8 @@ export class Throttle {
     if (this.#paused.size > 0 && this.heldBytes < BUDGET / 2) this.#resume(ANY);
   }
 
-  beginWait(peer: number): void {
-    this.#waits[peer + 1]++;
+  onWait(peer: number): void {
     if (this.#paused.size > 0) this.#resume(peer);
-  }
-
-  endWait(peer: number): void {
-    this.#waits[peer + 1]--;
   }
 
   #resume(which: number): void {

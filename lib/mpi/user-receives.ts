@@ -1,9 +1,12 @@
 // The receives behind `recv`, `probe` and `recvNew`.
 import { RdmaError } from '../base/errors.js';
+import type { Patience } from '../base/patience.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import type { Engine } from './engine.js';
 import type { Group } from './group.js';
 import type { Envelope } from './link.js';
+import { ANY } from './matcher.js';
+import { cutOffError, describePending } from './pending.js';
 import { Receive } from './receive.js';
 
 /** What a receive found. From `null`, it is `{ from: null, tag: 0, bytes: 0, count: 0 }`. */
@@ -15,16 +18,13 @@ export interface Status<From extends number | null = number> {
   count: number;
 }
 
-export function abortError(signal: AbortSignal): RdmaError {
-  return new RdmaError('ERR_ABORTED', 'The receive was aborted, and has consumed no message.', {
-    cause: signal.reason,
-  });
-}
-
 /** A receive that a promise stands for. As it is, it fills the span that it was given. */
 export class UserReceive extends Receive {
   span: Span = EMPTY_SPAN;
   elementBytes = 1;
+  /** Once it has matched. */
+  protected sender = ANY;
+  #timeout: RdmaError | undefined = undefined;
   #stopListening: (() => void) | undefined = undefined;
 
   constructor(
@@ -37,18 +37,21 @@ export class UserReceive extends Receive {
     super(peer, group.contextOf(group.rank), tag);
   }
 
-  start(engine: Engine, signal: AbortSignal | undefined): void {
-    if (signal !== undefined) {
-      if (signal.aborted) throw abortError(signal);
-      const onAbort = (): void => void engine.cancel(this, abortError(signal));
-      signal.addEventListener('abort', onAbort);
-      this.#stopListening = () => signal.removeEventListener('abort', onAbort);
-    }
+  start(engine: Engine, patience: Patience | undefined): void {
+    this.#stopListening = patience?.watch(
+      () => describePending(engine),
+      (error) => this.#giveUp(engine, error),
+    );
     this.span.pin();
     engine.receive(this);
   }
 
+  override minds(peer: number): boolean {
+    return this.group.rankOf(peer) >= 0;
+  }
+
   accept({ peer, tag, bytes }: Envelope): Span {
+    this.sender = peer;
     if (bytes <= this.span.bytes) return this.span;
     throw new RdmaError(
       'ERR_TRUNCATED',
@@ -65,7 +68,14 @@ export class UserReceive extends Receive {
 
   fail(error: RdmaError): void {
     this.#end();
-    this.reject(error);
+    this.reject(this.#timeout ?? error);
+  }
+
+  /** A signal lets a matched transfer complete. A timeout can stop it only together with its link. */
+  #giveUp(engine: Engine, error: RdmaError): void {
+    if (engine.cancel(this, error) || error.code !== 'ERR_TIMEOUT') return;
+    this.#timeout = error;
+    engine.linkTo(this.sender)?.disconnect(this.sender, cutOffError(this.sender, error));
   }
 
   #end(): void {
@@ -78,7 +88,8 @@ export class UserReceive extends Receive {
 export class SizedReceive extends UserReceive {
   allocate: (bytes: number) => ArrayBufferView = Buffer.allocUnsafe;
 
-  override accept({ bytes }: Envelope): Span {
+  override accept({ peer, bytes }: Envelope): Span {
+    this.sender = peer;
     this.span = Span.of('buffer', this.allocate(bytes));
     this.span.pin();
     return this.span;

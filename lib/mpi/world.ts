@@ -1,40 +1,72 @@
-import { closedError } from '../base/errors.js';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { integer, knownOptions } from '../base/arguments.js';
+import { closedError, type RdmaError } from '../base/errors.js';
+import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import { Communicator } from './communicator.js';
 import { Group } from './group.js';
 import type { Job } from './job.js';
 import type { Launcher } from './launch/launcher.js';
+import { within } from './launch/roll-call.js';
+import { Liveness } from './liveness.js';
+import { part } from './parting.js';
+import { describePending } from './pending.js';
 import type { Transport } from './transports.js';
+
+/** All ranks are known to be on their way to the launcher's barrier, so only a death can make it take this long. */
+const LAST_BARRIER_MS = 8000;
+/** Where that barrier cannot be used, the time that our last messages get to leave. */
+const LINGER_MS = 200;
 
 /** All the ranks of the job. */
 export class World extends Communicator {
   /** How this rank reaches the others. */
   readonly transport: Transport;
   readonly #launcher: Launcher;
+  readonly #liveness: Liveness;
   readonly #release: () => void;
   #closing: Promise<void> | undefined;
+  #failedAtClose: number[] | undefined;
 
   /** @internal */
   constructor(job: Job, launcher: Launcher, transport: Transport, release: () => void) {
     super(job, new Group(launcher.rank, launcher.size));
     this.transport = transport;
     this.#launcher = launcher;
+    this.#liveness = new Liveness(job.engine);
     this.#release = release;
-    process.on('beforeExit', this.#onIdle).on('exit', this.#onExit);
+    process.on('beforeExit', this.#onIdle);
   }
 
-  /** The ranks that are known to have failed. */
+  /** The ranks that are known to have died, or to be out of reach. The others can go on with each other. */
   get failedRanks(): number[] {
     const failures = [...this.job.engine.failures].filter(([, { code }]) => code !== 'ERR_CLOSED');
-    return failures.map(([rank]) => rank).sort((a, b) => a - b);
+    return this.#failedAtClose ?? failures.map(([rank]) => rank).sort((a, b) => a - b);
+  }
+
+  /** Ends the whole job at once, with this exit status. */
+  abort(code: number = 1): never {
+    this.#launcher.abort(integer('code', code, 1, 255), `rank ${this.rank} called abort(${code})`);
+    return process.exit(code);
   }
 
   /**
-   * Rejects the receives that are pending, and waits until every rank has called it. A program that simply ends
-   * closes its world too.
+   * Rejects the receives that are pending, and waits until every rank that lives has called it. A program that simply
+   * ends closes its world too. If the wait is given up, the world is closed all the same.
    */
-  override close(): Promise<void> {
+  override async close(options?: WaitOptions): Promise<void> {
+    const patience = Patience.of('close', knownOptions('close', options, WAIT_OPTIONS));
+    const { engine } = this.job;
     this.#closing ??= this.#close();
-    return this.#closing;
+    let failure: RdmaError | undefined;
+    const stop = patience?.watch(
+      () => describePending(engine),
+      (error) => {
+        failure ??= error;
+        engine.fail(error);
+      },
+    );
+    await this.#closing.finally(stop);
+    if (failure !== undefined) throw failure;
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -46,21 +78,16 @@ export class World extends Communicator {
     const closed = closedError('world');
     process.off('beforeExit', this.#onIdle);
     engine.stopReceiving(closed);
-    try {
-      // Until then a peer may still fetch what we sent.
-      await this.#launcher.barrier();
-    } finally {
-      engine.fail(closed);
-      this.#release();
-      process.off('exit', this.#onExit);
-      await this.#launcher.close();
-    }
+    // Until all are closing, a peer may still fetch what we sent.
+    const everyone = await part(engine);
+    this.#liveness.stop();
+    this.#failedAtClose = this.failedRanks;
+    if (everyone) await within(LAST_BARRIER_MS, this.#launcher.barrier()).catch(() => {});
+    else await sleep(LINGER_MS);
+    engine.fail(closed);
+    this.#release();
+    await this.#launcher.close();
   }
 
   readonly #onIdle = (): void => void this.close();
-
-  /** Some launchers would leave the other ranks waiting. */
-  readonly #onExit = (status: number): void => {
-    if (status !== 0) this.#launcher.abort(status, `rank ${this.rank} ended with status ${status}`);
-  };
 }

@@ -141,6 +141,11 @@ class SimulatedLink {
 
   sleep() {}
 
+  probe(peer) {
+    if (this.#network.links[peer].closed) this.learnOfFailure(peer);
+    return false;
+  }
+
   pause(peer) {
     if (!this.#held.has(peer)) this.#held.set(peer, { paused: true, deliveries: [] });
     this.#held.get(peer).paused = true;

@@ -124,6 +124,16 @@ export class ShmLink implements PublishedLink, Home {
     this.inbox.wake();
   }
 
+  /** The kernel ends a socket with its process, so a channel is all that it takes. */
+  probe(rank: number): boolean {
+    if (!this.#closed) this.neighbour(rank);
+    return false;
+  }
+
+  lastHeard(): number {
+    return performance.now();
+  }
+
   disconnect(rank: number, error: RdmaError): void {
     const peer = this.#peers.get(rank);
     if (peer === undefined || peer.error !== undefined) return;

@@ -67,11 +67,12 @@ export class Beacon {
   }
 
   /** Asks for a sign of life, which `lastHeard` will show. The peer's thread gives it even while JavaScript computes. */
-  probe(peer: number): void {
+  probe(peer: number): boolean {
     const send = (): unknown => this.send(peer, PROBE);
     if (this.cards.has(peer)) send();
     // A peer without a card stays silent.
     else this.lookUp(peer).then(send, () => {});
+    return this.cards.has(peer);
   }
 
   /** When the peer's last datagram came, by `performance.now()`. Minus infinity if none has. */

@@ -56,8 +56,8 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
   }
 
   /** Asks a peer for a sign of life. It needs no connection, and is answered even while the peer computes. */
-  probe(peer: number): void {
-    this.#resources.beacon.probe(peer);
+  probe(peer: number): boolean {
+    return this.#resources.beacon.probe(peer);
   }
 
   /** When the peer's last datagram came, by `performance.now()`. Minus infinity if none has. */

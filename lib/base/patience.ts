@@ -1,0 +1,53 @@
+import { invalid, optionalInteger } from './arguments.js';
+import { RdmaError } from './errors.js';
+
+/** Two ways to give up a wait. Once it has rejected, no late byte reaches its buffer. */
+export interface WaitOptions {
+  /** Rejects with ERR_TIMEOUT after this long. */
+  timeoutMs?: number;
+  /** Rejects with ERR_ABORTED. */
+  signal?: AbortSignal;
+}
+
+export const WAIT_OPTIONS = ['timeoutMs', 'signal'] as const;
+export const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
+
+/** How long a caller is willing to wait. */
+export class Patience {
+  private constructor(
+    readonly what: string,
+    readonly timeoutMs: number | undefined,
+    readonly signal: AbortSignal | undefined,
+  ) {}
+
+  /** Returns nothing for a wait without end, and throws if the signal has aborted already. */
+  static of(what: string, { timeoutMs, signal }: WaitOptions): Patience | undefined {
+    if (timeoutMs === undefined && signal === undefined) return undefined;
+    if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal);
+    const patience = new Patience(what, optionalInteger('timeoutMs', timeoutMs, 0, LONGEST_TIMEOUT_MS), signal);
+    if (signal?.aborted) throw patience.#error(false, '');
+    return patience;
+  }
+
+  /**
+   * Calls `giveUp` for the timeout and for the signal, as each comes, until the returned function is called. `pending`
+   * describes what is being waited for, in whole sentences.
+   */
+  watch(pending: () => string, giveUp: (error: RdmaError) => void): () => void {
+    const { timeoutMs, signal } = this;
+    const onAbort = (): void => giveUp(this.#error(false, pending()));
+    const onTimeout = (): void => giveUp(this.#error(true, pending()));
+    const timer = timeoutMs === undefined ? undefined : setTimeout(onTimeout, timeoutMs);
+    signal?.addEventListener('abort', onAbort);
+    return () => {
+      clearTimeout(timer);
+      signal?.removeEventListener('abort', onAbort);
+    };
+  }
+
+  #error(timedOut: boolean, pending: string): RdmaError {
+    const { what, timeoutMs, signal } = this;
+    if (timedOut) return new RdmaError('ERR_TIMEOUT', `${what} timed out after ${timeoutMs} ms. ${pending}`.trim());
+    return new RdmaError('ERR_ABORTED', `${what} was aborted. ${pending}`.trim(), { cause: signal?.reason });
+  }
+}

@@ -1,0 +1,49 @@
+// Says what a rank is waiting for, when a wait is given up.
+import { RdmaError } from '../base/errors.js';
+import type { Engine } from './engine.js';
+import { isSystemContext } from './group.js';
+import { ANY } from './matcher.js';
+
+const MOST_LISTED = 8;
+
+interface Addressed {
+  readonly peer: number;
+  readonly context: number;
+  readonly tag: number;
+}
+
+function describe(what: string, { peer, context, tag }: Addressed): string {
+  const who = `${what} ${peer === ANY ? 'any rank' : `rank ${peer}`}`;
+  if (isSystemContext(context)) return `${who}, to close the world`;
+  const where = context < 2 ? '' : ' on another communicator';
+  if (context % 2 === 1) return `${who} in collective number ${tag + 1}${where}`;
+  return `${who} with ${tag === ANY ? 'any tag' : `tag ${tag}`}${where}`;
+}
+
+function list<T>(items: readonly T[], toText: (item: T) => string): string {
+  const more = items.length > MOST_LISTED ? `; and ${items.length - MOST_LISTED} more` : '';
+  return items.slice(0, MOST_LISTED).map(toText).join('; ') + more;
+}
+
+/** Ranks are those of the world. */
+export function describePending(engine: Engine): string {
+  const matchers = [...engine.matchers.values()];
+  const receives = matchers.flatMap((matcher) => matcher.receives()).filter(({ background }) => !background);
+  const waits = [
+    ...receives.map((receive): [string, Addressed] => [receive.peeks ? 'a probe for' : 'a receive from', receive]),
+    ...Array.from(engine.waits.transits, ({ envelope, outgoing }): [string, Addressed] => [
+      outgoing ? `a send of ${envelope.bytes} bytes to` : `${envelope.bytes} bytes on their way from`,
+      envelope,
+    ]),
+  ];
+  const early = matchers.flatMap((matcher) => matcher.messages(ANY, ANY));
+  const pending = `Pending on rank ${engine.rank}: ${list(waits, (wait) => describe(...wait)) || 'nothing else'}.`;
+  if (early.length === 0) return pending;
+  return `${pending} Here but not asked for: ${list(early, (message) => describe(`${message.bytes} bytes from`, message))}.`;
+}
+
+/** For all else that involves a peer whose link we have ended in order to stop one transfer. */
+export function cutOffError(rank: number, cause: RdmaError): RdmaError {
+  const message = `The link to rank ${rank} was closed, to stop a transfer that was given up midway.`;
+  return new RdmaError('ERR_RANK_FAILED', message, { rank, cause });
+}

@@ -1,0 +1,39 @@
+// Messages that the package sends for itself. Their whole content is one number, in the envelope.
+import { EMPTY_SPAN, type Span } from '../memory/span.js';
+import type { Engine } from './engine.js';
+import type { Envelope } from './link.js';
+import { Receive } from './receive.js';
+
+/** It does not keep Node alive, and a failure is ignored: the peer's own shows in other ways. */
+export function sendNumber(engine: Engine, peer: number, context: number, tag: number, count: number): void {
+  engine.send({ peer, context, tag, bytes: 0, signature: 0, count }, EMPTY_SPAN, () => {})?.();
+}
+
+export class NumberReceive extends Receive {
+  /** `onEnd` gets nothing if the receive fails. */
+  constructor(
+    peer: number,
+    context: number,
+    tag: number,
+    readonly onEnd: (number: number | undefined) => void,
+  ) {
+    super(peer, context, tag);
+  }
+
+  accept({ bytes }: Envelope): Span {
+    if (bytes > 0) throw new RangeError('a system message has no bytes');
+    return EMPTY_SPAN;
+  }
+
+  complete({ count }: Envelope): void {
+    this.onEnd(count);
+  }
+
+  fail(): void {
+    this.onEnd(undefined);
+  }
+}
+
+export function receiveNumber(engine: Engine, peer: number, context: number, tag: number): Promise<number | undefined> {
+  return new Promise((resolve) => engine.receive(new NumberReceive(peer, context, tag, resolve)));
+}
