@@ -41,6 +41,8 @@ export class Heap implements ExtentOwner {
   #byId: (Extent | undefined)[] = [undefined];
   readonly #spareIds: number[] = [];
   readonly #lazyQueue = new Set<Extent>();
+  /** The live extents that are not in the page table. */
+  readonly #internal = new Set<Extent>();
   #generations = 0;
   #buffersMade = 0;
   #size = 0;
@@ -88,7 +90,8 @@ export class Heap implements ExtentOwner {
     const extent = new Extent(this, kind, block, address, length);
     extent.generation = ++this.#generations;
     this.#usedBytes += block.bytes;
-    if (kind !== 'internal') {
+    if (kind === 'internal') this.#internal.add(extent);
+    else {
       extent.id = this.#spareIds.pop() ?? this.#byId.length;
       this.#byId[extent.id] = extent;
       this.#table.enter(address, block.bytes, extent.id);
@@ -105,7 +108,8 @@ export class Heap implements ExtentOwner {
   free(extent: Extent): void {
     extent.state = 'freed';
     if (this.closed) return;
-    if (extent.kind !== 'internal') {
+    if (extent.kind === 'internal') this.#internal.delete(extent);
+    else {
       this.#byId[extent.id] = undefined;
       this.#spareIds.push(extent.id);
     }
@@ -144,7 +148,11 @@ export class Heap implements ExtentOwner {
     const live = this.#byId.filter((extent) => extent !== undefined);
     for (const extent of live) extent.state = 'orphaned';
     // Another device or registration may still be at work on what is pinned.
-    const kept = [...live.filter(({ kind }) => kind === 'array'), ...this.#lazyQueue];
+    const kept = [
+      ...live.filter(({ kind }) => kind === 'array'),
+      ...this.#lazyQueue,
+      ...[...this.#internal].filter(({ pins }) => pins > 0),
+    ];
     this.#byId = [undefined];
     this.#lazyQueue.clear();
     const inUse = this.#usedBytes > 0;

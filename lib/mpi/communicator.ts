@@ -1,5 +1,6 @@
 import { integer, knownOptions } from '../base/arguments.js';
 import { closedError, RdmaError } from '../base/errors.js';
+import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import {
   allgatherCall,
   allreduceCall,
@@ -25,7 +26,7 @@ import type {
   ScatterOptions,
   SplitOptions,
 } from './collectives/options.js';
-import { KINDS } from './collectives/signature.js';
+import { KINDS, nameOf } from './collectives/signature.js';
 import { Switchboard } from './collectives/switchboard.js';
 import { FIRST_FREE_CONTEXT, Group } from './group.js';
 import type { Job } from './job.js';
@@ -51,8 +52,8 @@ export class Communicator extends PointToPoint {
   }
 
   /** Resolves once every rank has called it. */
-  barrier(): Promise<void> {
-    return this.#run(barrierCall, undefined, undefined);
+  barrier(options?: WaitOptions): Promise<void> {
+    return this.#run(barrierCall, undefined, options);
   }
 
   /** Copies the root's buffer into everyone else's. */
@@ -104,14 +105,14 @@ export class Communicator extends PointToPoint {
   split(options: SplitOptions & { color: number }): Promise<Communicator>;
   split(options: SplitOptions): Promise<Communicator | null>;
   async split(options: SplitOptions): Promise<Communicator | null> {
-    const { color, key = 0 } = knownOptions('split', options, ['color', 'key']);
+    const { color, key = 0 } = knownOptions('split', options, ['color', 'key', ...WAIT_OPTIONS]);
     const checked = color === null ? NO_COLOR : integer('color', color, 0);
-    return this.#derive(KINDS.split, checked, integer('key', key, Number.MIN_SAFE_INTEGER));
+    return this.#derive(KINDS.split, checked, integer('key', key, Number.MIN_SAFE_INTEGER), options);
   }
 
   /** Makes a communicator of the same ranks, whose messages never meet this one's. */
-  dup(): Promise<Communicator> {
-    return this.#derive(KINDS.dup, 0, 0) as Promise<Communicator>;
+  async dup(options?: WaitOptions): Promise<Communicator> {
+    return this.#derive(KINDS.dup, 0, 0, knownOptions('dup', options, WAIT_OPTIONS)) as Promise<Communicator>;
   }
 
   /** Rejects the receives and collectives that are pending, and drops what still arrives. It waits for no other rank. */
@@ -134,11 +135,14 @@ export class Communicator extends PointToPoint {
   ): Promise<void> {
     return new Promise((resolve, reject) => {
       this.requireOpen();
-      this.channel.start(callOf(this.group, buffer, options), resolve, reject);
+      const call = callOf(this.group, buffer, options);
+      const patience = options === undefined ? undefined : Patience.of(nameOf(call.signature), options as WaitOptions);
+      if (patience === undefined) this.channel.start(call, resolve, reject);
+      else this.channel.startPatiently(call, patience, resolve, reject);
     });
   }
 
-  async #derive(kind: number, color: number, key: number): Promise<Communicator | null> {
+  async #derive(kind: number, color: number, key: number, options: WaitOptions): Promise<Communicator | null> {
     const { job } = this;
     const context = job.newContext();
     const bid = Float64Array.of(color, key, context);
@@ -146,7 +150,7 @@ export class Communicator extends PointToPoint {
     const switchboard = Switchboard.of(job);
     switchboard.expect(context + 1);
     try {
-      await this.#run((group) => allgatherCall(group, bid, { into: bids }, kind), bid, undefined);
+      await this.#run((group) => allgatherCall(group, bid, { into: bids }, kind), bid, options);
       if (color !== NO_COLOR) return new Communicator(job, subgroupOf(this.group, bids, color));
       switchboard.disconnect(context + 1);
       return null;

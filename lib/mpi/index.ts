@@ -1,3 +1,4 @@
+export type { WaitOptions } from '../base/patience.js';
 export type { OperatorName } from './collectives/operators.js';
 export type * from './collectives/options.js';
 export type { Communicator } from './communicator.js';

@@ -1,8 +1,11 @@
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
+import { RdmaError } from '../base/errors.js';
 import { KiB, parseSize, type Size } from '../base/size.js';
+import { trace } from '../base/trace.js';
 import { Pool } from '../memory/pool.js';
 import { Engine } from './engine.js';
 import { findLauncher } from './launch/find-launcher.js';
+import { MOST_RANKS } from './link.js';
 import { connectTransports, TRANSPORT_CHOICES, type TransportChoice } from './transports.js';
 import { World } from './world.js';
 
@@ -39,7 +42,11 @@ export async function init(options?: InitOptions): Promise<World> {
   const eagerLimit = parseEagerLimit(given.eagerLimit);
 
   const launcher = await findLauncher();
+  if (launcher.size > MOST_RANKS) {
+    throw new RdmaError('ERR_TOO_LARGE', `A job has at most ${MOST_RANKS} ranks, not ${launcher.size}. Start fewer.`);
+  }
   const engine = new Engine(launcher.rank, launcher.size);
   const connected = await connectTransports({ engine, launcher, pool, choice, timeoutMs, eagerLimit });
+  trace('rank %d of %d: transport %s', launcher.rank, launcher.size, connected.transport);
   return new World(connected.job, launcher, connected.transport, connected.release);
 }

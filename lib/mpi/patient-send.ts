@@ -17,6 +17,7 @@ export function sendPatiently(
   return new Promise((resolve, reject) => {
     const copy = scratch.take(span.bytes);
     copy.fill(span);
+    copy.pin();
     const stop = patience.watch(
       () => describePending(engine),
       (error) => {
@@ -27,6 +28,7 @@ export function sendPatiently(
     );
     const disown = engine.send(envelope, copy, (error) => {
       stop();
+      copy.unpin();
       scratch.giveBack(copy);
       if (error === undefined) resolve();
       else reject(error);

@@ -1,6 +1,7 @@
 // Opens what a world runs on: its device, its pool and its links.
 import { RdmaError, toRdmaError } from '../base/errors.js';
 import { MiB, parseSize } from '../base/size.js';
+import { trace } from '../base/trace.js';
 import { hostMemory } from '../memory/host-memory.js';
 import type { Pool } from '../memory/pool.js';
 import { type Adapter, adapterOfPool } from '../verbs/adapter.js';
@@ -88,6 +89,7 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
         // Not every launcher can say beforehand that verbs will not be needed.
         if (choice === 'verbs') throw thrown;
         whyNoVerbs = thrown;
+        trace('rank %d: no verbs: %s', launcher.rank, toRdmaError(thrown).message);
         release();
       }
     }

@@ -1,5 +1,6 @@
 import { core, type Watcher } from '../base/core-addon.js';
 import { closedError, native, type RdmaError } from '../base/errors.js';
+import { trace } from '../base/trace.js';
 import {
   type NativeCompletionQueue,
   type NativeContext,
@@ -49,6 +50,7 @@ export class Adapter implements KeyIssuer {
   readonly #events: Watcher;
 
   constructor(local: LocalPort) {
+    trace('opening %s port %d, GID %d (%s), MTU %d', local.name, local.port, local.gidIndex, local.gid, local.mtu);
     this.local = local;
     this.context = native(() => new (verbs().Context)(local.name));
     let channel: CompletionChannel | undefined;

@@ -239,13 +239,10 @@ void Abort(const Napi::CallbackInfo& info) {
   }
 }
 
-void LeaveAtExit(const Napi::CallbackInfo& info) {
-  AtExit([fence = info[0].ToBoolean().Value()] {
+void LeaveAtExit(const Napi::CallbackInfo&) {
+  AtExit([] {
     while (calls_running > 0) std::this_thread::sleep_for(std::chrono::milliseconds(10));
-    if (!joined) return;
-    const pmix::Info collect = Flag("pmix.collect", false);
-    if (fence) library.fence(nullptr, 0, &collect, 1);
-    library.finalize(nullptr, 0);
+    if (joined) library.finalize(nullptr, 0);
   });
 }
 

@@ -1,6 +1,7 @@
 // Checks the arguments of each collective, and turns them into what the executor runs.
 import { boolean, integer, invalid, knownOptions } from '../../base/arguments.js';
 import { RdmaError } from '../../base/errors.js';
+import { WAIT_OPTIONS, type WaitOptions } from '../../base/patience.js';
 import { formatSize } from '../../base/size.js';
 import { EMPTY_SPAN, Span } from '../../memory/span.js';
 import { typeNameOf } from '../../memory/views.js';
@@ -41,18 +42,20 @@ export interface Call {
   scheduleOf(rank: number): Schedule;
 }
 
-type Options = Partial<Record<'root' | 'op' | 'into' | 'exclusive' | 'counts' | 'sendCounts' | 'recvCounts', unknown>>;
+type Options = WaitOptions &
+  Partial<Record<'root' | 'op' | 'into' | 'exclusive' | 'counts' | 'sendCounts' | 'recvCounts', unknown>>;
 
 const OPTIONS = {
-  broadcast: ['root'],
-  reduce: ['root', 'op', 'into'],
-  allreduce: ['op', 'into'],
-  reduceScatter: ['op', 'into', 'counts'],
-  scan: ['op', 'into', 'exclusive'],
-  gather: ['root', 'into', 'counts'],
-  scatter: ['root', 'into', 'counts'],
-  allgather: ['into', 'counts'],
-  alltoall: ['into', 'sendCounts', 'recvCounts'],
+  barrier: WAIT_OPTIONS,
+  broadcast: ['root', ...WAIT_OPTIONS],
+  reduce: ['root', 'op', 'into', ...WAIT_OPTIONS],
+  allreduce: ['op', 'into', ...WAIT_OPTIONS],
+  reduceScatter: ['op', 'into', 'counts', ...WAIT_OPTIONS],
+  scan: ['op', 'into', 'exclusive', ...WAIT_OPTIONS],
+  gather: ['root', 'into', 'counts', ...WAIT_OPTIONS],
+  scatter: ['root', 'into', 'counts', ...WAIT_OPTIONS],
+  allgather: ['into', 'counts', ...WAIT_OPTIONS],
+  alltoall: ['into', 'sendCounts', 'recvCounts', ...WAIT_OPTIONS],
 } as const;
 
 function optionsOf(caller: keyof typeof OPTIONS, options: unknown): Options {
@@ -148,7 +151,8 @@ function evenSharing(group: Group, input: Operand, operator: Operator, root: num
 
 // Every call is a literal with its fields in one order, so that the executor sees one shape.
 
-export function barrierCall({ size, hosts }: Group): Call {
+export function barrierCall({ size, hosts }: Group, _buffer: unknown, options: unknown): Call {
+  optionsOf('barrier', options);
   return {
     signature: signatureOf(KINDS.barrier, 0, 0, 0, 0),
     count: 0,

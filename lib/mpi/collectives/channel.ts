@@ -1,9 +1,11 @@
-import type { RdmaError } from '../../base/errors.js';
+import { RdmaError } from '../../base/errors.js';
+import type { Patience } from '../../base/patience.js';
 import type { Engine } from '../engine.js';
 import type { Group } from '../group.js';
 import type { Job } from '../job.js';
 import { isOneHost } from '../launch/hosts.js';
 import { LARGEST_TAG } from '../link.js';
+import { cutOffError, describePending } from '../pending.js';
 import type { Openings } from '../shm-link/openings.js';
 import type { Call } from './calls.js';
 import { DirectReduction, type Stage } from './direct.js';
@@ -16,6 +18,7 @@ import type { ScratchLender } from './scratch.js';
 import { Switchboard } from './switchboard.js';
 
 const KEPT_PLANS = 16;
+const GRACE_MS = 1000;
 
 /** The collectives of one communicator. They are numbered in the order of the calls, and the number is their tag. */
 export class Channel implements Host {
@@ -33,6 +36,9 @@ export class Channel implements Host {
   readonly #plans: { signature: number; shape: number; plan: Plan }[] = [];
   /** Set if all the members are on this host, and share memory. */
   readonly #openings: Openings | undefined;
+  readonly #patient = new Set<number>();
+  /** The first of a member. */
+  #death: RdmaError | undefined = undefined;
   #closed: RdmaError | undefined = undefined;
 
   constructor(job: Job, group: Group) {
@@ -51,10 +57,40 @@ export class Channel implements Host {
     this.#switchboard.connect(this.context, (notice, from) => {
       if (group.rankOf(from) >= 0) this.#learn(notice);
     });
+    for (const [peer, error] of job.engine.failures) this.#onPeerFailure(peer, error);
+    job.engine.onPeerFailure.add(this.#onPeerFailure);
+  }
+
+  /** Like `start`, for a call that may be given up. */
+  startPatiently(call: Call, patience: Patience, resolve: () => void, reject: (error: RdmaError) => void): void {
+    const tag = this.nextTag;
+    let grace: NodeJS.Timeout | undefined;
+    const stop = patience.watch(
+      () => describePending(this.engine),
+      (error) => {
+        stop();
+        // The other ranks get this error too.
+        const shared = new RdmaError(error.code, error.message, { rank: this.engine.rank, cause: error.cause });
+        grace = setTimeout(() => this.#cutOff(tag, shared), GRACE_MS);
+        this.#fail(tag, shared);
+      },
+    );
+    const end = (): void => {
+      stop();
+      clearTimeout(grace);
+      this.#patient.delete(tag);
+    };
+    this.#patient.add(tag);
+    new Promise<void>((done, failed) => this.start(call, done, failed)).finally(end).then(resolve, reject);
+  }
+
+  isPatient(tag: number): boolean {
+    return this.#patient.size > 0 && this.#patient.has(tag);
   }
 
   start(call: Call, resolve: () => void, reject: (error: RdmaError) => void): void {
     const tag = this.nextTag;
+    if (this.#death !== undefined && this.#failures.errorOf(tag) === undefined) this.#fail(tag, this.#death);
     this.nextTag = (tag + 1) & LARGEST_TAG;
     if (tag % TAGS_PER_ERA === 0) this.#failures.forgetFarFrom(tag);
     if (call.sharing === undefined || this.#openings === undefined) this.#run(call, tag, resolve, reject);
@@ -93,10 +129,31 @@ export class Channel implements Host {
   /** Fails the collectives that are under way, on the other ranks too. */
   close(reason: RdmaError): void {
     this.#closed = reason;
+    this.engine.onPeerFailure.delete(this.#onPeerFailure);
     for (const run of [this.#lone, ...this.#runs.values()]) run?.abort(reason);
     this.#failures.close(reason);
     this.#switchboard.disconnect(this.context);
     this.engine.closeContext(this.context, reason);
+  }
+
+  /** A collective that is under way may have all that it needs of the dead rank, so it gets a moment to finish. */
+  readonly #onPeerFailure = (peer: number, error: RdmaError): void => {
+    if (this.#death !== undefined || error.code === 'ERR_CLOSED' || this.group.rankOf(peer) < 0) return;
+    this.#death = error;
+    setTimeout(() => {
+      for (const run of [this.#lone, ...this.#runs.values()]) run?.abort(error);
+    }, GRACE_MS).unref();
+  };
+
+  /** Ends the links to the peers that have not let go of a collective's buffers. */
+  #cutOff(tag: number, cause: RdmaError): void {
+    const { engine, group } = this;
+    for (const { envelope, outgoing } of [...engine.waits.transits]) {
+      const { peer } = envelope;
+      const context = outgoing ? group.contextOf(group.rankOf(peer)) + 1 : this.context;
+      if (envelope.tag === tag && envelope.context === context)
+        engine.linkTo(peer)?.disconnect(peer, cutOffError(peer, cause));
+    }
   }
 
   #fail(tag: number, error: RdmaError, peers?: Set<number>): void {

@@ -1,3 +1,4 @@
+import type { WaitOptions } from '../../base/patience.js';
 import type { OperatorName } from './operators.js';
 
 type ElementOf<T> = T extends BigInt64Array | BigUint64Array ? bigint : number;
@@ -8,12 +9,12 @@ export type Op<T> = OperatorName | ((a: ElementOf<T>, b: ElementOf<T>) => Elemen
 /** A number of elements for each rank. Their blocks lie end to end, in the order of the ranks. */
 export type Counts = ArrayLike<number>;
 
-export interface BroadcastOptions {
+export interface BroadcastOptions extends WaitOptions {
   /** 0 if left out. */
   root?: number;
 }
 
-export interface AllreduceOptions<T> {
+export interface AllreduceOptions<T> extends WaitOptions {
   /** `'sum'` if left out. */
   op?: Op<T>;
   /** Where the result goes. It replaces the input if this is left out. */
@@ -27,7 +28,7 @@ export interface ScanOptions<T> extends AllreduceOptions<T> {
   exclusive?: boolean;
 }
 
-export interface AllgatherOptions<T> {
+export interface AllgatherOptions<T> extends WaitOptions {
   into: T;
   /** Equal if left out. */
   counts?: Counts | null;
@@ -49,14 +50,14 @@ export interface ScatterOptions<T> extends GatherOptions<T> {
   into: T;
 }
 
-export interface AlltoallOptions<T> {
+export interface AlltoallOptions<T> extends WaitOptions {
   into: T;
   /** Like `recvCounts`, equal if left out. */
   sendCounts?: Counts | null;
   recvCounts?: Counts | null;
 }
 
-export interface SplitOptions {
+export interface SplitOptions extends WaitOptions {
   /** An integer of 0 or more. With `null`, this rank joins no communicator. */
   color: number | null;
   /** An integer that orders the new ranks. Ties keep their present order. */

@@ -1,5 +1,5 @@
 import { RdmaError, toRdmaError } from '../../base/errors.js';
-import { EMPTY_SPAN, type Span } from '../../memory/span.js';
+import { EMPTY_SPAN, Span } from '../../memory/span.js';
 import type { Engine } from '../engine.js';
 import type { Group } from '../group.js';
 import { blankEnvelope, type Envelope } from '../link.js';
@@ -17,10 +17,14 @@ export interface Host {
   readonly group: Group;
   readonly context: number;
   readonly lender: ScratchLender;
+  /** Whether the caller may give this collective up. */
+  isPatient(tag: number): boolean;
   /** Called once, outside any link's poll, and before `ended`. */
   failed(run: Run, error: RdmaError): void;
   ended(run: Run): void;
 }
+
+const LARGEST_COPIED = 64 * 1024;
 
 /** A small send is over when `trySend` returns, so one envelope serves them all. */
 const outgoing = blankEnvelope();
@@ -152,6 +156,13 @@ export class Run {
     outgoing.signature = this.#call.signature;
     outgoing.count = this.#call.count ?? transfer.count;
     if (engine.trySend(outgoing, span.base, span.offset)) return;
+    if (span.bytes <= LARGEST_COPIED && this.#host.isPatient(this.tag)) {
+      // Giving up then needs nothing of a peer that is busy.
+      const copy = Span.of('copy', Buffer.allocUnsafe(span.bytes));
+      copy.fill(span);
+      engine.send({ ...outgoing }, copy, () => {})?.();
+      return;
+    }
     this.#begin(transfer);
     engine.send({ ...outgoing }, span, (error) => this.transferEnded(transfer, error));
   }

@@ -26,6 +26,12 @@ export function signatureOf(kind: number, type: number, operator: number, root: 
   return kind + CODES * (type + CODES * (operator + CODES * (root + MOST_RANKS * digest)));
 }
 
+const NAMES = Object.keys(KINDS);
+
+export function nameOf(signature: number): string {
+  return NAMES[signature % CODES];
+}
+
 /** Stands for counts that every rank knows. It is 0 if they are all equal, as when none are given. */
 export function digestOf(counts: readonly number[] | undefined): number {
   if (counts === undefined || counts.every((count) => count === counts[0])) return 0;
@@ -47,7 +53,7 @@ export interface Claim {
 function fieldsOf({ signature, count }: Claim): Record<string, string | number | undefined> {
   const field = (below: number, values: number): number => Math.floor(signature / below) % values;
   return {
-    collective: Object.keys(KINDS)[field(1, CODES)],
+    collective: nameOf(signature),
     root: field(CODES ** 3, MOST_RANKS),
     type: ELEMENT_TYPES[field(CODES, CODES)]?.name,
     op: OPERATOR_NAMES[field(CODES ** 2, CODES)] ?? 'a function',

@@ -13,7 +13,7 @@ export interface Pmix {
   lookup(name: string): Promise<string[]>;
   finalize(): Promise<[]>;
   abort(status: number, message: string, atExit: boolean): void;
-  leaveAtExit(fence: boolean): void;
+  leaveAtExit(): void;
 }
 
 interface LaunchAddon {

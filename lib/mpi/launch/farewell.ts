@@ -3,7 +3,7 @@ import { isMainThread } from 'node:worker_threads';
 export interface Words {
   /** With `atExit` it must wait until Node has printed an uncaught error, which is after the `exit` handlers. */
   abort(status: number, message: string, atExit: boolean): void;
-  /** Does at exit what closing the world would have done. */
+  /** Tells the launcher at exit that this rank ends on purpose. */
   leave(): void;
 }
 

@@ -41,15 +41,21 @@ class LocalJob {
   /** By rank, in the order in which they failed. */
   readonly #failures = new Map<number, Failure>();
   readonly #timers: NodeJS.Timeout[] = [];
+  #keepGoing: boolean;
   #ending = false;
   #interrupted = false;
 
   constructor(options: LocalJobOptions, groups: RankGroups) {
     this.#options = options;
     this.#groups = groups;
+    this.#keepGoing = options.keepGoing === true;
     this.#server = new PmiServer(options.size, {
-      // A rank that aborts may be about to print why.
-      onAbort: (rank, status) => this.#fail(rank, status, `ended with status ${status}`, GRACE_MS),
+      onAbort: (rank, status) => {
+        this.#keepGoing = false;
+        // Its status is the job's, whoever failed before. It may be about to print why.
+        if (!this.#ending && this.#options.keepGoing) this.#failures.clear();
+        this.#fail(rank, status, `aborted the job with status ${status}`, GRACE_MS);
+      },
       onFault: (rank, error) =>
         this.#fail(rank, 1, `broke the PMI-1 protocol. ${error.message}`.slice(0, -1), GRACE_MS),
     });
@@ -105,7 +111,7 @@ class LocalJob {
     const [code, signal] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
     if (signal !== null) this.#fail(rank, 128 + constants.signals[signal], `was ended by ${signal}`, 0);
     else if (code !== 0) this.#fail(rank, code, `ended with status ${code}`, 0);
-    else if (this.#failures.has(rank) && !this.#options.keepGoing) this.#end();
+    else if (this.#failures.has(rank) && !this.#keepGoing) this.#end();
     if (!this.#ending) this.#server.skip(rank);
 
     // Its children may still hold the pipes, and one that has left the group may hold them for ever.
@@ -122,7 +128,7 @@ class LocalJob {
 
   #fail(rank: number, status: number, what: string, delayMs: number): void {
     if (!this.#ending && !this.#failures.has(rank)) this.#failures.set(rank, { status, what });
-    if (this.#options.keepGoing) return;
+    if (this.#keepGoing) return;
     if (delayMs === 0) this.#end();
     else this.#timers.push(setTimeout(() => this.#end(), delayMs));
   }

@@ -89,24 +89,25 @@ export class PmiLauncher implements Launcher {
       this.#farewell?.cancel();
       this.#connection.close(closedError('world'));
     };
-    // There is nothing to tell a launcher that has gone.
+    // Nothing can be said behind a barrier that was given up, nor to a launcher that has gone.
+    if (this.#connection.awaited.includes('barrier_out')) end();
     this.#closing ??= this.#connection.ask('finalize').then(end, end);
     return this.#closing;
   }
 
   #abort(status: number, atExit: boolean): void {
-    if (!this.#connection.isOpen) return;
+    // `prereg run` sees the status for itself, and may be told to keep going.
+    if (!this.#connection.isOpen || (atExit && this.#store === OWN_STORE)) return;
     const line = formatLine('abort', { exitcode: status });
     if (atExit) addon().sendAtExit(this.#fd, [line]);
     else writeSync(this.#fd, line);
   }
 
   #leave(): void {
-    // The barriers of `prereg run` skip a rank that has ended.
+    // Only `prereg run` lets a rank end without a word.
     if (!this.#published || !this.#connection.isOpen || this.#store === OWN_STORE) return;
     const { awaited } = this.#connection;
     const steps: (string | null)[] = awaited.map(() => null);
-    if (this.#closing === undefined && !awaited.includes('barrier_out')) steps.push(formatLine('barrier_in'), null);
     if (!awaited.includes('finalize_ack')) steps.push(formatLine('finalize'), null);
     addon().sendAtExit(this.#fd, steps);
   }

@@ -49,7 +49,7 @@ export class PmixLauncher implements Launcher {
     this.#farewell = new Farewell(rank, {
       abort: (status, message, atExit) => pmix.abort(status, message, atExit),
       leave: () => {
-        if (this.#hostOf !== undefined) pmix.leaveAtExit(!this.#inBarrier);
+        if (this.#hostOf !== undefined) pmix.leaveAtExit();
       },
     });
   }
@@ -118,7 +118,7 @@ export class PmixLauncher implements Launcher {
     // Finalizing frees what a call in flight still uses.
     if (failed || this.#inBarrier) return;
     this.#farewell.cancel();
-    this.#pmix.leaveAtExit(false);
+    this.#pmix.leaveAtExit();
     // There is nothing to tell a launcher that has gone.
     await within(
       GREETING_MS,

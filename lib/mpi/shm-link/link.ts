@@ -2,6 +2,7 @@ import { timingSafeEqual } from 'node:crypto';
 import { type Base, core, type Switchboard, type Watcher } from '../../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../../base/errors.js';
 import { KiB } from '../../base/size.js';
+import { trace } from '../../base/trace.js';
 import type { Heap } from '../../memory/heap.js';
 import type { Span } from '../../memory/span.js';
 import type { Done, Envelope, Inbox, LinkSettings, PublishedLink } from '../link.js';
@@ -185,6 +186,7 @@ export class ShmLink implements PublishedLink, Home {
       this.#addLine(peer, line);
       if (!this.switchboard.send(line, helloNote(this.rank, card), segment.memory.fd)) throw endedError(rank, false);
       segment.memory.closeDescriptor();
+      trace('rank %d: shared-memory channel to rank %d', this.rank, rank);
       peer.outbound = new Outbound(peer, segment);
       this.#outbound = [...this.#outbound, peer.outbound];
     } catch (thrown) {

@@ -1,5 +1,6 @@
 import type { Base } from '../../base/core-addon.js';
 import { type RdmaError, toRdmaError } from '../../base/errors.js';
+import { trace } from '../../base/trace.js';
 import { addressOf, planPath } from '../../verbs/addressing.js';
 import { connectError } from '../../verbs/completion-errors.js';
 import type { NicKey } from '../../verbs/key.js';
@@ -73,6 +74,13 @@ export class Channel implements Line, Reader {
     } catch (thrown) {
       throw connectError(thrown, theirs.address.gid);
     }
+    trace(
+      'rank %d: verbs connection to rank %d at %s, MTU %d',
+      this.#settings.rank,
+      this.peer,
+      theirs.address.gid,
+      path.mtu,
+    );
     this.#eagerLimit = Math.min(this.terms.eagerLimit, theirs.eagerLimit);
     this.#messageLimit = path.messageLimit;
   }

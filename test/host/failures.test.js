@@ -1,0 +1,29 @@
+import { expect, test } from 'vitest';
+import { FAILURE_SCENARIOS } from '../support/failure-scenarios.js';
+import { expectSurvivors } from '../support/failures.js';
+import { runRanks } from '../support/ranks.js';
+
+const START = "import { init } from 'rdma-prereg/mpi'; const world = await init();";
+
+test.concurrent.each(Object.keys(FAILURE_SCENARIOS))('over shared memory: %s', (name) => expectSurvivors(name));
+
+test('abort ends the job with its status, even under --keep-going', async () => {
+  const source = `${START} if (world.rank === 1) world.abort(7); else setInterval(() => {}, 1000);`;
+  const { status, stderr } = await runRanks(3, source, { flags: ['--keep-going'] });
+  expect([status, stderr]).toEqual([7, 'prereg: rank 1 aborted the job with status 7.\n']);
+});
+
+test('a close that is given up says who is missing', async () => {
+  const source = `${START}
+    if (world.rank === 0) await world.close({ timeoutMs: 100 }).catch(({ code, message }) => console.log(code, message));
+    else while (world.failedRanks.length === 0) await new Promise((resolve) => setTimeout(resolve, 50));`;
+  const { status, stdout } = await runRanks(2, source);
+  expect(stdout).toMatch(/^ERR_TIMEOUT .* rank 1, to close the world/);
+  expect(status).toBe(0);
+});
+
+test('NODE_DEBUG=prereg traces the transport and the connections', async () => {
+  const { stderr } = await runRanks(2, `${START} await world.barrier();`, { env: { NODE_DEBUG: 'prereg' } });
+  expect(stderr).toMatch(/rank 1 of 2: transport shm/);
+  expect(stderr).toMatch(/rank 0: shared-memory channel to rank 1/);
+});

@@ -1,0 +1,110 @@
+// What must happen when ranks die or waits are given up, over every link. Each is a whole job under `--keep-going`.
+import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
+
+const LARGE = 2 ** 20;
+const die = () => process.kill(process.pid, 'SIGKILL');
+const compute = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
+const failsWith = (promise, rank) => assert.rejects(promise, { code: 'ERR_RANK_FAILED', rank });
+
+export const FAILURE_SCENARIOS = {
+  /** Four ranks. Rank 2 dies having talked to rank 1 alone, and its predecessor then computes. */
+  async death(world) {
+    const { rank } = world;
+    const byte = Buffer.alloc(1);
+    if (rank === 2) {
+      await world.recv(byte, { from: 1, tag: 1 });
+      await world.send(Buffer.of(9), { to: 1, tag: 2 });
+      await sleep(300);
+      die();
+    }
+    const waits = [world.recv(byte, { from: 2, tag: 3 }), world.probe({ tag: 4 }), world.barrier()];
+    if (rank === 1)
+      waits.push(world.send(byte, { to: 2, tag: 1 }).then(() => world.send(world.alloc(LARGE), { to: 2 })));
+    await Promise.all(waits.map((wait) => failsWith(wait, 2)));
+    assert.deepEqual(world.failedRanks, [2]);
+    await failsWith(world.send(byte, { to: 2 }), 2);
+    await failsWith(world.allreduce(byte), 2);
+    if (rank === 1) assert.equal((await world.recvNew({ from: 2, tag: 2 })).data[0], 9);
+
+    // That death has been reported, so a receive from any rank now waits for the living.
+    const [to, from] = { 0: [1, 3], 1: [3, 0], 3: [0, 1] }[rank];
+    assert.equal((await world.sendrecv(Buffer.of(rank), byte, { to, tag: 5 })).from, from);
+  },
+
+  /** Three ranks. The survivors wait for nothing when rank 0 dies. */
+  async unnoticed(world) {
+    await world.barrier();
+    if (world.rank === 0) await sleep(200).then(die);
+    while (world.failedRanks.length === 0) await sleep(50);
+    await failsWith(world.recv(Buffer.alloc(1)), 0);
+    await assert.rejects(world.recv(Buffer.alloc(1), { timeoutMs: 50 }), { code: 'ERR_TIMEOUT' });
+  },
+
+  /** Three ranks. Rank 0 dies while the others are closing. */
+  async closing(world) {
+    await world.barrier();
+    if (world.rank === 0) await sleep(500).then(die);
+  },
+
+  /** Three ranks. One computes for longer than a silence may last, and one is stopped for 5 s. */
+  async slow(world, computeMs = 9000) {
+    const pids = new Int32Array(3);
+    await world.allgather(Int32Array.of(process.pid), { into: pids });
+    if (world.rank === 1) compute(Number(computeMs));
+    const barrier = world.barrier();
+    if (world.rank === 0) {
+      process.kill(pids[2], 'SIGSTOP');
+      await sleep(5000);
+      process.kill(pids[2], 'SIGCONT');
+    }
+    await barrier;
+    assert.deepEqual(world.failedRanks, []);
+  },
+
+  /** Two ranks. Waits are given up, and the world goes on. */
+  async patience(world) {
+    const large = world.alloc(LARGE).fill(1);
+    const timedOut = (message) => ({ code: 'ERR_TIMEOUT', message });
+    await world.barrier();
+    if (world.rank === 0) {
+      await world.probe({ from: 1, tag: 6 });
+      const other = world.recv(Buffer.alloc(1), { tag: 8 });
+      const pending =
+        /receive from any rank with tag 8; a receive from rank 1 with tag 7.*1 bytes from rank 1 with tag 6/;
+      await assert.rejects(world.recv(large, { from: 1, tag: 7, timeoutMs: 20 }), timedOut(pending));
+      await assert.rejects(world.send(large, { to: 1, timeoutMs: 20 }), timedOut(/send of 1048576 bytes to rank 1/));
+      await assert.rejects(world.send(large, { to: 1, signal: AbortSignal.timeout(20) }), { code: 'ERR_ABORTED' });
+      await assert.rejects(world.allreduce(large, { timeoutMs: 20 }), timedOut(/allreduce .* rank 1 in collective/));
+      large.fill(2);
+      await world.send(Buffer.alloc(1), { to: 1, tag: 9 });
+      await other;
+    } else {
+      await Promise.all([world.send(Buffer.alloc(1), { to: 0, tag: 6 }), world.recv(Buffer.alloc(1), { tag: 9 })]);
+      await assert.rejects(world.allreduce(large), { code: 'ERR_TIMEOUT', rank: 0 });
+      await world.recv(large.fill(0), { tag: 0, timeoutMs: 60_000 });
+      assert(
+        large.every((value) => value === 1),
+        'a send that was given up has the bytes that it was called with',
+      );
+      await world.send(Buffer.alloc(1), { to: 0, tag: 8 });
+    }
+    await world.barrier({ timeoutMs: 60_000 });
+    assert.deepEqual(world.failedRanks, []);
+  },
+
+  /** Two ranks. A receive times out after it has matched. */
+  async midway(world) {
+    const buffer = world.rank === 0 ? Buffer.alloc(64 * LARGE, 1) : world.alloc(64 * LARGE);
+    await world.barrier();
+    if (world.rank === 0) {
+      await failsWith(world.send(buffer, { to: 1 }), 1);
+      return;
+    }
+    await world.probe();
+    await assert.rejects(world.recv(buffer, { timeoutMs: 1 }), { code: 'ERR_TIMEOUT', message: /on their way/ });
+    buffer.fill(7);
+    await sleep(300);
+    assert.equal(buffer.indexOf(1), -1);
+  },
+};
