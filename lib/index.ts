@@ -1,6 +1,8 @@
 export { type ErrorCode, RdmaError } from './base/errors.js';
+export type { WaitOptions } from './base/patience.js';
 export type { Size } from './base/size.js';
 export type { RemoteAccess } from './memory/backing.js';
+export type { Grant, GrantOptions } from './memory/grant.js';
 export type { PoolStats } from './memory/heap.js';
 export type { FreeOptions, Mapping, Pool, PoolRegion, Registration, RemoteBuffer } from './memory/pool.js';
 export type { QueuePairAddress } from './verbs/addressing.js';

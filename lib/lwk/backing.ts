@@ -2,8 +2,9 @@ import { constants } from 'node:os';
 import { type AddressRange, core } from '../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../base/errors.js';
 import { formatSize, GiB } from '../base/size.js';
-import type { Backing, Placement, Region, RemoteAccess } from '../memory/backing.js';
+import type { Backing, Key, Placement, Region, RemoteAccess } from '../memory/backing.js';
 import type { Adapter } from '../verbs/adapter.js';
+import { freshNicAddress } from '../verbs/grant-addresses.js';
 import { lwkAddon, type NativePartition } from './addon.js';
 import { AddressZone } from './address-zone.js';
 import { refundMapping, spendMapping, tooManyMappings } from './mapping-budget.js';
@@ -110,6 +111,10 @@ export class LwkBacking implements Backing {
     this.unmaps++;
     this.offloader.unmaps.add(address, bytes);
     if (this.settings.unmap === 'eager') this.#reflect();
+  }
+
+  grant(address: number, bytes: number, access: RemoteAccess): Key | undefined {
+    return this.keys?.register(address, bytes, access, freshNicAddress(address, bytes));
   }
 
   close(): void {

@@ -3,7 +3,7 @@ export const CALLS = {
   nothing: 0,
   /** Over the LWK's range; takes the partition's size, and answers with the address of its mapping. */
   mmap: 1,
-  /** Takes the access flags, and answers with a handle, the lkey and the rkey. */
+  /** Takes the access flags and the address for the NIC, and answers with a handle, the lkey and the rkey. */
   ibv_reg_mr: 2,
   /** The address is the handle. */
   ibv_dereg_mr: 3,

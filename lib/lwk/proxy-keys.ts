@@ -29,7 +29,11 @@ export class ProxyKeys implements Lender {
   /** For a region of the partition, at its address in the proxy. It leaves the event loop free. */
   async registerRegion(address: number, bytes: number, access: RemoteAccess): Promise<NicKey> {
     try {
-      const key = this.#toKey(await this.#offloader.call(this.#request(address, bytes, access)), address, access);
+      const key = this.#toKey(
+        await this.#offloader.call(this.#request(address, bytes, access, address)),
+        address,
+        access,
+      );
       key.ownAddresses = false;
       return key;
     } catch (thrown) {
@@ -38,9 +42,13 @@ export class ProxyKeys implements Lender {
   }
 
   /** On the program's own pointer, which the proxy reaches through the pseudo mapping. */
-  register(address: number, bytes: number, access: RemoteAccess): NicKey {
+  register(address: number, bytes: number, access: RemoteAccess, nicAddress: number = address): NicKey {
     try {
-      return this.#toKey(this.#offloader.callSync(this.#request(address, bytes, access)), address, access);
+      return this.#toKey(
+        this.#offloader.callSync(this.#request(address, bytes, access, nicAddress)),
+        nicAddress,
+        access,
+      );
     } catch (thrown) {
       const pinned = roundUp(address + bytes, PAGE) - roundDown(address, PAGE);
       throw explainPinning('a buffer in the proxy', pinned, thrown, readMemlock(this.#offloader.pid));
@@ -83,8 +91,8 @@ export class ProxyKeys implements Lender {
     for (const key of this.#open) key.close();
   }
 
-  #request(address: number, bytes: number, access: RemoteAccess): Request {
-    return ['ibv_reg_mr', address, bytes, accessFlags(access, this.#adapter.local.limits.atomics)];
+  #request(address: number, bytes: number, access: RemoteAccess, nicAddress: number): Request {
+    return ['ibv_reg_mr', address, bytes, accessFlags(access, this.#adapter.local.limits.atomics), nicAddress];
   }
 
   #toKey([handle, lkey, rkey]: Answer, address: number, access: RemoteAccess): NicKey {

@@ -56,6 +56,8 @@ export interface Backing {
   attach(region: Region, offset: number, bytes: number, forArray: boolean): number;
   /** Called when nothing may touch the block any more. */
   detach(placement: Placement): void;
+  /** Registers part of a block by itself, at a NIC address that is never repeated. Returns nothing without a device. */
+  grant(address: number, bytes: number, access: RemoteAccess): Key | undefined;
   /** Revokes every key and lets go of all memory but `kept`, which arrays still point into. */
   close(kept: Placement[]): void;
 }

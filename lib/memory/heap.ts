@@ -4,6 +4,7 @@ import { formatSize, GiB, roundUp } from '../base/size.js';
 import { Allocator, type Block } from './allocator.js';
 import type { Backing, Region } from './backing.js';
 import { Extent, type ExtentKind, type ExtentOwner } from './extent.js';
+import { Grants } from './grant.js';
 import { PageTable } from './page-table.js';
 
 /** A pool doubles when it grows, but by no more than this unless one allocation needs it. */
@@ -32,6 +33,7 @@ export class Heap implements ExtentOwner {
   readonly regions: Region[] = [];
   readonly backing: Backing;
   readonly maxSize: number;
+  readonly grants = new Grants();
   closed = false;
   preregisteredBytes = 0;
 
@@ -108,6 +110,7 @@ export class Heap implements ExtentOwner {
   free(extent: Extent): void {
     extent.state = 'freed';
     if (this.closed) return;
+    if (extent.published) this.grants.revoke(extent);
     if (extent.kind === 'internal') this.#internal.delete(extent);
     else {
       this.#byId[extent.id] = undefined;
@@ -145,6 +148,7 @@ export class Heap implements ExtentOwner {
     if (this.closed) return;
     this.#sweep();
     this.closed = true;
+    this.grants.revokeAll();
     const live = this.#byId.filter((extent) => extent !== undefined);
     for (const extent of live) extent.state = 'orphaned';
     // Another device or registration may still be at work on what is pinned.

@@ -7,6 +7,7 @@ import type { Backing, Key, Placement, Region, RemoteAccess } from './backing.js
 export interface Registrar {
   readonly regionLimit: number;
   registerRange(address: number, bytes: number, access: RemoteAccess): Key;
+  registerGrant(address: number, bytes: number, access: RemoteAccess): Key;
 }
 
 /** A sealed memfd for each region, mapped end to end and registered at the program's own addresses. */
@@ -50,6 +51,10 @@ export class MemfdBacking implements Backing {
 
   detach(): void {
     // The whole region stays mapped.
+  }
+
+  grant(address: number, bytes: number, access: RemoteAccess): Key | undefined {
+    return this.#registrar?.registerGrant(address, bytes, access);
   }
 
   close(kept: Placement[]): void {

@@ -3,7 +3,9 @@ import { core } from '../base/core-addon.js';
 import { RdmaError } from '../base/errors.js';
 import { parseSize, type Size } from '../base/size.js';
 import { type ArrayType, requestedBytes, viewOver } from './array-types.js';
+import { parseRemoteAccess } from './backing.js';
 import type { Extent } from './extent.js';
+import type { Grant, GrantOptions } from './grant.js';
 import type { Heap, PoolStats } from './heap.js';
 import { bufferOf, byteLengthOf, byteOffsetOf, extentOfArray, requireView, stamp } from './views.js';
 
@@ -125,6 +127,22 @@ export class Pool {
   /** Optional, since `free` implies it. It has no work to do for pre-registered memory. */
   deregister(registration: Registration): void {
     if (typeof registration?.lkey !== 'number') throw invalid('registration', 'a result of register', registration);
+  }
+
+  /**
+   * Opens this view alone to peers, until the grant is closed or the array is freed. It is a real registration. As
+   * after `register`, the array returns to the pool only through `free`.
+   */
+  grant(view: ArrayBufferView, options?: GrantOptions): Grant {
+    const access = parseRemoteAccess(knownOptions('grant', options, ['remoteAccess']).remoteAccess);
+    const extent = this.#ownExtent(view);
+    const length = byteLengthOf(view);
+    if (length === 0) throw invalid('array', 'a view of one byte or more', view);
+    const key = this.heap.backing.grant(extent.address + byteOffsetOf(view), length, access);
+    if (key === undefined) {
+      throw new RdmaError('ERR_NO_DEVICE', 'A pool without a device has no keys to grant. Make it with a device.');
+    }
+    return this.heap.grants.add(extent, key, length);
   }
 
   stats(): PoolStats {

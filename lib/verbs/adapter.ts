@@ -126,7 +126,7 @@ export class Adapter implements KeyIssuer {
       const event = this.context.takeEvent();
       if (event === undefined) return;
       if (event.type === DEVICE_FATAL) this.fail(brokenError(`The device reported "${event.text}".`));
-      for (const endpoint of this.endpoints) endpoint.onEvent(event.queuePair, event.text);
+      for (const endpoint of this.endpoints) endpoint.onEvent(event.subject, event.text);
     }
   }
 }

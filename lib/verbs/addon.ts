@@ -25,6 +25,14 @@ export interface NativePortAttributes {
   pkeySlots: number;
 }
 
+export interface DeviceEvent {
+  /** An `ibv_event_type`. */
+  type: number;
+  text: string;
+  /** The number of its queue pair or port, or the id of its completion queue. */
+  subject: number;
+}
+
 /** native/verbs/context.h */
 export interface NativeContext {
   readonly channelFd: number;
@@ -34,7 +42,7 @@ export interface NativeContext {
   queryGid(port: number, index: number): { raw: Uint8Array; type: number } | undefined;
   queryPkey(port: number, index: number): number;
   takeNotification(): number | undefined;
-  takeEvent(): { type: number; text: string; queuePair: number } | undefined;
+  takeEvent(): DeviceEvent | undefined;
   close(): void;
 }
 
@@ -125,12 +133,14 @@ export interface NativeDatagramPort {
 interface VerbsAddon {
   listDevices(): { name: string; transport: number }[];
   describeStatus(status: number): string;
+  takeNicAddresses(bytes: number): number | undefined;
   Context: new (name: string) => NativeContext;
   MemoryRegion: new (
     context: NativeContext,
     access: number,
     viewOrAddress: ArrayBufferView | number,
     length?: number,
+    nicAddress?: number,
   ) => NativeMemoryRegion;
   CompletionQueue: new (context: NativeContext, depth: number, id: number) => NativeCompletionQueue;
   QueuePair: new (

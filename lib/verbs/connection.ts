@@ -1,4 +1,6 @@
 import { closedError, RdmaError, toRdmaError } from '../base/errors.js';
+import type { Patience } from '../base/patience.js';
+import { trace } from '../base/trace.js';
 import type { Adapter, Endpoint } from './adapter.js';
 import type { NativeQueuePair } from './addon.js';
 import { addressOf, planPath, type QueuePairAddress } from './addressing.js';
@@ -13,22 +15,24 @@ import {
 import { type CompletionConsumer, CompletionQueue } from './completion-queue.js';
 import type { NicKey } from './key.js';
 import type { Operation } from './operation.js';
+import { listPending, nameOf } from './pending.js';
 import { ReceiveQueue } from './receive-queue.js';
 import { SEND_ID, SendQueue } from './send-queue.js';
-import { RDMA_READ, RDMA_WRITE } from './work-requests.js';
-
-const NAMES: Record<number, string> = { [RDMA_WRITE]: 'RDMA write', [RDMA_READ]: 'RDMA read' };
+import { COMPARE_SWAP, FETCH_ADD, RDMA_READ, RECEIVE, SEND } from './work-requests.js';
 
 /** The life of one reliable queue pair, with a completion queue of its own. It trusts its arguments. */
 export class Connection implements CompletionConsumer, Endpoint {
   readonly adapter: Adapter;
   readonly address: QueuePairAddress;
   readonly copiesByPointer: boolean;
+  /** Resolves with the failure that ended it, if one did. */
+  readonly closed: Promise<RdmaError | undefined>;
   readonly #completions: CompletionQueue;
   readonly #pair: NativeQueuePair;
   readonly #sends: SendQueue;
   readonly #receives: ReceiveQueue;
-  #connected = false;
+  #onClosed: (failure: RdmaError | undefined) => void = () => {};
+  #peer: QueuePairAddress | undefined;
   #mayRead = false;
   /** Why it ended. */
   #end: RdmaError | undefined;
@@ -47,6 +51,9 @@ export class Connection implements CompletionConsumer, Endpoint {
     }
     this.#receives = new ReceiveQueue(this.#pair, adapter.leases, recvDepth);
     this.address = addressOf(adapter.local, this.#pair.number);
+    this.closed = new Promise((resolve) => {
+      this.#onClosed = resolve;
+    });
     adapter.endpoints.add(this);
   }
 
@@ -62,20 +69,29 @@ export class Connection implements CompletionConsumer, Endpoint {
     });
   }
 
-  /** Checks that the send queue can take an operation with this opcode. */
+  /** Checks that it can take an operation with this opcode. */
   requireReadyFor(opcode: number): void {
     this.requireUsable();
-    if (!this.#connected) {
+    if (opcode === RECEIVE) return;
+    if (this.#peer === undefined) {
       throw new RdmaError(
         'ERR_NOT_CONNECTED',
         "The queue pair is not connected. Call connect with the peer's address.",
       );
     }
+    const atomic = opcode === FETCH_ADD || opcode === COMPARE_SWAP;
+    if (atomic && !this.adapter.local.limits.atomics) {
+      throw new RdmaError(
+        'ERR_NO_ATOMICS',
+        `The device ${this.adapter.local.name} has no atomic operations. Use another device, or send the peer a ` +
+          'message and have it make the change.',
+      );
+    }
     // The NIC would hold the read back for ever, and all that follows it.
-    if (opcode === RDMA_READ && !this.#mayRead) {
+    if ((atomic || opcode === RDMA_READ) && !this.#mayRead) {
       throw new RdmaError(
         'ERR_INVALID_ARGUMENT',
-        "This connection allows no RDMA reads: maxReads is 0 in the peer's address or on our device. Have the peer " +
+        "This connection allows no RDMA reads or atomics: maxReads is 0 in the peer's address or on our device. Have the peer " +
           'write or send instead.',
       );
     }
@@ -83,7 +99,7 @@ export class Connection implements CompletionConsumer, Endpoint {
 
   connect(peer: QueuePairAddress): void {
     this.requireUsable();
-    if (this.#connected) {
+    if (this.#peer !== undefined) {
       throw new RdmaError('ERR_ALREADY_CONNECTED', 'The queue pair is already connected. Make one for each peer.');
     }
     const path = planPath(this.adapter.local, this.address, peer);
@@ -96,7 +112,8 @@ export class Connection implements CompletionConsumer, Endpoint {
       throw error;
     }
     this.#mayRead = path.readsOut > 0;
-    this.#connected = true;
+    this.#peer = peer;
+    trace('%s is connected', this.#describe());
     this.#sends.start(path.messageLimit);
     try {
       this.#receives.start(path.messageLimit);
@@ -106,9 +123,10 @@ export class Connection implements CompletionConsumer, Endpoint {
     this.#completions.wake();
   }
 
-  submit(operation: Operation, isReceive: boolean): void {
+  submit(operation: Operation, patience: Patience | undefined): void {
+    if (patience !== undefined) this.#watch(operation, patience);
     try {
-      (isReceive ? this.#receives : this.#sends).add(operation);
+      this.#queueOf(operation).add(operation);
     } catch (thrown) {
       this.fail(toRdmaError(thrown));
     }
@@ -119,7 +137,7 @@ export class Connection implements CompletionConsumer, Endpoint {
     if (id === SEND_ID) {
       const culprit = this.#sends.oldest;
       if (status === SUCCESS) this.#sends.complete();
-      else this.fail(completionError(NAMES[culprit?.opcode ?? -1] ?? 'send', status), culprit);
+      else this.fail(completionError(nameOf(culprit?.opcode ?? SEND), status), culprit);
       return;
     }
     const culprit = this.#receives.oldest;
@@ -147,20 +165,59 @@ export class Connection implements CompletionConsumer, Endpoint {
   fail(error: RdmaError, culprit?: Operation): void {
     if (this.#end !== undefined) return;
     this.#end = error;
+    trace('%s has ended with %s', this.#describe(), error.code);
     // Destroyed before any buffer is let go: in the error state, one more packet can still land.
     this.#pair.close();
     this.#completions.close();
     this.adapter.endpoints.delete(this);
     const consequence = culprit === undefined ? error : brokenError('Another operation failed first.', error);
     for (const operation of [...this.#sends.takeAll(), ...this.#receives.takeAll()]) {
-      operation.abandon(this.adapter.leases, operation === culprit ? error : consequence);
+      const abortedToo = error.code === 'ERR_ABORTED' && operation.signal === culprit?.signal;
+      operation.abandon(this.adapter.leases, operation === culprit || abortedToo ? error : consequence);
     }
+    this.#onClosed(error);
   }
 
   close(): void {
     this.settle();
     const closed = closedError('queue pair');
+    this.#onClosed(undefined);
     this.fail(closed);
     this.#end = closed;
+  }
+
+  #queueOf({ opcode }: Operation): SendQueue | ReceiveQueue {
+    return opcode === RECEIVE ? this.#receives : this.#sends;
+  }
+
+  #describe(): string {
+    const peer = this.#peer === undefined ? 'not connected' : `to ${this.#peer.qpn} at ${this.#peer.gid}`;
+    return `queue pair ${this.address.qpn} (${peer})`;
+  }
+
+  #watch(operation: Operation, patience: Patience): void {
+    const pending = (): string =>
+      `Pending on ${this.#describe()}: ${listPending(this.#sends, this.#receives)}. ` +
+      (operation.posted
+        ? 'A posted request cannot be recalled, so the queue pair has ended: make and connect a new one at both ends.'
+        : 'It had not been posted, so the queue pair goes on.');
+    operation.signal = patience.signal;
+    operation.stopWatching = patience.watch(pending, (error) => this.#giveUp(operation, error));
+  }
+
+  #giveUp(operation: Operation, error: RdmaError): void {
+    if (operation.posted) {
+      // It may have finished while the event loop was busy.
+      this.settle();
+      if (operation.stopWatching !== undefined) this.fail(error, operation);
+      return;
+    }
+    operation.abandon(this.adapter.leases, error);
+    try {
+      this.#queueOf(operation).withdraw(operation);
+    } catch (thrown) {
+      this.fail(toRdmaError(thrown));
+    }
+    this.#completions.wake();
   }
 }

@@ -1,20 +1,31 @@
 import { hasCode, type RdmaError, toRdmaError } from '../base/errors.js';
+import type { Waiting } from './backlog.js';
 import type { Lease, Leases } from './leases.js';
 
+export type Operands = readonly [compareOrAdd: bigint, swap: bigint];
+
 /** A transfer of one buffer, from its call until the NIC is done with it. */
-export class Operation {
+export class Operation implements Waiting<Operation> {
   /** The bytes posted so far, or for a receive the bytes that have arrived. */
   progress = 0;
   /** The number of its last work request in the send queue. */
   lastRequest = 0;
+  /** Whether the NIC has had any of it, after which it cannot be withdrawn. */
+  posted = false;
+  ahead: Operation | undefined = undefined;
+  behind: Operation | undefined = undefined;
+  signal: AbortSignal | undefined = undefined;
+  /** While it is pending with a timeout or a signal. */
+  stopWatching: (() => void) | undefined = undefined;
 
   constructor(
     readonly lease: Lease,
     readonly resolve: (bytes: number) => void,
     readonly reject: (error: RdmaError) => void,
-    readonly opcode: number = 0,
+    readonly opcode: number,
     readonly remoteAddress: number = 0,
     readonly rkey: number = 0,
+    readonly operands: Operands | undefined = undefined,
   ) {}
 
   /**
@@ -33,6 +44,7 @@ export class Operation {
   }
 
   finish(leases: Leases): void {
+    this.#unwatch();
     const error = leases.release(this.lease, this.progress);
     if (error === undefined) this.resolve(this.progress);
     else this.reject(error);
@@ -40,7 +52,13 @@ export class Operation {
 
   /** Only once the NIC cannot touch the buffer any more. */
   abandon(leases: Leases, error: RdmaError): void {
+    this.#unwatch();
     leases.release(this.lease, 0);
     this.reject(error);
+  }
+
+  #unwatch(): void {
+    this.stopWatching?.();
+    this.stopWatching = undefined;
   }
 }

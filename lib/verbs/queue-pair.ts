@@ -1,34 +1,42 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
+import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { RemoteBuffer } from '../memory/pool.js';
-import { Span } from '../memory/span.js';
-import { byteLengthOf, requireView } from '../memory/views.js';
+import { EMPTY_SPAN, Span } from '../memory/span.js';
 import { parseAddress, type QueuePairAddress } from './addressing.js';
 import type { Connection } from './connection.js';
-import { Operation } from './operation.js';
-import { RDMA_READ, RDMA_WRITE, SEND } from './work-requests.js';
+import { type Operands, Operation } from './operation.js';
+import { ATOMIC_BYTES, COMPARE_SWAP, FETCH_ADD, RDMA_READ, RDMA_WRITE, RECEIVE, SEND } from './work-requests.js';
+
+const TRANSFER_OPTIONS = ['remoteOffset', ...WAIT_OPTIONS] as const;
 
 export interface QueuePairOptions {
-  /** How many writes, reads and sends the NIC has at once. More wait their turn. 128 if left out. */
+  /** How many writes, reads, atomics and sends the NIC has at once. More wait their turn. 128 if left out. */
   sendDepth?: number;
   /** The same for receives. */
   recvDepth?: number;
 }
 
-export interface TransferOptions {
+export interface TransferOptions extends WaitOptions {
   /** Where in the remote buffer the transfer begins, in bytes. */
   remoteOffset?: number;
 }
 
-/** A reliable connection to one peer. Once an operation's promise settles, the buffer is the caller's again. */
+/**
+ * A reliable connection to one peer. Once an operation's promise settles, the buffer is the caller's again. To keep
+ * that so, a timeout or an abort ends the queue pair if the operation has been posted.
+ */
 export class QueuePair {
   /** What the peer passes to its `connect`. It survives JSON. */
   readonly address: Readonly<QueuePairAddress>;
+  /** Resolves with the error that ended the queue pair, or with nothing after `close`. It never rejects. */
+  readonly closed: Promise<RdmaError | undefined>;
   readonly #connection: Connection;
 
   /** @internal */
   constructor(connection: Connection) {
     this.#connection = connection;
+    this.closed = connection.closed;
     this.address = Object.freeze({ ...connection.address });
   }
 
@@ -38,26 +46,50 @@ export class QueuePair {
 
   /** Writes all of `buffer` into the peer's memory, without the peer's CPU. */
   write(buffer: ArrayBufferView, remote: RemoteBuffer, options?: TransferOptions): Promise<void> {
-    return this.#transfer(RDMA_WRITE, buffer, remote, options);
+    return this.#transfer('write', RDMA_WRITE, buffer, remote, options);
   }
 
   /** Fills `buffer` from the peer's memory, without the peer's CPU. */
   read(buffer: ArrayBufferView, remote: RemoteBuffer, options?: TransferOptions): Promise<void> {
-    return this.#transfer(RDMA_READ, buffer, remote, options);
+    return this.#transfer('read', RDMA_READ, buffer, remote, options);
+  }
+
+  /** Adds to a 64-bit integer in the peer's memory, and resolves with its old value, signed. */
+  fetchAdd(remote: RemoteBuffer, value: bigint | number, options?: TransferOptions): Promise<bigint> {
+    return this.#atomic('fetchAdd', FETCH_ADD, remote, () => [parseOperand('value', value), 0n], options);
+  }
+
+  /** Stores `desired` in a 64-bit integer of the peer's if that is `expected`, and resolves with its old value, signed. */
+  compareSwap(
+    remote: RemoteBuffer,
+    expected: bigint | number,
+    desired: bigint | number,
+    options?: TransferOptions,
+  ): Promise<bigint> {
+    const operands = (): Operands => [parseOperand('expected', expected), parseOperand('desired', desired)];
+    return this.#atomic('compareSwap', COMPARE_SWAP, remote, operands, options);
   }
 
   /** Sends all of `buffer` to the peer's next `recv`, and waits for one if there is none. */
-  send(buffer: ArrayBufferView): Promise<void> {
-    return new Promise((resolve, reject) => this.#submit(SEND, buffer, 0, 0, resolve, reject));
+  send(buffer: ArrayBufferView, options?: WaitOptions): Promise<void> {
+    return new Promise((resolve, reject) => {
+      const patience = patienceOf('send', options);
+      this.#submit(SEND, Span.of('buffer', buffer), patience, () => resolve(), reject);
+    });
   }
 
   /** Receives one message, and resolves with its size in bytes. It may be called before `connect`. */
-  recv(buffer: ArrayBufferView): Promise<number> {
+  recv(buffer: ArrayBufferView, options?: WaitOptions): Promise<number> {
     return new Promise((resolve, reject) => {
-      const connection = this.#connection;
-      connection.requireUsable();
-      const lease = connection.adapter.leases.open(Span.of('buffer', buffer), 'sink', connection.copiesByPointer);
-      connection.submit(new Operation(lease, resolve, reject), true);
+      const patience = patienceOf('recv', options);
+      this.#submit(RECEIVE, Span.of('buffer', buffer), patience, resolve, reject);
+    });
+  }
+
+  /** Resolves once the peer's NIC has answered. It is a write of no bytes, so it needs no key and no receive. */
+  ping(options?: WaitOptions): Promise<void> {
+    return new Promise((resolve, reject) => {
+      this.#submit(RDMA_WRITE, EMPTY_SPAN, patienceOf('ping', options), () => resolve(), reject);
     });
   }
 
@@ -70,42 +102,92 @@ export class QueuePair {
     this.close();
   }
 
-  #transfer(opcode: number, buffer: ArrayBufferView, remote: RemoteBuffer, options?: TransferOptions): Promise<void> {
+  #transfer(
+    caller: string,
+    opcode: number,
+    buffer: ArrayBufferView,
+    remote: RemoteBuffer,
+    options: TransferOptions | undefined,
+  ): Promise<void> {
     return new Promise((resolve, reject) => {
-      const given = knownOptions(opcode === RDMA_READ ? 'read' : 'write', options, ['remoteOffset']);
+      const given = knownOptions(caller, options, TRANSFER_OPTIONS);
       const offset = integer('remoteOffset', given.remoteOffset ?? 0, 0);
-      const { rkey, remoteAddress, length } = parseRemote(remote);
-      requireView('buffer', buffer);
-      const bytes = byteLengthOf(buffer);
-      if (offset + bytes > length) {
-        throw new RdmaError(
-          'ERR_OUT_OF_RANGE',
-          `${bytes} bytes at offset ${offset} do not fit in the remote buffer of ${length} bytes. ` +
-            'Pass a subarray or a smaller remoteOffset, or have the peer register more.',
-        );
+      const target = parseRemote(remote);
+      const patience = Patience.of(caller, given);
+      // Last, since a getter of the other arguments could free the buffer.
+      const span = Span.of('buffer', buffer);
+      this.#submit(opcode, span, patience, () => resolve(), reject, locate(target, offset, span.bytes), target.rkey);
+    });
+  }
+
+  #atomic(
+    caller: string,
+    opcode: number,
+    remote: RemoteBuffer,
+    parseOperands: () => Operands,
+    options: TransferOptions | undefined,
+  ): Promise<bigint> {
+    return new Promise((resolve, reject) => {
+      const given = knownOptions(caller, options, TRANSFER_OPTIONS);
+      const offset = integer('remoteOffset', given.remoteOffset ?? 0, 0);
+      const target = parseRemote(remote);
+      const address = locate(target, offset, ATOMIC_BYTES);
+      if (address % ATOMIC_BYTES !== 0) {
+        throw invalid('remote.remoteAddress + remoteOffset', `a multiple of ${ATOMIC_BYTES}`, address);
       }
-      this.#submit(opcode, buffer, remoteAddress + offset, rkey, resolve, reject);
+      const operands = parseOperands();
+      const patience = Patience.of(caller, given);
+      const old = new BigInt64Array(1);
+      this.#submit(
+        opcode,
+        Span.of('result', old),
+        patience,
+        () => resolve(old[0]),
+        reject,
+        address,
+        target.rkey,
+        operands,
+      );
     });
   }
 
   #submit(
     opcode: number,
-    buffer: ArrayBufferView,
-    remoteAddress: number,
-    rkey: number,
-    resolve: () => void,
+    span: Span,
+    patience: Patience | undefined,
+    resolve: (bytes: number) => void,
     reject: (error: RdmaError) => void,
+    remoteAddress: number = 0,
+    rkey: number = 0,
+    operands: Operands | undefined = undefined,
   ): void {
     const connection = this.#connection;
     connection.requireReadyFor(opcode);
-    const reads = opcode === RDMA_READ;
-    const lease = connection.adapter.leases.open(
-      Span.of('buffer', buffer),
-      reads ? 'sink' : 'source',
-      reads && connection.copiesByPointer,
-    );
-    connection.submit(new Operation(lease, () => resolve(), reject, opcode, remoteAddress, rkey), false);
+    const fills = opcode !== RDMA_WRITE && opcode !== SEND;
+    const lease = connection.adapter.leases.open(span, fills ? 'sink' : 'source', fills && connection.copiesByPointer);
+    connection.submit(new Operation(lease, resolve, reject, opcode, remoteAddress, rkey, operands), patience);
   }
+}
+
+function patienceOf(caller: string, options: WaitOptions | undefined): Patience | undefined {
+  return options === undefined ? undefined : Patience.of(caller, knownOptions(caller, options, WAIT_OPTIONS));
+}
+
+/** Signed or unsigned, since the bits are the same. */
+function parseOperand(name: string, value: unknown): bigint {
+  if (Number.isSafeInteger(value)) return BigInt(value as number);
+  if (typeof value === 'bigint' && value >= -(2n ** 63n) && value < 2n ** 64n) return value;
+  throw invalid(name, 'a bigint that fits in 64 bits, or a safe integer,', value);
+}
+
+/** The NIC's address for `bytes` at `offset` in the remote buffer. */
+function locate({ remoteAddress, length }: RemoteBuffer, offset: number, bytes: number): number {
+  if (offset + bytes <= length) return remoteAddress + offset;
+  throw new RdmaError(
+    'ERR_OUT_OF_RANGE',
+    `${bytes} bytes at offset ${offset} do not fit in the remote buffer of ${length} bytes. ` +
+      'Pass a subarray or a smaller remoteOffset, or have the peer register more.',
+  );
 }
 
 function parseRemote(remote: RemoteBuffer): RemoteBuffer {

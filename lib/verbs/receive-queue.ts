@@ -1,5 +1,6 @@
 import { Fifo } from '../base/fifo.js';
 import type { NativeQueuePair } from './addon.js';
+import { Backlog } from './backlog.js';
 import type { Leases } from './leases.js';
 import type { Operation } from './operation.js';
 import { addRequest, chainIsFull, MORE_FOLLOWS, postReceives } from './work-requests.js';
@@ -14,7 +15,7 @@ export class ReceiveQueue {
   readonly #pair: NativeQueuePair;
   readonly #leases: Leases;
   readonly #depth: number;
-  readonly #backlog = new Fifo<Operation>();
+  readonly #backlog = new Backlog<Operation>();
   readonly #posted = new Fifo<Operation>();
   #messageLimit = 0;
   #barrier: Operation | undefined;
@@ -29,8 +30,12 @@ export class ReceiveQueue {
     return this.#posted.peek();
   }
 
-  operations(): Operation[] {
-    return [...this.#posted.toArray(), ...this.#backlog.toArray()];
+  get length(): number {
+    return this.#posted.length + this.#backlog.length;
+  }
+
+  operations(mostWaiting?: number): Operation[] {
+    return [...this.#posted.toArray(), ...this.#backlog.toArray(mostWaiting)];
   }
 
   /** Nothing is posted before the peer's limit is known. */
@@ -60,6 +65,12 @@ export class ReceiveQueue {
     return true;
   }
 
+  /** Takes out an operation that was not posted. */
+  withdraw(operation: Operation): void {
+    this.#backlog.remove(operation);
+    if (this.#messageLimit > 0) this.#post();
+  }
+
   takeAll(): Operation[] {
     return [...this.#posted.drain(), ...this.#backlog.drain()];
   }
@@ -71,6 +82,7 @@ export class ReceiveQueue {
       if (state === 'later') break;
       this.#backlog.shift();
       if (state === 'rejected') continue;
+      operation.posted = true;
       this.#posted.push(operation);
       if (operation.lease.bytes > this.#messageLimit) this.#barrier = operation;
       this.#addChunk(operation);

@@ -8,6 +8,7 @@ import type { Span } from '../memory/span.js';
 import { bufferOf, byteLengthOf, byteOffsetOf, extentOf } from '../memory/views.js';
 import { type NativeContext, type NativeMemoryRegion, verbs } from './addon.js';
 import type { DeviceStats } from './counters.js';
+import { freshNicAddress } from './grant-addresses.js';
 import { accessFlags, type KeyIssuer, NicKey } from './key.js';
 import { pinning } from './memlock.js';
 import type { LocalPort } from './port-choice.js';
@@ -50,6 +51,10 @@ export class Registrations implements Registrar {
 
   registerRange(address: number, bytes: number, access: RemoteAccess): NicKey {
     return this.#register('a pool region', address, address, bytes, access).key;
+  }
+
+  registerGrant(address: number, bytes: number, access: RemoteAccess): NicKey {
+    return this.#register('a grant', address, address, bytes, access, freshNicAddress(address, bytes)).key;
   }
 
   registerView(view: ArrayBufferView, access: RemoteAccess): ViewKey {
@@ -124,14 +129,19 @@ export class Registrations implements Registrar {
     address: number,
     bytes: number,
     access: RemoteAccess,
+    nicAddress?: number,
   ): ViewKey {
     const { pageSize } = core();
     const pinned = roundUp(address + bytes, pageSize) - roundDown(address, pageSize);
     if (pinned > this.regionLimit) throw tooLargeForRegion(bytes, this.regionLimit);
     const flags = accessFlags(access, this.#atomics);
-    const region = this.pin(what, pinned, () => new (verbs().MemoryRegion)(this.#context, flags, target, bytes));
+    const region = this.pin(
+      what,
+      pinned,
+      () => new (verbs().MemoryRegion)(this.#context, flags, target, bytes, nicAddress),
+    );
     this.#counters.registrations++;
-    const key = new NicKey(this.#issuer, access, region.lkey, region.rkey, region.address, () => {
+    const key = new NicKey(this.#issuer, access, region.lkey, region.rkey, nicAddress ?? region.address, () => {
       region.close();
       this.#counters.deregistrations++;
     });

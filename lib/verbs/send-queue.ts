@@ -1,5 +1,6 @@
 import { Fifo } from '../base/fifo.js';
 import type { NativeQueuePair } from './addon.js';
+import { Backlog } from './backlog.js';
 import type { Leases } from './leases.js';
 import type { Operation } from './operation.js';
 import {
@@ -11,19 +12,20 @@ import {
   SEND,
   SEND_WITH_IMMEDIATE,
   SIGNALLED,
+  setOperands,
   setOperation,
 } from './work-requests.js';
 
 /** Every request is signalled and they complete in order, so an id only tells the two queues apart. */
 export const SEND_ID = 1;
 
-/** Writes, reads and sends in the order of their calls: cut to the message limit, and held back beyond the depth. */
+/** Writes, reads, atomics and sends in the order of their calls: cut to the message limit, and held back beyond the depth. */
 export class SendQueue {
   readonly #pair: NativeQueuePair;
   readonly #leases: Leases;
   readonly #depth: number;
   /** The first may be partly posted. */
-  readonly #backlog = new Fifo<Operation>();
+  readonly #backlog = new Backlog<Operation>();
   readonly #inFlight = new Fifo<Operation>();
   #inlineBytes: number;
   #messageLimit = 0;
@@ -46,8 +48,12 @@ export class SendQueue {
     return this.#inFlight.peek() ?? this.#backlog.peek();
   }
 
-  operations(): Operation[] {
-    return [...this.#inFlight.toArray(), ...this.#backlog.toArray()];
+  get length(): number {
+    return this.#inFlight.length + this.#backlog.length;
+  }
+
+  operations(mostWaiting?: number): Operation[] {
+    return [...this.#inFlight.toArray(), ...this.#backlog.toArray(mostWaiting)];
   }
 
   start(messageLimit: number): void {
@@ -64,6 +70,12 @@ export class SendQueue {
   complete(): void {
     if (++this.#completed === this.#inFlight.peek()?.lastRequest) this.#inFlight.shift()?.finish(this.#leases);
     if (this.#backlog.length > 0) this.#post();
+  }
+
+  /** Takes out an operation that was not posted. */
+  withdraw(operation: Operation): void {
+    this.#backlog.remove(operation);
+    this.#post();
   }
 
   takeAll(): Operation[] {
@@ -83,13 +95,15 @@ export class SendQueue {
 
   /** Returns whether that was the last. */
   #addChunk(operation: Operation): boolean {
-    const { lease, progress } = operation;
-    const length = Math.min(lease.bytes - progress, this.#messageLimit);
+    const { lease, progress, operands } = operation;
+    const length = operands !== undefined ? lease.bytes : Math.min(lease.bytes - progress, this.#messageLimit);
     const last = progress + length === lease.bytes;
     const opcode = operation.opcode === SEND && !last ? SEND_WITH_IMMEDIATE : operation.opcode;
     const flags = lease.key === undefined && length > 0 ? SIGNALLED | INLINE : SIGNALLED;
     addRequest(SEND_ID, lease.address + progress, length, lease.key?.lkey ?? 0);
     setOperation(opcode, flags, operation.remoteAddress + progress, operation.rkey, MORE_FOLLOWS);
+    if (operands !== undefined) setOperands(operands[0], operands[1]);
+    operation.posted = true;
     operation.progress += length;
     operation.lastRequest = ++this.#posted;
     if (last) this.#inFlight.push(operation);

@@ -5,6 +5,13 @@ export const RDMA_WRITE = 0;
 export const SEND = 2;
 export const SEND_WITH_IMMEDIATE = 3;
 export const RDMA_READ = 4;
+export const COMPARE_SWAP = 5;
+export const FETCH_ADD = 6;
+/** Never in the table, since a receive has no opcode. */
+export const RECEIVE = 128;
+
+/** The size and the alignment of what an atomic works on. */
+export const ATOMIC_BYTES = 8;
 
 export const SIGNALLED = 2;
 export const INLINE = 8;
@@ -13,9 +20,10 @@ export const INLINE = 8;
 export const MORE_FOLLOWS = 0x6d6f7265;
 
 export const LONGEST_CHAIN = 64;
-const ROW = 9;
+const ROW = 11;
 
 const table = new Float64Array(LONGEST_CHAIN * ROW);
+const integers = new BigInt64Array(table.buffer);
 let rows = 0;
 
 export function chainIsFull(): boolean {
@@ -44,6 +52,13 @@ export function setOperation(
   table[at + 6] = remoteAddress;
   table[at + 7] = rkey;
   table[at + 8] = immediate;
+}
+
+/** Completes an atomic that was added last. `compareOrAdd` is what a fetch-add adds, or a compare-swap expects. */
+export function setOperands(compareOrAdd: bigint, swap: bigint): void {
+  const at = (rows - 1) * ROW;
+  integers[at + 9] = compareOrAdd;
+  integers[at + 10] = swap;
 }
 
 function takeRows(): number {

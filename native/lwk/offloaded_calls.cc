@@ -37,9 +37,9 @@ Answer Boot(int delegator, void* base, size_t span, size_t bytes) {
   return {0, reinterpret_cast<uintptr_t>(partition)};
 }
 
-Answer Register(ibv_pd* pd, void* address, size_t bytes, unsigned access) {
+Answer Register(ibv_pd* pd, void* address, size_t bytes, unsigned access, uint64_t nic_address) {
   if (pd == nullptr) return {ENODEV};
-  const ibv_mr* region = ibv_reg_mr(pd, address, bytes, access);
+  const ibv_mr* region = ibv_reg_mr_iova(pd, address, bytes, nic_address, access);
   return region == nullptr ? Failure() : Answer{0, reinterpret_cast<uintptr_t>(region), region->lkey, region->rkey};
 }
 
@@ -54,7 +54,7 @@ Answer Run(int delegator, ibv_pd* pd, const __u64* words) {
     case Call::kBoot:
       return Boot(delegator, address, bytes, words[3]);
     case Call::kRegister:
-      return Register(pd, address, bytes, static_cast<unsigned>(words[3]));
+      return Register(pd, address, bytes, static_cast<unsigned>(words[3]), words[4]);
     case Call::kDeregister:
       return ibv_dereg_mr(static_cast<ibv_mr*>(address)) == 0 ? Answer{} : Failure();
     case Call::kOpen:

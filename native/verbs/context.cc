@@ -29,8 +29,23 @@ void MakeNonBlocking(Napi::Env env, int fd) {
   Check(env, "fcntl", fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK));
 }
 
-bool ConcernsQueuePair(ibv_event_type type) {
-  return type == IBV_EVENT_QP_FATAL || type == IBV_EVENT_QP_REQ_ERR || type == IBV_EVENT_QP_ACCESS_ERR;
+// The number of the queue pair or port that an event is about, or the id of its completion queue.
+uint64_t SubjectOf(const ibv_async_event& event) {
+  switch (event.event_type) {
+    case IBV_EVENT_QP_FATAL:
+    case IBV_EVENT_QP_REQ_ERR:
+    case IBV_EVENT_QP_ACCESS_ERR:
+      return event.element.qp->qp_num;
+    case IBV_EVENT_CQ_ERR:
+      return reinterpret_cast<uintptr_t>(event.element.cq->cq_context);
+    case IBV_EVENT_PORT_ACTIVE:
+    case IBV_EVENT_PORT_ERR:
+    case IBV_EVENT_LID_CHANGE:
+    case IBV_EVENT_GID_CHANGE:
+      return event.element.port_num;
+    default:
+      return 0;
+  }
 }
 
 }  // namespace
@@ -149,12 +164,12 @@ Napi::Value Context::TakeNotification(const Napi::CallbackInfo& info) {
 Napi::Value Context::TakeEvent(const Napi::CallbackInfo& info) {
   ibv_async_event event{};
   if (ibv_get_async_event(domain()->context, &event) != 0) return info.Env().Undefined();
-  const uint32_t queue_pair = ConcernsQueuePair(event.event_type) ? event.element.qp->qp_num : 0;
+  const uint64_t subject = SubjectOf(event);
   ibv_ack_async_event(&event);
   Napi::Object result = Napi::Object::New(info.Env());
   result.Set("type", static_cast<int>(event.event_type));
   result.Set("text", ibv_event_type_str(event.event_type));
-  result.Set("queuePair", queue_pair);
+  result.Set("subject", static_cast<double>(subject));
   return result;
 }
 

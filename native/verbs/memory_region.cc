@@ -2,6 +2,8 @@
 
 #include <dlfcn.h>
 
+#include <atomic>
+
 #include "common/values.h"
 #include "verbs/context.h"
 
@@ -18,7 +20,29 @@ std::shared_ptr<void> HoldBackingStore(const Napi::Value& view) {
   return get(view.IsDataView() ? view.As<Napi::DataView>().ArrayBuffer() : view.As<Napi::TypedArray>().ArrayBuffer());
 }
 
+// Node unloads an addon with the last worker that uses it, and its variables would then start again.
+bool StayLoaded() {
+  Dl_info self{};
+  return dladdr(reinterpret_cast<void*>(&StayLoaded), &self) != 0 &&
+         dlopen(self.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE) != nullptr;
+}
+
 }  // namespace
+
+Napi::Value TakeNicAddresses(const Napi::CallbackInfo& info) {
+  // Above every pointer, by which other regions go, and within JavaScript's safe integers.
+  static std::atomic<uint64_t> next{uint64_t{1} << 48};
+  constexpr uint64_t kEnd = uint64_t{1} << 53;
+  static const bool stays = StayLoaded();
+  if (!stays) ThrowErrno(info.Env(), "dlopen", ENOENT);
+
+  const uint64_t bytes = ToUnsigned(info[0]);
+  uint64_t start = next.load();
+  do {
+    if (start + bytes >= kEnd) return info.Env().Undefined();
+  } while (!next.compare_exchange_weak(start, start + bytes));
+  return Napi::Number::New(info.Env(), static_cast<double>(start));
+}
 
 Napi::Function MemoryRegion::Define(Napi::Env env) {
   return DefineClass(
@@ -26,7 +50,7 @@ Napi::Function MemoryRegion::Define(Napi::Env env) {
       {InstanceMethod<&MemoryRegion::ReleaseView>("releaseView"), InstanceMethod<&MemoryRegion::Close>("close")});
 }
 
-// Takes (context, access, view) or (context, access, address, length).
+// Takes (context, access, view) or (context, access, address, length), and then the NIC's address if it differs.
 MemoryRegion::MemoryRegion(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   const std::shared_ptr<Domain> domain = ToWrapper<Context>(info[0]).domain();
   const auto access = ToUnsigned<unsigned>(info[1]);
@@ -34,8 +58,10 @@ MemoryRegion::MemoryRegion(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   const std::span<std::byte> memory = is_view ? ToSpan(info[2]) : std::span(ToPointer(info[2]), ToUnsigned(info[3]));
   if (is_view) backing_store_ = HoldBackingStore(info[2]);
 
-  region_.reset(Check(info.Env(), "ibv_reg_mr", ibv_reg_mr(domain->pd, memory.data(), memory.size(), access)),
-                [domain](ibv_mr* region) { ibv_dereg_mr(region); });
+  ibv_mr* made = info[4].IsUndefined()
+                     ? ibv_reg_mr(domain->pd, memory.data(), memory.size(), access)
+                     : ibv_reg_mr_iova(domain->pd, memory.data(), memory.size(), ToUnsigned(info[4]), access);
+  region_.reset(Check(info.Env(), "ibv_reg_mr", made), [domain](ibv_mr* region) { ibv_dereg_mr(region); });
 
   Napi::Object self = info.This().As<Napi::Object>();
   self.Set("lkey", region_->lkey);

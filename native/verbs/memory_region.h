@@ -7,6 +7,9 @@
 
 namespace prereg {
 
+// Takes a size, and returns the start of that many NIC addresses that no thread has had, or nothing if none are left.
+Napi::Value TakeNicAddresses(const Napi::CallbackInfo& info);
+
 // One ibv_reg_mr, of a range of addresses or of a view. A view's memory is held for as long as the NIC may use it.
 class MemoryRegion : public Napi::ObjectWrap<MemoryRegion> {
  public:

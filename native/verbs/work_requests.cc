@@ -9,6 +9,7 @@ namespace {
 
 struct Row {
   double id, address, length, lkey, opcode, flags, remote_address, rkey, immediate;
+  uint64_t compare_add, swap;  // a double would lose their low bits
 };
 
 void FillOperation(ibv_recv_wr&, const Row&) {}
@@ -17,7 +18,13 @@ void FillOperation(ibv_send_wr& request, const Row& row) {
   request.opcode = static_cast<ibv_wr_opcode>(row.opcode);
   request.send_flags = static_cast<unsigned>(row.flags);
   request.imm_data = htobe32(static_cast<uint32_t>(row.immediate));
-  request.wr.rdma = {static_cast<uint64_t>(row.remote_address), static_cast<uint32_t>(row.rkey)};
+  const auto remote_address = static_cast<uint64_t>(row.remote_address);
+  const auto rkey = static_cast<uint32_t>(row.rkey);
+  if (request.opcode == IBV_WR_ATOMIC_FETCH_AND_ADD || request.opcode == IBV_WR_ATOMIC_CMP_AND_SWP) {
+    request.wr.atomic = {remote_address, row.compare_add, row.swap, rkey};
+  } else {
+    request.wr.rdma = {remote_address, rkey};
+  }
 }
 
 }  // namespace

@@ -7,7 +7,7 @@ import { SIGNALLED } from '../../dist/verbs/work-requests.js';
 function makeWire(stock) {
   const completions = [];
   const postSends = (table, count) => {
-    for (let row = 0; row < count; row++) if (table[row * 9 + 5] & SIGNALLED) completions.push(table[row * 9]);
+    for (let row = 0; row < count; row++) if (table[row * 11 + 5] & SIGNALLED) completions.push(table[row * 11]);
   };
   const wire = new Wire({ postSends, close() {} }, 256, stock);
   return {
