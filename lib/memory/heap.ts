@@ -34,6 +34,8 @@ export class Heap implements ExtentOwner {
   readonly backing: Backing;
   readonly maxSize: number;
   readonly grants = new Grants();
+  /** Called while the memory and the keys are still there. */
+  readonly beforeClose = new Set<() => void>();
   closed = false;
   preregisteredBytes = 0;
 
@@ -146,6 +148,7 @@ export class Heap implements ExtentOwner {
 
   close(): void {
     if (this.closed) return;
+    for (const listener of this.beforeClose) listener();
     this.#sweep();
     this.closed = true;
     this.grants.revokeAll();
