@@ -18,8 +18,9 @@ export interface Benchmark {
   readonly name: string;
   /** What is timed. It heads the table and the help. */
   readonly title: string;
-  /** Its `variants` are all that there are. */
   readonly defaults: Settings;
+  /** Those that run only when they are named. */
+  readonly extraVariants?: readonly string[];
   /** The ratios that the table shows. */
   readonly speedUps: readonly { readonly of: string; readonly over: string }[];
   /** Whether it runs as the ranks of a job. */

@@ -30,7 +30,12 @@ function parseOneSize(text: string, elementBytes: number): number {
   return bytes;
 }
 
-export function parseSettings(flags: Flags, defaults: Settings, elementBytes: number = 1): Settings {
+export function parseSettings(
+  flags: Flags,
+  defaults: Settings,
+  elementBytes: number = 1,
+  extraVariants: readonly string[] = [],
+): Settings {
   const { sizes, variants, iterations, ranks, transport } = flags;
   return {
     sizes:
@@ -40,7 +45,7 @@ export function parseSettings(flags: Flags, defaults: Settings, elementBytes: nu
     variants:
       variants === undefined
         ? defaults.variants
-        : parseList(variants, (name) => oneOf('--variants', name, defaults.variants)),
+        : parseList(variants, (name) => oneOf('--variants', name, [...defaults.variants, ...extraVariants])),
     iterations:
       iterations === undefined ? defaults.iterations : parseCount('--iterations', iterations, 1, MOST_ITERATIONS),
     ranks: ranks === undefined ? undefined : parseCount('--ranks', ranks, 2, MOST_LOCAL_RANKS),

@@ -57,7 +57,7 @@ function wasLaunched(): boolean {
 }
 
 async function runBenchmark(benchmark: Benchmark, flags: Flags & { json?: boolean }): Promise<void> {
-  const settings = parseSettings(flags, benchmark.defaults, benchmark.elementBytes);
+  const settings = parseSettings(flags, benchmark.defaults, benchmark.elementBytes, benchmark.extraVariants);
   if (benchmark.parallel && !wasLaunched()) {
     const command = [process.execPath, ...process.argv.slice(1)];
     process.exitCode = await runLocalJob({ size: settings.ranks ?? DEFAULT_RANKS, command });
@@ -72,11 +72,12 @@ export function addBenchCommand(program: Command): void {
   for (const benchmark of BENCHMARKS) {
     const { sizes, variants, iterations } = benchmark.defaults;
     const sizeRange = `${formatSize(sizes[0])} to ${formatSize(sizes[sizes.length - 1])}`;
+    const extras = benchmark.extraVariants === undefined ? '' : `, or ${benchmark.extraVariants.join(',')}`;
     const command = bench
       .command(benchmark.name)
       .description(benchmark.title.replace(/^./, (first) => first.toLowerCase()))
       .option('--sizes <list>', `buffer sizes, such as 4KiB,2MiB (default: ${sizeRange})`)
-      .option('--variants <list>', `some of ${variants.join(',')} (default: all)`)
+      .option('--variants <list>', `some of ${variants.join(',')} (default: all)${extras}`)
       .option('--iterations <n>', `timed batches of each variant at each size (default: ${iterations})`)
       .option('--json', 'print one JSON object, and all else on standard error')
       .action((flags: Flags) => runBenchmark(benchmark, flags));

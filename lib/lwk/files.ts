@@ -2,75 +2,146 @@ import { isAbsolute } from 'node:path';
 import { integer, invalid, show } from '../base/arguments.js';
 import { core } from '../base/core-addon.js';
 import { hasCode, native, RdmaError } from '../base/errors.js';
-import { Fifo } from '../base/fifo.js';
-import { GiB, MiB, roundDown } from '../base/size.js';
+import type { Patience } from '../base/patience.js';
+import { GiB, MiB } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
-import type { Extent } from '../memory/extent.js';
 import type { Heap } from '../memory/heap.js';
 import type { Mapping } from '../memory/pool.js';
-import { byteLengthOf, byteOffsetOf, detachedError, requireView } from '../memory/views.js';
-import { MOST_IN_FLIGHT, type Offloader } from './offloader.js';
+import { Span } from '../memory/span.js';
+import { byteLengthOf, detachedError } from '../memory/views.js';
+import { Bounces } from './bounces.js';
+import type { Offloader } from './offloader.js';
+import { Recall } from './recall.js';
 
 const LARGEST_BOUNCE = 4 * MiB;
 const LONGEST_PATH = 4095;
+const MOST_LISTED = 8;
 
 type Transfer = 'read' | 'write';
 
 /** Moves up to `bytes` at `address`, which is `done` bytes into the transfer, and says how many it moved. */
 type Step = (address: number, bytes: number, done: number) => Promise<number>;
 
-/** Files that the proxy has open. Only LWK addresses reach it, so all else is copied through the partition. */
+/**
+ * Files that the proxy has open. Only LWK addresses reach it, so all else is copied through the partition. So is the
+ * buffer of a call that may be given up: the proxy cannot be called back, and must then be at work on the copy alone.
+ */
 export class Files {
   readonly #heap: Heap;
   readonly #offloader: Offloader;
-  /** The calls at work on each descriptor. */
+  readonly #bounces: Bounces;
+  /** The calls at work on each descriptor, also those that were given up. */
   readonly #open = new Map<number, Set<Promise<unknown>>>();
-  /** How many copies are at work. The rest wait their turn. */
-  #bounces = 0;
-  readonly #waiting = new Fifo<() => void>();
+  /** Describes each call whose caller still waits. */
+  readonly #awaited = new Set<() => string>();
 
   constructor(heap: Heap, offloader: Offloader) {
     this.#heap = heap;
     this.#offloader = offloader;
+    this.#bounces = new Bounces(heap, offloader);
   }
 
-  async open(path: string, flags: number, mode: number): Promise<number> {
+  async open(path: string, flags: number, mode: number, patience: Patience | undefined): Promise<number> {
     if (typeof path !== 'string' || path === '' || path.includes('\0')) throw invalid('path', 'a path', path);
     // The proxy's working directory is the one that we had at boot.
     const text = Buffer.from(`${isAbsolute(path) ? '' : `${native(() => process.cwd())}/`}${path}\0`);
     if (text.length > LONGEST_PATH + 1) throw invalid('path', `a path of at most ${LONGEST_PATH} bytes`, path);
-    try {
-      const [fd] = await this.#withBounce(PAGE, ({ address }) => {
+    let opening: Promise<number> | undefined;
+    const work = async (recall: Recall | undefined): Promise<number> => {
+      const [fd] = await this.#bounces.lend(PAGE, recall, ({ address }) => {
         core().copy(address, 0, text, 0, text.length);
-        return this.#offloader.call(['open', address, 0, flags, mode]);
+        return this.#offloader.call(['open', address, 0, flags, mode], recall);
       });
+      return fd;
+    };
+    try {
+      const fd = await this.#attend(
+        () => `open of ${JSON.stringify(path)}`,
+        patience,
+        (recall) => {
+          opening = work(recall);
+          return opening;
+        },
+      );
       this.#open.set(fd, new Set());
       return fd;
     } catch (thrown) {
+      // One that was given up may still succeed, and nobody would know its descriptor.
+      opening?.then((fd) => this.#offloader.call(['close', 0, 0, fd])).catch(() => {});
       if (!hasCode(thrown, 'ERR_SYSTEM')) throw thrown;
       throw new RdmaError(thrown.code, `${thrown.message}, for ${JSON.stringify(path)}`, thrown);
     }
   }
 
-  transfer(call: Transfer, fd: number, target: ArrayBufferView | Mapping, position: number): Promise<number> {
+  async transfer(
+    call: Transfer,
+    fd: number,
+    target: ArrayBufferView | Mapping,
+    position: number,
+    patience: Patience | undefined,
+  ): Promise<number> {
     const calls = this.#callsOn(fd);
-    const step: Step = async (address, bytes, done) =>
-      (await this.#offloader.call([call, address, bytes, fd, position < 0 ? -1 : position + done]))[0];
-    if (!ArrayBuffer.isView(target)) return track(calls, direct(call, ...this.#locate(target), step));
-    const extent = requireView('buffer', target);
-    if (extent?.owner !== this.#heap) {
-      const copied = pinned(extent, () => this.#copied(call, target, step));
-      return track(calls, copied);
+    const span = ArrayBuffer.isView(target) ? this.#spanOfView(target) : this.#spanOfMapping(target);
+    const work = (recall: Recall | undefined): Promise<number> => {
+      const step: Step = async (address, bytes, done) =>
+        (await this.#offloader.call([call, address, bytes, fd, position < 0 ? -1 : position + done], recall))[0];
+      const inPlace = span.extent?.owner === this.#heap && recall === undefined;
+      return track(calls, inPlace ? direct(call, span, step) : this.#copied(call, span, step, recall));
+    };
+    span.pin();
+    try {
+      return await this.#attend(() => `${call} of ${span.bytes} bytes on descriptor ${fd}`, patience, work);
+    } finally {
+      span.unpin();
     }
-    return track(calls, direct(call, extent, extent.address + byteOffsetOf(target), byteLengthOf(target), step));
   }
 
-  /** Waits for the calls at work on it, or its number could go to another file under them. */
-  async close(fd: number): Promise<void> {
+  /** Waits for the calls at work on it, or its number could go to another file under them. It is never withdrawn. */
+  async close(fd: number, patience: Patience | undefined): Promise<void> {
     const calls = this.#callsOn(fd);
     this.#open.delete(fd);
-    await Promise.allSettled(calls);
-    await this.#offloader.call(['close', 0, 0, fd]);
+    const work = async (recall: Recall | undefined): Promise<void> => {
+      if (recall !== undefined) recall.reachedProxy = true;
+      await Promise.allSettled(calls);
+      await this.#offloader.call(['close', 0, 0, fd]);
+    };
+    await this.#attend(() => `close of descriptor ${fd}`, patience, work);
+  }
+
+  /** Waits for `work` for as long as the caller will. */
+  #attend<T>(
+    describe: () => string,
+    patience: Patience | undefined,
+    work: (recall: Recall | undefined) => Promise<T>,
+  ): Promise<T> {
+    return new Promise((resolve, reject) => {
+      const recall = patience && new Recall();
+      const working = work(recall);
+      this.#awaited.add(describe);
+      this.#offloader.setAwaited(true);
+      const leave = (): void => {
+        stopWatching?.();
+        this.#awaited.delete(describe);
+        this.#offloader.setAwaited(this.#awaited.size > 0);
+      };
+      const giveUp = (error: RdmaError): void => {
+        recall?.giveUp(error);
+        leave();
+        reject(error);
+      };
+      const stopWatching = patience?.watch(() => this.#listPending(recall?.reachedProxy === true), giveUp);
+      working.then(resolve, reject).then(leave);
+    });
+  }
+
+  #listPending(goesOn: boolean): string {
+    const items: string[] = [];
+    for (const describe of this.#awaited) if (items.push(describe()) === MOST_LISTED) break;
+    if (this.#awaited.size > items.length) items.push(`${this.#awaited.size - items.length} more`);
+    const fate = goesOn
+      ? 'It cannot be recalled, and may still take effect on the file.'
+      : 'It had not reached the proxy, and has no effect.';
+    return `Pending on the LWK: ${items.join(', ')}. ${fate}`;
   }
 
   #callsOn(fd: number): Set<Promise<unknown>> {
@@ -80,13 +151,19 @@ export class Files {
     return calls;
   }
 
-  #locate(mapping: Mapping): [Extent, number, number] {
+  #spanOfView(view: ArrayBufferView): Span {
+    const span = Span.of('buffer', view);
+    // Another pool may close during the call, and only the view then holds its memory.
+    return span.extent?.owner === this.#heap ? span : new Span(view, 0, byteLengthOf(view), span.extent);
+  }
+
+  #spanOfMapping(mapping: Mapping): Span {
     if (typeof mapping !== 'object' || mapping === null) throw invalid('buffer', 'a typed array or a mapping', mapping);
     const address = integer('buffer.address', mapping.address, 0);
     const length = integer('buffer.length', mapping.length, 0);
     const extent = this.#heap.find(address);
     if (extent !== undefined && address >= extent.address && address + length <= extent.address + extent.length) {
-      return [extent, address, length];
+      return new Span(address, 0, length, extent);
     }
     throw new RdmaError(
       'ERR_OUT_OF_RANGE',
@@ -94,50 +171,20 @@ export class Files {
     );
   }
 
-  #copied(call: Transfer, view: ArrayBufferView, step: Step): Promise<number> {
-    const bytes = byteLengthOf(view);
-    return this.#withBounce(Math.min(bytes, LARGEST_BOUNCE), ({ address, bytes: room }) =>
+  #copied(call: Transfer, { base, offset, bytes }: Span, step: Step, recall: Recall | undefined): Promise<number> {
+    return this.#bounces.lend(Math.min(bytes, LARGEST_BOUNCE), recall, ({ address, bytes: room }) =>
       repeat(call, bytes, room, async (length, done) => {
         // Closing takes the bounce buffer's address away.
         this.#offloader.requireAlive();
-        if (call === 'write' && !core().copy(address, 0, view, done, length)) throw detachedError();
+        recall?.requireWanted();
+        if (call === 'write' && !core().copy(address, 0, base, offset + done, length)) throw detachedError();
         const moved = await step(address, length, done);
         this.#heap.requireOpen();
-        if (call === 'read' && !core().copy(view, done, address, 0, moved)) throw detachedError();
+        recall?.requireWanted();
+        if (call === 'read' && !core().copy(base, offset + done, address, 0, moved)) throw detachedError();
         return moved;
       }),
     );
-  }
-
-  /** Runs `use` on an extent of `bytes`, or on a smaller one if that is all there is. */
-  async #withBounce<T>(bytes: number, use: (extent: Extent) => Promise<T>): Promise<T> {
-    let extent: Extent | undefined;
-    try {
-      for (extent = this.#tryBounce(bytes); extent === undefined; extent = this.#tryBounce(bytes)) {
-        await new Promise<void>((resolve) => this.#waiting.push(resolve));
-      }
-      this.#bounces++;
-      return await use(extent);
-    } finally {
-      this.#waiting.shift()?.();
-      if (extent !== undefined) {
-        this.#bounces--;
-        this.#heap.free(extent);
-      }
-    }
-  }
-
-  /** Returns nothing only if another copy is at work, whose end will make room. */
-  #tryBounce(bytes: number): Extent | undefined {
-    this.#offloader.requireAlive();
-    if (this.#bounces === MOST_IN_FLIGHT) return undefined;
-    // Copies may wait on a pipe for ever, so together they leave half of the partition to the program.
-    const share = roundDown(this.#heap.maxSize / (2 * MOST_IN_FLIGHT), PAGE);
-    for (let size = Math.min(bytes, share); size > PAGE; size = Math.ceil(size / 2)) {
-      const extent = this.#heap.tryAllocate(size, 'internal');
-      if (extent !== undefined) return extent;
-    }
-    return this.#bounces > 0 ? this.#heap.tryAllocate(PAGE, 'internal') : this.#heap.allocate(PAGE, 'internal');
   }
 }
 
@@ -164,17 +211,8 @@ async function repeat(
   return done;
 }
 
-function direct(call: Transfer, extent: Extent, address: number, bytes: number, step: Step): Promise<number> {
+function direct(call: Transfer, span: Span, step: Step): Promise<number> {
+  const address = span.address();
   // Linux moves a little under 2 GiB in one call.
-  return pinned(extent, () => repeat(call, bytes, GiB, (length, done) => step(address + done, length, done)));
-}
-
-/** Keeps pool memory from reuse, even if it is freed meanwhile. */
-async function pinned(extent: Extent | undefined, work: () => Promise<number>): Promise<number> {
-  extent?.pin();
-  try {
-    return await work();
-  } finally {
-    extent?.unpin();
-  }
+  return repeat(call, span.bytes, GiB, (length, done) => step(address + done, length, done));
 }

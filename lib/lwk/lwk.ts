@@ -1,5 +1,6 @@
 import { integer, knownOptions } from '../base/arguments.js';
 import { native } from '../base/errors.js';
+import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { Extent } from '../memory/extent.js';
 import type { Heap, PoolStats } from '../memory/heap.js';
 import { type Mapping, Pool, type Registration } from '../memory/pool.js';
@@ -24,7 +25,7 @@ export interface PhysicalRegion {
   physicalAddress: number | undefined;
 }
 
-export interface FileOptions {
+export interface FileOptions extends WaitOptions {
   /** In the file. If left out, the call takes the descriptor's position and moves it. */
   position?: number;
 }
@@ -56,22 +57,23 @@ export class Lwk extends Pool {
   }
 
   /** Has the proxy open a file, and resolves with a descriptor for `read`, `write` and `closeFile`. */
-  async open(path: string, flags: OpenFlags = 'r', mode: number = 0o666): Promise<number> {
-    return this.#files.open(path, parseOpenFlags(flags), integer('mode', mode, 0, 0o7777));
+  async open(path: string, flags: OpenFlags = 'r', mode: number = 0o666, options?: WaitOptions): Promise<number> {
+    return this.#files.open(path, parseOpenFlags(flags), integer('mode', mode, 0, 0o7777), patienceOf('open', options));
   }
 
   /** Resolves with the bytes read, which are fewer at the end of the file. LWK memory is filled without a copy. */
   async read(fd: number, buffer: ArrayBufferView | Mapping, options?: FileOptions): Promise<number> {
-    return this.#files.transfer('read', fd, buffer, positionOf('read', options));
+    return this.#files.transfer('read', fd, buffer, ...parseFileOptions('read', options));
   }
 
   /** Writes all of `buffer`, and resolves with its size. */
   async write(fd: number, buffer: ArrayBufferView | Mapping, options?: FileOptions): Promise<number> {
-    return this.#files.transfer('write', fd, buffer, positionOf('write', options));
+    return this.#files.transfer('write', fd, buffer, ...parseFileOptions('write', options));
   }
 
-  closeFile(fd: number): Promise<void> {
-    return this.#files.close(fd);
+  /** A timeout or an abort ends only the wait: the descriptor is still closed once its calls are done. */
+  async closeFile(fd: number, options?: WaitOptions): Promise<void> {
+    return this.#files.close(fd, patienceOf('closeFile', options));
   }
 
   override stats(): LwkStats {
@@ -111,7 +113,12 @@ export class OffloadingLwk extends Lwk {
   }
 }
 
-function positionOf(caller: string, options: FileOptions | undefined): number {
-  const { position } = knownOptions(caller, options, ['position']);
-  return position === undefined ? -1 : integer('position', position, 0, 2 ** 52);
+function patienceOf(caller: string, options: WaitOptions | undefined): Patience | undefined {
+  return Patience.of(caller, knownOptions(caller, options, WAIT_OPTIONS));
+}
+
+function parseFileOptions(caller: string, options: FileOptions | undefined): [number, Patience | undefined] {
+  const given = knownOptions(caller, options, ['position', ...WAIT_OPTIONS]);
+  const { position } = given;
+  return [position === undefined ? -1 : integer('position', position, 0, 2 ** 52), Patience.of(caller, given)];
 }

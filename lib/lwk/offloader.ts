@@ -2,10 +2,11 @@ import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
 import { core, type Watcher } from '../base/core-addon.js';
 import { closedError, native, RdmaError, toRdmaError } from '../base/errors.js';
-import { Fifo } from '../base/fifo.js';
 import type { NativeContext } from '../verbs/addon.js';
+import { Backlog, type Waiting } from '../verbs/backlog.js';
 import { lwkAddon, type NativePartition, type NativeProxy } from './addon.js';
 import { type Answer, CALLS, type Request } from './calls.js';
+import type { Recall } from './recall.js';
 import { UnmapQueue } from './unmap-queue.js';
 
 /** The proxy has one thread more, so that a registration never waits behind a file. */
@@ -22,7 +23,8 @@ export interface OffloadCounters {
   unmapOverflows: number;
 }
 
-interface PendingCall {
+interface PendingCall extends Waiting<PendingCall> {
+  readonly recall: Recall | undefined;
   readonly request: Request;
   resolve(answer: Answer): void;
   reject(error: RdmaError): void;
@@ -47,8 +49,9 @@ export class Offloader {
   readonly #exit: Watcher;
   readonly #message = new Float64Array(7);
   readonly #inFlight = new Map<number, PendingCall>();
-  readonly #backlog = new Fifo<PendingCall>();
+  readonly #backlog = new Backlog<PendingCall>();
   #ids = 0;
+  #awaited = true;
   #end: RdmaError | undefined;
   #onEnded: () => void = () => {};
 
@@ -87,12 +90,26 @@ export class Offloader {
     return answer;
   }
 
-  call(request: Request): Promise<Answer> {
+  /** With `recall`, it can be withdrawn until it is sent. */
+  call(request: Request, recall?: Recall): Promise<Answer> {
     return new Promise((resolve, reject) => {
       this.requireAlive();
-      this.#backlog.push({ request, resolve, reject });
+      recall?.requireWanted();
+      const pending: PendingCall = { request, recall, resolve, reject, ahead: undefined, behind: undefined };
+      this.#backlog.push(pending);
+      if (recall !== undefined) {
+        recall.withdraw = (error) => {
+          if (this.#backlog.remove(pending)) reject(error);
+        };
+      }
       this.#pump();
     });
+  }
+
+  /** Calls in flight keep Node alive only while somebody waits for one. */
+  setAwaited(awaited: boolean): void {
+    this.#awaited = awaited;
+    this.#updateKeepAlive();
   }
 
   stop(): void {
@@ -138,11 +155,16 @@ export class Offloader {
       const pending = this.#backlog.shift() as PendingCall;
       try {
         this.#inFlight.set(this.#send(pending.request, 0), pending);
+        if (pending.recall !== undefined) pending.recall.reachedProxy = true;
       } catch (thrown) {
         pending.reject(toRdmaError(thrown));
       }
     }
-    if (this.alive) this.#exit.keepAlive(this.#inFlight.size > 0);
+    this.#updateKeepAlive();
+  }
+
+  #updateKeepAlive(): void {
+    if (this.alive) this.#exit.keepAlive(this.#awaited && this.#inFlight.size > 0);
   }
 
   #collect(): void {

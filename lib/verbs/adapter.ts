@@ -2,6 +2,7 @@ import { core, type Watcher } from '../base/core-addon.js';
 import { closedError, native, type RdmaError } from '../base/errors.js';
 import { trace } from '../base/trace.js';
 import {
+  type DeviceEvent,
   type NativeCompletionQueue,
   type NativeContext,
   type NativeQueuePair,
@@ -11,18 +12,23 @@ import {
 import { CompletionChannel } from './completion-channel.js';
 import { brokenError } from './completion-errors.js';
 import { type DeviceStats, zeroCounters } from './counters.js';
+import { reactionTo } from './events.js';
 import { withLargestInline } from './inline-size.js';
 import { accessFlags, type KeyIssuer, type NicKey } from './key.js';
 import { Leases } from './leases.js';
 import type { LocalPort } from './port-choice.js';
+import { PortWatch } from './port-watch.js';
 import { Registrations } from './registrations.js';
 
-const DEVICE_FATAL = 8;
 /** What a work request takes in most drivers, for the message when the memlock limit refuses a queue. */
 const REQUEST_BYTES = 64;
 
 /** Whatever posts work to a device. */
 export interface Endpoint {
+  /** True of a lone queue pair. A link between ranks shares its queues, and finds an outage by its own probes. */
+  readonly standalone?: boolean;
+  /** Whether any operation waits. */
+  readonly busy: boolean;
   uses(key: NicKey): boolean;
   /** Handles the completions that have already arrived. */
   settle(): void;
@@ -48,6 +54,7 @@ export class Adapter implements KeyIssuer {
   readonly children = new Set<{ close(): void }>();
   closed = false;
   readonly #events: Watcher;
+  readonly #portWatch: PortWatch;
 
   constructor(local: LocalPort) {
     trace('opening %s port %d, GID %d (%s), MTU %d', local.name, local.port, local.gidIndex, local.gid, local.mtu);
@@ -63,6 +70,7 @@ export class Adapter implements KeyIssuer {
       throw thrown;
     }
     this.channel = channel;
+    this.#portWatch = new PortWatch(this.context, local, (error) => this.#failWaiting(error));
     this.registrations = new Registrations(this.context, local.limits, this, this.counters);
     this.leases = new Leases(this, this.registrations, this.counters);
   }
@@ -117,6 +125,7 @@ export class Adapter implements KeyIssuer {
     this.leases.close();
     this.registrations.flush();
     this.channel.close();
+    this.#portWatch.stop();
     this.#events.close();
     this.context.close();
   }
@@ -125,8 +134,42 @@ export class Adapter implements KeyIssuer {
     while (!this.closed) {
       const event = this.context.takeEvent();
       if (event === undefined) return;
-      if (event.type === DEVICE_FATAL) this.fail(brokenError(`The device reported "${event.text}".`));
-      for (const endpoint of this.endpoints) endpoint.onEvent(event.subject, event.text);
+      this.handle(event);
+    }
+  }
+
+  handle(event: DeviceEvent): void {
+    const { text, subject } = event;
+    const reaction = reactionTo(event, this.local.port);
+    trace('%s reports "%s" for %d: %s', this.local.name, text, subject, reaction);
+    const error = (): RdmaError => brokenError(`The device reported "${text}".`);
+    switch (reaction) {
+      case 'fail-device':
+        this.fail(error());
+        break;
+      case 'fail-queue-pair':
+        for (const endpoint of this.endpoints) endpoint.onEvent(subject, text);
+        break;
+      case 'fail-completion-queue':
+        this.channel.consumers.get(subject)?.fail(error());
+        break;
+      case 'fail-links':
+        for (const endpoint of this.endpoints) if (!endpoint.standalone) endpoint.fail(error());
+        break;
+      case 'check-port':
+        this.#portWatch.check();
+        break;
+      case 'ignore':
+        break;
+    }
+  }
+
+  /** An idle queue pair is left alone, since it works again if the port comes back. */
+  #failWaiting(error: RdmaError): void {
+    for (const endpoint of this.endpoints) {
+      if (!endpoint.standalone) continue;
+      endpoint.settle();
+      if (endpoint.busy) endpoint.fail(error);
     }
   }
 }

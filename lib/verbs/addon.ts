@@ -29,7 +29,7 @@ export interface DeviceEvent {
   /** An `ibv_event_type`. */
   type: number;
   text: string;
-  /** The number of its queue pair or port, or the id of its completion queue. */
+  /** The number of its queue pair or port, or the id of its completion queue. 0 for a datagram port's queues. */
   subject: number;
 }
 

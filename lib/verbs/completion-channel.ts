@@ -1,5 +1,5 @@
 import { core, type Watcher } from '../base/core-addon.js';
-import { native } from '../base/errors.js';
+import { native, type RdmaError } from '../base/errors.js';
 import type { NativeContext } from './addon.js';
 
 export interface Sleeper {
@@ -8,6 +8,8 @@ export interface Sleeper {
 
 /** A device's completion channel on the event loop. It keeps Node alive while a queue sleeps on it. */
 export class CompletionChannel {
+  /** Who is to hear that a queue has broken, by the id of the queue. */
+  readonly consumers = new Map<number, { fail(error: RdmaError): void }>();
   readonly #watcher: Watcher;
   readonly #sleepers = new Map<number, Sleeper>();
   readonly #listeners = new Map<number, Sleeper>();

@@ -40,6 +40,7 @@ export class CompletionQueue extends Source {
       () => new (verbs().CompletionQueue)(adapter.context, depth, this.#id),
     );
     this.#batch = this.native.batch;
+    this.#channel.consumers.set(this.#id, consumer);
     if (listener !== undefined) this.#channel.listen(this.#id, listener);
   }
 
@@ -88,6 +89,7 @@ export class CompletionQueue extends Source {
 
   close(): void {
     this.#closed = true;
+    this.#channel.consumers.delete(this.#id);
     if (this.#listener === undefined) this.#leaveChannel();
     else this.#channel.remove(this.#id);
     this.native.close();

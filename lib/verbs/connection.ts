@@ -22,6 +22,7 @@ import { COMPARE_SWAP, FETCH_ADD, RDMA_READ, RECEIVE, SEND } from './work-reques
 
 /** The life of one reliable queue pair, with a completion queue of its own. It trusts its arguments. */
 export class Connection implements CompletionConsumer, Endpoint {
+  readonly standalone = true;
   readonly adapter: Adapter;
   readonly address: QueuePairAddress;
   readonly copiesByPointer: boolean;

@@ -29,13 +29,14 @@ void MakeNonBlocking(Napi::Env env, int fd) {
   Check(env, "fcntl", fcntl(fd, F_SETFL, fcntl(fd, F_GETFL) | O_NONBLOCK));
 }
 
-// The number of the queue pair or port that an event is about, or the id of its completion queue.
+// The number of the queue pair or port that an event is about, or the id of its completion queue. It is 0 for
+// the queues of a datagram socket.
 uint64_t SubjectOf(const ibv_async_event& event) {
   switch (event.event_type) {
     case IBV_EVENT_QP_FATAL:
     case IBV_EVENT_QP_REQ_ERR:
     case IBV_EVENT_QP_ACCESS_ERR:
-      return event.element.qp->qp_num;
+      return event.element.qp->qp_type == IBV_QPT_UD ? 0 : event.element.qp->qp_num;
     case IBV_EVENT_CQ_ERR:
       return reinterpret_cast<uintptr_t>(event.element.cq->cq_context);
     case IBV_EVENT_PORT_ACTIVE:

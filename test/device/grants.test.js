@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { createPool } from '../../dist/index.js';
 import { bootRig } from '../support/lwk.js';
+import { collectGarbage } from '../support/process.js';
 import { connectedPair, expectBytes, fill, openRig, outcomes, pattern, thrownBy } from '../support/verbs.js';
 
 const WRITABLE = { remoteAccess: 'read-write' };
@@ -75,6 +76,17 @@ describe.each([
     last.close();
     expect(thrownBy(() => pool.grant(survivor, WRITABLE)).code).toBe('ERR_CLOSED');
   });
+});
+
+test('a granted array is not collected', async () => {
+  const { pool, a } = openRig();
+  const { remote } = pool.grant(fill(pool.alloc(64)), WRITABLE);
+  pool.alloc(64);
+  await collectGarbage();
+  expect(pool.stats()).toMatchObject({ allocations: 1, collected: 1 });
+  const copy = Buffer.alloc(64);
+  await a.read(copy, remote);
+  expectBytes(copy, pattern(64));
 });
 
 test('a wrong grant is refused, and closing the device ends the others', () => {

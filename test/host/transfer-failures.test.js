@@ -65,7 +65,7 @@ test.each([
   const limits = { maxReadsIn: 1, maxReadsOut: 1 };
   const adapter = {
     local: { lid: 0, gid: '::ffff:192.0.2.1', mtu: 1024, linkLayer: 'ethernet', maxMessageBytes: 4096, limits },
-    channel: { nextId: () => 1 },
+    channel: { nextId: () => 1, consumers: new Map() },
     registrations: { pin: () => ({ close() {} }) },
     leases: leasesWith(),
     endpoints: new Set(),

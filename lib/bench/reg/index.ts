@@ -9,6 +9,7 @@ import type { Fitted } from '../fit.js';
 import { bootForBatches } from '../lwk-batch.js';
 import { measure, type Prepare, primed, type Sampler } from '../measure.js';
 import { environmentOf, type Outcome } from '../report.js';
+import { grantSampler } from './grant.js';
 import { bareRegister, linuxSampler } from './linux.js';
 import { offloadedSampler, preregisteredLwkSampler } from './lwk.js';
 import { formatPayOff } from './pay-off.js';
@@ -31,7 +32,10 @@ const VARIANTS: Record<string, (fixture: Fixture, bytes: number) => Sampler | Pr
   preregistered: async ({ pool }, bytes) => addressSampler((await pool()).holding(bytes), bytes),
   'preregistered-view': async ({ pool }, bytes) => viewSampler((await pool()).holding(bytes), bytes),
   'preregistered-lwk': async ({ lwk }, bytes) => preregisteredLwkSampler((await lwk()).holding(bytes), bytes),
+  grant: async ({ pool }, bytes) => grantSampler((await pool()).holding(bytes), bytes),
 };
+
+const EXTRA_VARIANTS = ['grant'];
 
 async function run(settings: Settings, progress: Progress): Promise<Outcome> {
   const device = openDevice();
@@ -74,9 +78,10 @@ export const reg: Benchmark = {
   title: 'The time to register one buffer',
   defaults: {
     sizes: Array.from({ length: 8 }, (_, step) => 4 * KiB * 4 ** step),
-    variants: Object.keys(VARIANTS),
+    variants: Object.keys(VARIANTS).filter((name) => !EXTRA_VARIANTS.includes(name)),
     iterations: 11,
   },
+  extraVariants: EXTRA_VARIANTS,
   speedUps: [
     { of: 'preregistered', over: 'linux' },
     { of: 'preregistered', over: 'linux-touched' },
