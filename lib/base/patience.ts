@@ -12,6 +12,30 @@ export interface WaitOptions {
 export const WAIT_OPTIONS = ['timeoutMs', 'signal'] as const;
 export const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
 
+const waitsOnSignal = new WeakMap<AbortSignal, Set<() => void>>();
+
+/** Waits share one listener: Node warns at the eleventh, and searches all of them for each one more. */
+function listenersOf(signal: AbortSignal): Set<() => void> {
+  const known = waitsOnSignal.get(signal);
+  if (known !== undefined) return known;
+  const listeners = new Set<() => void>();
+  waitsOnSignal.set(signal, listeners);
+  return listeners;
+}
+
+function tellListeners(this: AbortSignal): void {
+  for (const listener of listenersOf(this)) listener();
+}
+
+/** Returns the function that ends it. */
+function listen(signal: AbortSignal, listener: () => void): () => void {
+  const listeners = listenersOf(signal);
+  if (listeners.add(listener).size === 1) signal.addEventListener('abort', tellListeners);
+  return () => {
+    if (listeners.delete(listener) && listeners.size === 0) signal.removeEventListener('abort', tellListeners);
+  };
+}
+
 /** How long a caller is willing to wait. */
 export class Patience {
   private constructor(
@@ -38,10 +62,10 @@ export class Patience {
     const onAbort = (): void => giveUp(this.#error(false, pending()));
     const onTimeout = (): void => giveUp(this.#error(true, pending()));
     const timer = timeoutMs === undefined ? undefined : setTimeout(onTimeout, timeoutMs);
-    signal?.addEventListener('abort', onAbort);
+    const stopListening = signal && listen(signal, onAbort);
     return () => {
       clearTimeout(timer);
-      signal?.removeEventListener('abort', onAbort);
+      stopListening?.();
     };
   }
 

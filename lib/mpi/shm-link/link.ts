@@ -1,4 +1,5 @@
 import { timingSafeEqual } from 'node:crypto';
+import { fstatSync } from 'node:fs';
 import { type Base, core, type Switchboard, type Watcher } from '../../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../../base/errors.js';
 import { KiB } from '../../base/size.js';
@@ -236,6 +237,8 @@ export class ShmLink implements PublishedLink, Home {
     const fd = this.switchboard.receivedFd();
     if (note === undefined) throw protocolError(peer.rank, 'a bad note');
     if (fd < 0) throw new RdmaError('ERR_SYSTEM', `A descriptor from rank ${peer.rank} was lost. Raise \`ulimit -n\`.`);
+    const least = note.kind === 'hello' ? At.SEGMENT_BYTES : note.bytes;
+    if (fstatSync(fd).size < least) throw protocolError(peer.rank, 'less memory than its note says');
     if (note.kind === 'hello' && peer.inbound === undefined) {
       peer.inbound = new Inbound(peer, new At.Segment(fd));
       this.#inbound = [...this.#inbound, peer.inbound];

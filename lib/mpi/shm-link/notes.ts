@@ -41,6 +41,6 @@ export function parseNote(bytes: Buffer): Note | undefined {
   const number = bytes.readInt32LE(4);
   if (bytes[0] === HELLO) return { kind: 'hello', rank: number, token: bytes.subarray(8) };
   const size = bytes.readDoubleLE(8);
-  const valid = bytes[0] === REGION && isCount(size) && (number >= 0 || number === BOARD_REGION);
+  const valid = bytes[0] === REGION && isCount(size) && (number >= 0 ? size > 0 : number === BOARD_REGION);
   return valid ? { kind: 'region', region: number, bytes: size } : undefined;
 }

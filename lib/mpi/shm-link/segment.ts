@@ -36,7 +36,7 @@ export const PAYLOAD_BYTES = 160 * KiB;
 export const PIPE = PAYLOADS + PAYLOAD_BYTES;
 export const PIPE_CHUNK = 32 * KiB;
 export const PIPE_CHUNKS = 8;
-const SEGMENT_BYTES = PIPE + PIPE_CHUNKS * PIPE_CHUNK;
+export const SEGMENT_BYTES = PIPE + PIPE_CHUNKS * PIPE_CHUNK;
 
 export class Segment {
   readonly memory: SharedMemory;
