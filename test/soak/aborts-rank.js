@@ -1,0 +1,124 @@
+// Two ranks on each of two guests. Transfers are given up midway, and no byte may land once the promise has rejected.
+import assert from 'node:assert/strict';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import { createPool, openDevice } from '../../dist/index.js';
+import { init } from '../../dist/mpi/index.js';
+import { KiB, MiB, randomStream, SHORT } from './common.js';
+
+const ABORTS = SHORT ? 12 : 150;
+const BYTES = 512 * KiB;
+const WORLD_BYTES = 8 * MiB;
+const [BLANK, SENT, AFTER] = [0, 1, 2];
+/** For the packets that were on their way. */
+const QUIET_MS = 60;
+const [SINK, SOURCE] = [0, 2];
+
+const world = await init({ transport: 'verbs' });
+const random = randomStream(0);
+const isMidway = (buffer) => buffer[0] === SENT && buffer.at(-1) === BLANK;
+
+/** The NIC fills a buffer in order, so a late packet would land just after the last that came. */
+function unfilled(buffer) {
+  const arrived = buffer.indexOf(BLANK);
+  return arrived < 0 ? buffer.subarray(0, 0) : buffer.subarray(arrived);
+}
+
+/** Says whether the transfer was stopped midway. The buffer is compared from the moment of the rejection. */
+async function staysStill(buffer, transfer, code) {
+  const outcome = await transfer.then(
+    () => undefined,
+    (error) => ({ error, midway: isMidway(buffer), rest: unfilled(buffer).fill(AFTER) }),
+  );
+  if (outcome === undefined) return false;
+  assert.equal(outcome.error.code, code, outcome.error.message);
+  await sleep(QUIET_MS);
+  assert.equal(outcome.rest.indexOf(SENT), -1, 'a byte landed after the promise had rejected');
+  return outcome.midway;
+}
+
+async function connect(device, peer, remote) {
+  const pair = device.createQueuePair();
+  await world.sendValue({ address: pair.address, remote }, { to: peer });
+  const { value } = await world.recvValue({ from: peer });
+  pair.connect(value.address);
+  await world.sendrecv(Buffer.alloc(1), Buffer.alloc(1), { to: peer, from: peer });
+  return { pair, remote: value.remote };
+}
+
+/** The source does as the sink tells it. */
+async function serve(device, pool) {
+  const source = pool.alloc(BYTES).fill(SENT);
+  const { rkey, remoteAddress, length } = pool.register(source);
+  for (;;) {
+    const { value: verb } = await world.recvValue({ from: SINK });
+    if (verb === 'stop') return;
+    const { pair } = await connect(device, SINK, { rkey, remoteAddress, length });
+    const sent = verb === 'recv' ? pair.send(source).catch(() => {}) : undefined;
+    await world.recvValue({ from: SINK });
+    pair.close();
+    await sent;
+  }
+}
+
+async function abortMany(device, pool) {
+  const buffer = pool.alloc(BYTES);
+  const counts = { signal: 0, timeoutMs: 0 };
+  let [tries, timeoutMs] = [0, 10];
+  while (counts.signal + counts.timeoutMs < ABORTS) {
+    assert(++tries <= 4 * ABORTS + 20, 'too few transfers were caught midway');
+    const [verb, how] = [random.pick(['read', 'recv']), random.pick(Object.keys(counts))];
+    await world.sendValue(verb, { to: SOURCE });
+    const { pair, remote } = await connect(device, SOURCE);
+    const controller = new AbortController();
+    const options = how === 'signal' ? { signal: controller.signal } : { timeoutMs };
+    buffer.fill(BLANK);
+    const transfer = verb === 'read' ? pair.read(buffer, remote, options) : pair.recv(buffer, options);
+    const verdict = staysStill(buffer, transfer, how === 'signal' ? 'ERR_ABORTED' : 'ERR_TIMEOUT');
+    if (how === 'signal') {
+      const [mark, end] = [random(BYTES / 2), performance.now() + 5000];
+      while (buffer[mark] === BLANK && performance.now() < end) await nextTurn();
+      controller.abort();
+    }
+    if (await verdict) counts[how]++;
+    else if (how === 'timeoutMs') timeoutMs = Math.ceil(timeoutMs * (buffer[0] === SENT ? 0.5 : 1.5));
+    pair.close();
+    await world.sendValue('done', { to: SOURCE });
+  }
+  await world.sendValue('stop', { to: SOURCE });
+  console.log(
+    `aborts: of ${tries} reads and receives on queue pairs, ${counts.signal} were stopped midway by a signal and ` +
+      `${counts.timeoutMs} by a timeout. No byte landed late.`,
+  );
+}
+
+if (world.rank === SINK || world.rank === SOURCE) {
+  const device = openDevice();
+  await (world.rank === SINK ? abortMany : serve)(device, createPool({ device, size: MiB, remoteAccess: 'read' }));
+  device.close();
+}
+await world.barrier();
+
+// A receive that times out midway ends its link, so each of the four between the guests serves once.
+const buffer = world.alloc(WORLD_BYTES);
+const tell = (peer) => world.sendrecv(Buffer.alloc(1), Buffer.alloc(1), { to: peer, from: peer, tag: 1 });
+if (world.rank < SOURCE) {
+  let midway = 0;
+  for (const from of [2, 3]) {
+    buffer.fill(BLANK);
+    await tell(from);
+    await world.probe({ from, tag: 2 });
+    const transfer = world.recv(buffer, { from, tag: 2, timeoutMs: 1 });
+    // Timers wait for the event loop, so the first bytes come before the timeout does.
+    for (const end = performance.now() + 5000; buffer[0] === BLANK && performance.now() < end; ) world.progress();
+    if (await staysStill(buffer, transfer, 'ERR_TIMEOUT')) midway++;
+  }
+  assert(midway > 0, 'no receive was caught midway');
+  console.log(`aborts: on rank ${world.rank} of a world, ${midway} receives timed out midway. No byte landed late.`);
+} else {
+  buffer.fill(SENT);
+  for (const to of [0, 1]) {
+    await tell(to);
+    await world.send(buffer, { to, tag: 2 }).catch((error) => assert.equal(error.code, 'ERR_RANK_FAILED'));
+  }
+}
+await world.close();
