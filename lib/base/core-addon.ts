@@ -64,6 +64,9 @@ interface CoreAddon {
   zero(address: number, bytes: number): void;
   /** Returns false, and copies nothing, if a view has shrunk or is detached. */
   copy(target: Base, targetOffset: number, source: Base, sourceOffset: number, bytes: number): boolean;
+  /** On the aligned 64-bit word at an address that the caller keeps valid. They return its old value, unsigned. */
+  fetchAdd(address: number, value: bigint): bigint;
+  compareSwap(address: number, expected: bigint, desired: bigint): bigint;
   reduce: Reduce;
   /** The same on each instruction set that this CPU has. `reduce` is the last of them. */
   readonly reducePaths: Readonly<Record<string, Reduce>>;

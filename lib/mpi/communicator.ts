@@ -32,6 +32,8 @@ import { FIRST_FREE_CONTEXT, Group } from './group.js';
 import type { Job } from './job.js';
 import { LARGEST_TAG } from './link.js';
 import { PointToPoint } from './point-to-point.js';
+import { createWindow } from './windows/create.js';
+import type { Window } from './windows/window.js';
 
 const NO_COLOR = -1;
 /** What each rank tells the others in a split: its color, its key and its new context. */
@@ -115,11 +117,20 @@ export class Communicator extends PointToPoint {
     return this.#derive(KINDS.dup, 0, 0, knownOptions('dup', options, WAIT_OPTIONS)) as Promise<Communicator>;
   }
 
-  /** Rejects the receives and collectives that are pending, and drops what still arrives. It waits for no other rank. */
+  /** Opens an array from the pool to the other ranks, and theirs to this one. Their sizes may differ, and be 0. */
+  createWindow<T extends ArrayBufferView>(array: T, options?: WaitOptions): Promise<Window<T>> {
+    return createWindow(this, array, options, () => this.requireOpen());
+  }
+
+  /**
+   * Closes its windows, rejects the receives and collectives that are pending, and drops what still arrives. It waits
+   * for no other rank.
+   */
   close(): void {
     if (this.closed) return;
     this.closed = true;
     const reason = closedError('communicator');
+    this.job.windows?.close(reason, this);
     this.channel.close(reason);
     this.job.engine.closeContext(this.group.contextOf(this.rank), reason);
   }

@@ -141,6 +141,11 @@ export class Engine extends Source implements Inbox {
     this.matchers.delete(context);
   }
 
+  /** Counts a wait for a transfer that is no message, until the returned function is called. */
+  track(envelope: Envelope, outgoing: boolean): () => void {
+    return this.#beginTransit(envelope, outgoing);
+  }
+
   /** Runs a task, which must not throw, at the end of the next poll, where it may use the engine freely. */
   defer(task: () => void): void {
     if (this.#ended) queueMicrotask(task);

@@ -6,10 +6,11 @@ export const FIRST_FREE_CONTEXT = 16;
 export const NOTICE_CONTEXT = 2;
 export const SUSPICION_CONTEXT = 4;
 export const PARTING_CONTEXT = 6;
+export const WINDOW_CONTEXT = 8;
 
 /** These go on working while the world closes. */
 export function isSystemContext(context: number): boolean {
-  return context === SUSPICION_CONTEXT || context === PARTING_CONTEXT;
+  return context === SUSPICION_CONTEXT || context === PARTING_CONTEXT || context === WINDOW_CONTEXT;
 }
 
 /**

@@ -6,4 +6,5 @@ export { type InitOptions, init } from './init.js';
 export type { RecvOptions, SendOptions, SendrecvOptions } from './point-to-point.js';
 export type { Transport } from './transports.js';
 export type { Status } from './user-receives.js';
+export type { AccessOptions, AtomicOptions, GetOptions, PutOptions, Window } from './windows/window.js';
 export type { World } from './world.js';

@@ -3,6 +3,8 @@ import { Span } from '../memory/span.js';
 import type { Engine } from './engine.js';
 import { FIRST_FREE_CONTEXT } from './group.js';
 import type { Openings } from './shm-link/openings.js';
+import type { VerbsLink } from './verbs-link/index.js';
+import type { Windows } from './windows/windows.js';
 
 /** Where collectives get their temporary memory. The benchmarks have other sources, to compare. */
 export interface ScratchSource {
@@ -35,6 +37,9 @@ export class Job {
   scratch: ScratchSource;
   /** Set where the ranks of one host share memory. */
   locality: Locality | undefined = undefined;
+  /** Set where some rank is reached over verbs. It can reach any rank. */
+  nic: VerbsLink | undefined = undefined;
+  windows: Windows | undefined = undefined;
   #contexts = FIRST_FREE_CONTEXT;
 
   constructor(

@@ -1,10 +1,14 @@
 // Says what a rank is waiting for, when a wait is given up.
 import { RdmaError } from '../base/errors.js';
 import type { Engine } from './engine.js';
-import { isSystemContext } from './group.js';
+import { isSystemContext, WINDOW_CONTEXT } from './group.js';
 import { ANY } from './matcher.js';
 
 const MOST_LISTED = 8;
+/** Above this many entries a description serves for the rest of the turn, or giving them all up would be quadratic. */
+const MOST_RECOUNTED = 64;
+
+const recent = new WeakMap<Engine, string>();
 
 interface Addressed {
   readonly peer: number;
@@ -14,6 +18,7 @@ interface Addressed {
 
 function describe(what: string, { peer, context, tag }: Addressed): string {
   const who = `${what} ${peer === ANY ? 'any rank' : `rank ${peer}`}`;
+  if (context === WINDOW_CONTEXT) return `${who}, for a window`;
   if (isSystemContext(context)) return `${who}, to close the world`;
   const where = context < 2 ? '' : ' on another communicator';
   if (context % 2 === 1) return `${who} in collective number ${tag + 1}${where}`;
@@ -27,6 +32,8 @@ function list<T>(items: readonly T[], toText: (item: T) => string): string {
 
 /** Ranks are those of the world. */
 export function describePending(engine: Engine): string {
+  const known = recent.get(engine);
+  if (known !== undefined) return known;
   const matchers = [...engine.matchers.values()];
   const receives = matchers.flatMap((matcher) => matcher.receives()).filter(({ background }) => !background);
   const waits = [
@@ -38,8 +45,13 @@ export function describePending(engine: Engine): string {
   ];
   const early = matchers.flatMap((matcher) => matcher.messages(ANY, ANY));
   const pending = `Pending on rank ${engine.rank}: ${list(waits, (wait) => describe(...wait)) || 'nothing else'}.`;
-  if (early.length === 0) return pending;
-  return `${pending} Here but not asked for: ${list(early, (message) => describe(`${message.bytes} bytes from`, message))}.`;
+  const unasked = list(early, (message) => describe(`${message.bytes} bytes from`, message));
+  const text = early.length === 0 ? pending : `${pending} Here but not asked for: ${unasked}.`;
+  if (waits.length + early.length > MOST_RECOUNTED) {
+    recent.set(engine, text);
+    setImmediate(() => recent.delete(engine));
+  }
+  return text;
 }
 
 /** For all else that involves a peer whose link we have ended in order to stop one transfer. */

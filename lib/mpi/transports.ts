@@ -13,7 +13,7 @@ import type { Launcher } from './launch/launcher.js';
 import type { LinkSettings, PublishedLink } from './link.js';
 import { ShmLink } from './shm-link/link.js';
 import { Openings } from './shm-link/openings.js';
-import { createVerbsLink } from './verbs-link/index.js';
+import { createVerbsLink, type VerbsLink } from './verbs-link/index.js';
 
 export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const;
 export type TransportChoice = (typeof TRANSPORT_CHOICES)[number];
@@ -76,7 +76,7 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
   };
   try {
     let pool = wanted.pool;
-    let verbs: PublishedLink | undefined;
+    let verbs: VerbsLink | undefined;
     let whyNoVerbs: unknown;
     if (choice === 'verbs' || (choice === 'auto' && !(await launcher.isOneHost()))) {
       try {
@@ -112,6 +112,7 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
     const nearSet = new Set(near);
     engine.attach(used, only === undefined ? (peer) => (nearSet.has(peer) ? shm : verbs) : () => only);
     const job = new Job(engine, pool);
+    if (!allNear) job.nic = verbs;
     if (shm !== undefined) {
       const openings = near.length > 1 ? new Openings(shm) : undefined;
       job.locality = { hostOf: (rank) => launcher.hostOf(rank), openings };

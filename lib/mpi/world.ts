@@ -77,6 +77,7 @@ export class World extends Communicator {
     const { engine } = this.job;
     const closed = closedError('world');
     process.off('beforeExit', this.#onIdle);
+    this.job.windows?.close(closed);
     engine.stopReceiving(closed);
     // Until all are closing, a peer may still fetch what we sent.
     const everyone = await part(engine);

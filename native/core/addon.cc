@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "core/address_range.h"
+#include "core/atomics.h"
 #include "core/pmix.h"
 #include "core/pmix_at_exit.h"
 #include "core/reductions.h"
@@ -18,6 +19,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("Switchboard", prereg::Switchboard::Define(env));
   exports.Set("Watcher", prereg::Watcher::Define(env));
   prereg::ExportAtExit(env, exports);
+  prereg::ExportAtomics(env, exports);
   prereg::ExportPmix(env, exports);
   prereg::ExportViews(env, exports);
   prereg::ExportReductions(env, exports);

@@ -4,15 +4,16 @@ import { trace } from '../../base/trace.js';
 import { addressOf, planPath } from '../../verbs/addressing.js';
 import { connectError } from '../../verbs/completion-errors.js';
 import type { NicKey } from '../../verbs/key.js';
-import type { Envelope, LinkSettings } from '../link.js';
+import type { Done, Envelope, LinkSettings } from '../link.js';
 import { Credits } from './credits.js';
 import type { Terms } from './datagrams.js';
 import { Dialer, type Line } from './dialer.js';
-import { brokenError, protocolError } from './errors.js';
+import { brokenError, connectingError, protocolError } from './errors.js';
 import { blankFrame, CREDIT, EAGER, FINISH, HEADER_BYTES, OFFER, parseFrame, WANT } from './frames.js';
 import { Offers } from './offers.js';
 import { type Control, type Message, Outbox } from './outbox.js';
 import { Pulls, type Reader } from './pulls.js';
+import { Reaches } from './reaches.js';
 import type { Resources } from './resources.js';
 import type { Vbuf } from './vbufs.js';
 import type { Read, Wire } from './wire.js';
@@ -32,6 +33,7 @@ export class Channel implements Line, Reader {
   readonly terms: Terms;
   readonly credits: Credits;
   readonly dialer: Dialer;
+  readonly reaches: Reaches;
   readonly copiesByPointer: boolean;
   failure: RdmaError | undefined;
   /** Whether it is in its owner's queue for a `flush`. */
@@ -46,6 +48,7 @@ export class Channel implements Line, Reader {
   readonly #frame = blankFrame();
   /** Sends from before the connection was open. */
   readonly #early: Message[] = [];
+  readonly #awaitingOpen: Done[] = [];
   /** Made when the connection opens. */
   #outbox: Outbox | undefined;
   #eagerLimit = 0;
@@ -65,6 +68,7 @@ export class Channel implements Line, Reader {
     this.dialer = new Dialer(this, resources.beacon, settings.timeoutMs);
     this.#offers = new Offers(resources.unmatched, resources.matched, (control) => this.tell(control));
     this.#pulls = new Pulls(this, resources.sinks);
+    this.reaches = new Reaches(this, resources.sources, resources.sinks);
   }
 
   connect(theirs: Terms): void {
@@ -88,7 +92,23 @@ export class Channel implements Line, Reader {
   open(): void {
     this.#outbox = new Outbox(this.#wire, this.credits, this.#messageLimit);
     for (const message of this.#early.splice(0)) this.#enqueue(message);
+    for (const done of this.#awaitingOpen.splice(0)) done();
     this.#owner.schedule(this);
+  }
+
+  whenOpen(done: Done): void {
+    if (this.failure === undefined && this.#outbox === undefined) this.#awaitingOpen.push(done);
+    else done(this.failure);
+  }
+
+  /** For a channel from a rank to itself, whose queue pair is its own peer. */
+  loopBack(): void {
+    try {
+      this.connect(this.terms);
+      this.open();
+    } catch (thrown) {
+      this.fail(connectingError(this.peer, thrown));
+    }
   }
 
   trySend(envelope: Envelope, base: Base, offset: number): boolean {
@@ -141,7 +161,7 @@ export class Channel implements Line, Reader {
   }
 
   uses(key: NicKey): boolean {
-    return this.#offers.uses(key) || this.#pulls.uses(key);
+    return this.#offers.uses(key) || this.#pulls.uses(key) || this.reaches.uses(key);
   }
 
   fail(error: RdmaError): void {
@@ -160,7 +180,8 @@ export class Channel implements Line, Reader {
     this.#outbox = undefined;
     this.#offers.abandon(error);
     this.#pulls.abandon(error);
-    for (const done of waiting) done(error);
+    this.reaches.abandon(error);
+    for (const done of [...waiting, ...this.#awaitingOpen.splice(0)]) done(error);
   }
 
   #enqueue(message: Message): void {

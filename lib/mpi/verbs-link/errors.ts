@@ -10,6 +10,11 @@ export function brokenError(rank: number, cause: string): RdmaError {
   return new RdmaError('ERR_RANK_FAILED', `The connection to rank ${rank} has ended: ${cause}. ${remedy}`, { rank });
 }
 
+export function noAtomicsError(device: string): RdmaError {
+  const remedy = 'Use another device, or send the owner a message and have it make the change.';
+  return new RdmaError('ERR_NO_ATOMICS', `The device ${device} has no atomic operations. ${remedy}`);
+}
+
 export function withdrawnError(rank: number): RdmaError {
   const message = `Rank ${rank} could not register the buffer that it was sending. The error of its send says why.`;
   return new RdmaError('ERR_ABORTED', message, { rank });

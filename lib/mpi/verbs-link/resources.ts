@@ -17,7 +17,7 @@ import { ReceiveBuffers } from './receive-buffers.js';
 import { Slabs } from './vbufs.js';
 import { MOST_REQUESTS, SEND_DEPTH, SendStock, Wire } from './wire.js';
 
-/** Three allowances leave most of what is free under the memlock limit to pools and connections. */
+/** Four allowances leave half of what is free under the memlock limit to pools and connections. */
 function allowanceBytes(regionLimit: number): number {
   const { limit, pinned, exempt } = readMemlock();
   const share = exempt ? GiB : Math.floor((limit - pinned) / 8);
@@ -36,6 +36,8 @@ export class Resources {
   readonly unmatched: Allowance;
   readonly matched: Allowance;
   readonly sinks: Allowance;
+  /** For what we write into windows. */
+  readonly sources: Allowance;
   readonly #stock: SendStock;
   readonly #owned: { close(): void }[] = [];
   readonly #mostConnections: number;
@@ -70,6 +72,7 @@ export class Resources {
     this.unmatched = new Allowance(adapter.leases, 'exposed', bytes);
     this.matched = new Allowance(adapter.leases, 'exposed', bytes);
     this.sinks = new Allowance(adapter.leases, 'sink', bytes);
+    this.sources = new Allowance(adapter.leases, 'source', bytes);
   }
 
   /** Makes a queue pair, and posts the buffers that its peer is promised. */

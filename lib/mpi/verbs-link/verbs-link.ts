@@ -7,11 +7,13 @@ import { verbs } from '../../verbs/addon.js';
 import { SUCCESS } from '../../verbs/completion-errors.js';
 import type { CompletionConsumer } from '../../verbs/completion-queue.js';
 import type { NicKey } from '../../verbs/key.js';
+import { COMPARE_SWAP, FETCH_ADD } from '../../verbs/work-requests.js';
 import type { Done, Envelope, LinkSettings, PublishedLink } from '../link.js';
 import { Channel, type ChannelOwner } from './channel.js';
 import { FAREWELL, formatCard, parseDatagram, senderOf } from './datagrams.js';
-import { brokenError, connectingError, protocolError } from './errors.js';
+import { brokenError, connectingError, noAtomicsError, protocolError } from './errors.js';
 import { REQUEST } from './handshake.js';
+import type { Reach } from './reaches.js';
 import { Resources } from './resources.js';
 import { FIRST_SEND_ID } from './wire.js';
 
@@ -77,6 +79,27 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
       channel?.dialer.dial();
     }
     channel?.send({ envelope, span, done });
+  }
+
+  /** Opens the connection to a rank now, which may be this one. */
+  connect(peer: number, done: Done): void {
+    let channel = this.#channels.get(peer);
+    if (channel === undefined) {
+      channel = this.#addChannel(peer, done);
+      if (peer === this.#settings.rank) channel?.loopBack();
+      else channel?.dialer.dial();
+    }
+    channel?.whenOpen(done);
+  }
+
+  /** Only once `connect` has succeeded. */
+  reach(peer: number, reach: Reach): void {
+    const channel = this.#channels.get(peer);
+    const { name, limits } = this.#resources.adapter.local;
+    const atomic = reach.opcode === FETCH_ADD || reach.opcode === COMPARE_SWAP;
+    if (channel === undefined) reach.done(this.#end ?? this.#failures.get(peer));
+    else if (atomic && !limits.atomics) reach.done(noAtomicsError(name));
+    else channel.reaches.add(reach);
   }
 
   poll(): boolean {
@@ -254,7 +277,7 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
 
   #drop(peer: number, error: RdmaError, tell: boolean): void {
     if (this.#end !== undefined || this.#failures.has(peer)) return;
-    const { beacon, receives, matched, sinks } = this.#resources;
+    const { beacon, receives, matched, sinks, sources } = this.#resources;
     const channel = this.#channels.get(peer);
     this.#failures.set(peer, error);
     if (channel !== undefined) {
@@ -265,10 +288,11 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
     }
     if (tell) beacon.send(peer, FAREWELL, { reason: error.code });
     channel?.settle(error);
-    this.#settings.inbox.failPeer(peer, error);
+    if (peer !== this.#settings.rank) this.#settings.inbox.failPeer(peer, error);
     // Others may have waited for what it held.
     matched.serve();
     sinks.serve();
+    sources.serve();
     this.#feedStarved();
     this.#settings.inbox.wake();
   }

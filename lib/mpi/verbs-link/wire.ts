@@ -9,6 +9,7 @@ import {
   RDMA_READ,
   SEND,
   SIGNALLED,
+  setOperands,
   setOperation,
 } from '../../verbs/work-requests.js';
 import { carve, type Vbuf } from './vbufs.js';
@@ -30,8 +31,16 @@ export class SendStock {
   constructor(readonly buffers: Vbuf[]) {}
 }
 
-/** An RDMA read of any length. */
+/** What a request does to the peer's memory. Only an atomic has use for the operands. */
+export interface Action {
+  readonly opcode: number;
+  readonly operand: bigint;
+  readonly desired: bigint;
+}
+
+/** An RDMA read of any length, or the action that takes its place. */
 export interface Read {
+  readonly action?: Action;
   address: number;
   remoteAddress: number;
   /** What is not posted yet. The addresses move on with it. */
@@ -88,7 +97,9 @@ export class Wire {
     const bytes = Math.min(read.remaining, messageLimit);
     const slot = this.#takeSlot();
     addRequest(FIRST_SEND_ID + slot, read.address, bytes, read.lkey);
-    setOperation(RDMA_READ, SIGNALLED, read.remoteAddress, read.rkey, 0);
+    const { action } = read;
+    setOperation(action?.opcode ?? RDMA_READ, SIGNALLED, read.remoteAddress, read.rkey, 0);
+    if (action !== undefined) setOperands(action.operand, action.desired);
     this.#unsignalled = 0;
     read.address += bytes;
     read.remoteAddress += bytes;
