@@ -2,6 +2,7 @@ import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { GATES } from '../../dist/mpi/shm-link/board.js';
 import { CARD_LENGTH, parseCard } from '../../dist/mpi/windows/card.js';
 import { HEADER_BYTES, MOST_LETTER_DATA, parseLetter, writeLetter } from '../../dist/mpi/windows/letters.js';
 import { ROOT } from '../support/process.js';
@@ -19,7 +20,16 @@ async function expectOutput(ranks, source, stdout) {
 }
 
 test('windows do what they must over shared memory', () =>
-  expectOutput(3, 'await runScenarios(await init(), 20_000);', PASSED));
+  expectOutput(3, 'await runScenarios(await init(), { rounds: 20_000 });', PASSED));
+
+test('and by messages, once a rank has no gates left to open', () =>
+  expectOutput(
+    3,
+    `const world = await init();
+    for (let gate = 0; gate < ${GATES}; gate++) world.job.locality.openings.open([], []);
+    await runScenarios(world, { rounds: 1000, served: true });`,
+    PASSED,
+  ));
 
 test('a dead rank is an error, and the others go on', async () => {
   const source = `${PRELUDE} await surviveDeath(await init()); console.log('survived');`;

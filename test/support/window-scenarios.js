@@ -10,7 +10,7 @@ const isPattern = (buffer, seed) => buffer.equals(pattern(Buffer.alloc(buffer.le
 const rejects = (promise, code, more) => assert.rejects(promise, { code, ...more });
 const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 /** A neighbour cannot map an LWK's memory, so without a NIC its owner has to serve it. */
-const isServed = ({ pool }, transport) => transport === 'shm' && pool.proxyPid !== undefined;
+const isServed = ({ pool, transport }) => transport === 'shm' && pool.proxyPid !== undefined;
 
 export const SCENARIOS = {
   async 'puts and gets of every size and kind of memory touch nothing beside them'(world) {
@@ -81,8 +81,7 @@ export const SCENARIOS = {
     await win.fence();
   },
 
-  async 'an owner that is blocked is read and written, or else makes a timeout that names it'(world, { transport }) {
-    const served = isServed(world, transport);
+  async 'an owner that is blocked is read and written, or else makes a timeout that names it'(world, { served }) {
     const win = await world.createWindow(world.alloc(BigInt64Array, 2).fill(7n));
     const got = new BigInt64Array(1);
     if (world.rank === 1) {
@@ -206,10 +205,10 @@ export const SCENARIOS = {
 };
 
 /** Each has a communicator of its own, whose closing closes its windows. `rounds` is a multiple of 10. */
-export async function runScenarios(world, rounds = 100) {
+export async function runScenarios(world, { rounds = 100, served = isServed(world) } = {}) {
   for (const [name, scenario] of Object.entries(SCENARIOS)) {
     const communicator = await world.dup();
-    await scenario(communicator, { rounds, transport: world.transport }).catch((cause) => {
+    await scenario(communicator, { rounds, served, transport: world.transport }).catch((cause) => {
       throw new Error(`rank ${world.rank}: ${name}`, { cause });
     });
     await world.barrier();
