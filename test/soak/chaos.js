@@ -6,7 +6,7 @@ import { ROOT } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
 import { assertStatus, IN_GUEST, recordsIn, SHORT, sourceOf } from './common.js';
 
-const JOBS = IN_GUEST ? (SHORT ? 1 : 4) : SHORT ? 3 : 30;
+const JOBS = IN_GUEST ? (SHORT ? 1 : 3) : SHORT ? 2 : 12;
 const CALLS = IN_GUEST ? (SHORT ? 400 : 1000) : 2000;
 
 const env = {

@@ -1,7 +1,8 @@
 // One rank on each of two guests. Bytes cross a wire that loses packets, is cut for 2 s, and is then cut for good.
 import assert from 'node:assert/strict';
-import { execFile } from 'node:child_process';
+import { execFile, execFileSync, spawn } from 'node:child_process';
 import { createHash } from 'node:crypto';
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
@@ -15,10 +16,23 @@ const CUTS = SHORT ? 1 : 3;
 
 assert(IN_GUEST, 'this changes the network, so it runs only in a guest');
 const tc = async (words) => (await promisify(execFile)('tc', words.split(' '))).stdout;
-const lose = (share) => tc(`qdisc replace dev roce0 root netem limit 100000 loss ${share}`);
+const losing = (share) => `qdisc replace dev roce0 root netem limit 100000 loss ${share}`;
+const lose = (share) => tc(losing(share));
 const mend = () => tc('qdisc replace dev roce0 root pfifo limit 100000');
 const dropped = async () => Number(/dropped (\d+)/.exec(await tc('-s qdisc show dev roce0'))[1]);
 
+/** One process does both, since starting another would add to the length of the cut. */
+async function cutBriefly() {
+  const batch = spawn('tc', ['-batch', '-'], { stdio: ['pipe', 'pipe', 'inherit'] });
+  const ended = once(batch, 'close');
+  batch.stdin.write(`${losing('100%')}\nqdisc show dev roce0\n`);
+  await once(batch.stdout, 'data');
+  await sleep(CUT_MS);
+  batch.stdin.end(`${losing('0%')}\n`);
+  assert.equal((await ended)[0], 0);
+}
+
+execFileSync('modprobe', ['sch_netem']);
 const world = await init({ transport: 'verbs' });
 const peer = 1 - world.rank;
 const random = randomStream(0);
@@ -63,9 +77,7 @@ for (let round = 0; round < CUTS; round++) {
   await world.barrier();
   const cut = (async () => {
     if (world.rank === 0) {
-      await lose('100%');
-      await sleep(CUT_MS);
-      await lose('0%');
+      await cutBriefly();
       droppedHere = await dropped();
       await mend();
     }

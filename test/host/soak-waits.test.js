@@ -1,0 +1,47 @@
+// What goes wrong only with many waits at once.
+import { getEventListeners } from 'node:events';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { createPool, RdmaError } from '../../dist/index.js';
+import { Communicator } from '../../dist/mpi/communicator.js';
+import { Engine } from '../../dist/mpi/engine.js';
+import { Group } from '../../dist/mpi/group.js';
+import { Job } from '../../dist/mpi/job.js';
+
+const WAITS = 1000;
+
+function loneRank() {
+  const [engine, pool] = [new Engine(0, 1), createPool({ size: '64KiB' })];
+  onTestFinished(() => {
+    engine.fail(new RdmaError('ERR_CLOSED', 'The test is over.'));
+    pool.close();
+  });
+  const world = new Communicator(new Job(engine, pool), new Group(0, 1));
+  const receiveMany = (options) =>
+    Promise.all(Array.from({ length: WAITS }, (_, tag) => world.probe({ tag, ...options }).catch((error) => error)));
+  return { engine, world, receiveMany };
+}
+
+test('waits on one signal share one listener, which goes with the last of them', async () => {
+  const controller = new AbortController();
+  const { signal } = controller;
+  const errors = loneRank().receiveMany({ signal });
+  expect(getEventListeners(signal, 'abort')).toHaveLength(1);
+  controller.abort();
+  expect(new Set((await errors).map(({ code }) => code))).toEqual(new Set(['ERR_ABORTED']));
+  expect(getEventListeners(signal, 'abort')).toHaveLength(0);
+});
+
+test('waits that are given up together are listed once, and a later one afresh', async () => {
+  const { engine, world, receiveMany } = loneRank();
+  const controller = new AbortController();
+  const errors = receiveMany({ signal: controller.signal });
+  const listings = vi.spyOn(engine.matchers.get(0), 'receives');
+  controller.abort();
+  expect(listings).toHaveBeenCalledTimes(1);
+  expect((await errors)[0].message).toContain(`and ${WAITS - 8} more`);
+  await nextTurn();
+  await expect(world.probe({ tag: 5000, timeoutMs: 0 })).rejects.toThrow(
+    /rank 0: a probe for any rank with tag 5000\.$/,
+  );
+});
