@@ -68,6 +68,9 @@ interface CoreAddon {
   copyFromView(source: ArrayBufferView): void;
   copyToView(target: ArrayBufferView): void;
   copyBetweenViews(target: ArrayBufferView, source: ArrayBufferView): void;
+  /** On the aligned 64-bit word at an address that the caller keeps valid. They return its old value, unsigned. */
+  fetchAdd(address: number, value: bigint): bigint;
+  compareSwap(address: number, expected: bigint, desired: bigint): bigint;
   reduce: Reduce;
   /** The same on each instruction set that this CPU has. `reduce` is the last of them. */
   readonly reducePaths: Readonly<Record<string, Reduce>>;

@@ -22,7 +22,7 @@ function print(benchmark: Benchmark, outcome: Outcome, json: boolean): void {
 }
 
 async function runBenchmark(benchmark: Benchmark, flags: BenchFlags): Promise<void> {
-  const settings = parseSettings(flags, benchmark.defaults, benchmark.elementBytes);
+  const settings = parseSettings(flags, benchmark.defaults, benchmark.elementBytes, benchmark.extraVariants);
   const file = flags.plot === undefined ? undefined : new OutputFile('--plot', flags.plot, '.svg');
   const label = `bench ${benchmark.name}`;
   const isRank = benchmark.parallel === true && wasLaunched();
@@ -51,11 +51,12 @@ function examplesOf({ name, parallel }: Benchmark): string {
 function addBenchmark(bench: Command, benchmark: Benchmark): void {
   const { sizes, variants, iterations } = benchmark.defaults;
   const sizeRange = `${formatSize(sizes[0])} to ${formatSize(sizes[sizes.length - 1])}`;
+  const extras = benchmark.extraVariants === undefined ? '' : `; also ${benchmark.extraVariants.join(', ')}`;
   const command = bench
     .command(benchmark.name)
     .description(benchmark.title.replace(/^./, (first) => first.toLowerCase()))
     .option('--sizes <list>', `buffer sizes, such as 4KiB,2MiB (default: ${sizeRange})`)
-    .option('--variants <list>', `some of ${variants.join(', ')}, joined by commas (default: all)`)
+    .option('--variants <list>', `some of ${variants.join(', ')}, joined by commas (default: all)${extras}`)
     .option('--iterations <n>', `timed batches of each variant at each size (default: ${iterations})`)
     .option('--json', 'print one JSON object, and all else on standard error')
     .option('--plot <file.svg>', 'also draw the results')

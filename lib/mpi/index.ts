@@ -1,3 +1,4 @@
+export type { WaitOptions } from '../base/patience.js';
 export type { OperatorName } from './collectives/operators.js';
 export type * from './collectives/options.js';
 export type { Communicator } from './communicator.js';
@@ -5,4 +6,5 @@ export { type InitOptions, init } from './init.js';
 export type { PointToPoint, RecvOptions, SendOptions, SendrecvOptions, Source } from './point-to-point.js';
 export type { Transport, TransportChoice } from './transports.js';
 export type { Status } from './user-receives.js';
+export type { AccessOptions, AtomicOptions, GetOptions, PutOptions, Window } from './windows/window.js';
 export type { World } from './world.js';

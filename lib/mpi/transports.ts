@@ -1,6 +1,7 @@
 // Opens what a world runs on: its device, its pool and its links.
 import { RdmaError, toRdmaError } from '../base/errors.js';
 import { MiB, parseSize } from '../base/size.js';
+import { trace } from '../base/trace.js';
 import { hostMemory } from '../memory/host-memory.js';
 import type { Pool } from '../memory/pool.js';
 import { type Adapter, adapterOfPool } from '../verbs/adapter.js';
@@ -12,7 +13,7 @@ import type { Launcher } from './launch/launcher.js';
 import type { LinkSettings, PublishedLink } from './link.js';
 import { ShmLink } from './shm-link/link.js';
 import { Openings } from './shm-link/openings.js';
-import { createVerbsLink } from './verbs-link/index.js';
+import { createVerbsLink, type VerbsLink } from './verbs-link/index.js';
 
 export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const satisfies TransportChoice[];
 export type TransportChoice = 'auto' | 'verbs' | 'shm';
@@ -75,7 +76,7 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
   };
   try {
     let pool = wanted.pool;
-    let verbs: PublishedLink | undefined;
+    let verbs: VerbsLink | undefined;
     let whyNoVerbs: unknown;
     if (choice === 'verbs' || (choice === 'auto' && !(await launcher.isOneHost()))) {
       try {
@@ -88,6 +89,7 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
         // Not every launcher can say beforehand that verbs will not be needed.
         if (choice === 'verbs') throw thrown;
         whyNoVerbs = thrown;
+        trace('rank %d: no verbs: %s', launcher.rank, toRdmaError(thrown).message);
         release();
       }
     }
@@ -110,6 +112,7 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
     const nearSet = new Set(near);
     engine.attach(used, only === undefined ? (peer) => (nearSet.has(peer) ? shm : verbs) : () => only);
     const job = new Job(engine, pool);
+    if (!allNear) job.nic = verbs;
     if (shm !== undefined) {
       const openings = near.length > 1 ? new Openings(shm) : undefined;
       job.locality = { hostOf: (rank) => launcher.hostOf(rank), openings };

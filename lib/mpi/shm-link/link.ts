@@ -1,7 +1,9 @@
 import { timingSafeEqual } from 'node:crypto';
+import { fstatSync } from 'node:fs';
 import { type Base, core, type Switchboard, type Watcher } from '../../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../../base/errors.js';
 import { KiB } from '../../base/size.js';
+import { trace } from '../../base/trace.js';
 import type { Heap } from '../../memory/heap.js';
 import type { Span } from '../../memory/span.js';
 import type { Done, Envelope, Inbox, LinkSettings, PublishedLink } from '../link.js';
@@ -131,6 +133,16 @@ export class ShmLink implements PublishedLink, Home {
     this.inbox.wake();
   }
 
+  /** The kernel ends a socket with its process, so a channel is all that it takes. */
+  probe(rank: number): boolean {
+    if (!this.#closed) this.neighbour(rank);
+    return false;
+  }
+
+  lastHeard(): number {
+    return performance.now();
+  }
+
   disconnect(rank: number, error: RdmaError): void {
     const peer = this.#peers.get(rank);
     if (peer === undefined || peer.error !== undefined) return;
@@ -182,6 +194,7 @@ export class ShmLink implements PublishedLink, Home {
       this.#addLine(peer, line);
       if (!this.switchboard.send(line, helloNote(this.rank, card), segment.memory.fd)) throw endedError(rank, false);
       segment.memory.closeDescriptor();
+      trace('rank %d: shared-memory channel to rank %d', this.rank, rank);
       peer.outbound = new Outbound(peer, segment);
       this.#outbound = [...this.#outbound, peer.outbound];
     } catch (thrown) {
@@ -231,6 +244,8 @@ export class ShmLink implements PublishedLink, Home {
     const fd = this.switchboard.receivedFd();
     if (note === undefined) throw protocolError(peer.rank, 'a bad note');
     if (fd < 0) throw new RdmaError('ERR_SYSTEM', `A descriptor from rank ${peer.rank} was lost. Raise \`ulimit -n\`.`);
+    const least = note.kind === 'hello' ? At.SEGMENT_BYTES : note.bytes;
+    if (fstatSync(fd).size < least) throw protocolError(peer.rank, 'less memory than its note says');
     if (note.kind === 'hello' && peer.inbound === undefined) {
       peer.inbound = new Inbound(peer, new At.Segment(fd));
       this.#inbound = [...this.#inbound, peer.inbound];
