@@ -19,10 +19,13 @@ export default defineConfig({
     projects: [
       project('host', { testTimeout: 60_000, hookTimeout: 60_000 }),
       project('tooling', { testTimeout: 300_000, hookTimeout: 300_000 }),
+      project('package', { testTimeout: 600_000, hookTimeout: 600_000 }),
       project('module', { include: MODULE_TESTS, testTimeout: 180_000, fileParallelism: false }),
       // The guest is emulated, so starting a process or transforming a file there takes seconds.
       project('device', {
         exclude: MODULE_TESTS,
+        // The ranks of one guest would otherwise share memory.
+        env: { PREREG_TRANSPORT: 'verbs' },
         testTimeout: 180_000,
         hookTimeout: 180_000,
         isolate: false,

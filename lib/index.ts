@@ -1,6 +1,7 @@
-export { type ErrorCode, RdmaError } from './base/errors.js';
+export { type ErrorCode, type ErrorDetails, RdmaError } from './base/errors.js';
 export type { WaitOptions } from './base/patience.js';
 export type { Size } from './base/size.js';
+export type { ArrayType } from './memory/array-types.js';
 export type { RemoteAccess } from './memory/backing.js';
 export type { Grant, GrantOptions } from './memory/grant.js';
 export type { PoolStats } from './memory/heap.js';
@@ -12,4 +13,13 @@ export { type Device, openDevice, type RegisterOptions } from './verbs/device.js
 export type { MemoryRegion } from './verbs/memory-region.js';
 export type { DeviceOptions } from './verbs/port-choice.js';
 export type { QueuePair, QueuePairOptions, TransferOptions } from './verbs/queue-pair.js';
-export { type DeviceInfo, listDevices } from './verbs/survey.js';
+export {
+  type DeviceInfo,
+  type DeviceLimits,
+  type GidInfo,
+  type LinkLayer,
+  listDevices,
+  type PkeyInfo,
+  type PortInfo,
+  type PortState,
+} from './verbs/survey.js';

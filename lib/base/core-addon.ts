@@ -1,5 +1,5 @@
 import { RdmaError } from './errors.js';
-import { firstLineOf, loadAddon } from './load-addon.js';
+import { firstLineOf, loadAddon, requireLinux } from './load-addon.js';
 
 /** A view, whose bounds the addon checks at each use, or an address that the caller keeps valid. */
 export type Base = ArrayBufferView | number;
@@ -62,8 +62,12 @@ interface CoreAddon {
   isDetached(buffer: ArrayBufferLike): boolean;
   detach(buffer: ArrayBufferLike): void;
   zero(address: number, bytes: number): void;
-  /** Returns false, and copies nothing, if a view has shrunk or is detached. */
-  copy(target: Base, targetOffset: number, source: Base, sourceOffset: number, bytes: number): boolean;
+  /** native/core/copy.cc */
+  readonly copyOperands: Float64Array;
+  copyBetweenAddresses(): void;
+  copyFromView(source: ArrayBufferView): void;
+  copyToView(target: ArrayBufferView): void;
+  copyBetweenViews(target: ArrayBufferView, source: ArrayBufferView): void;
   /** On the aligned 64-bit word at an address that the caller keeps valid. They return its old value, unsigned. */
   fetchAdd(address: number, value: bigint): bigint;
   compareSwap(address: number, expected: bigint, desired: bigint): bigint;
@@ -75,13 +79,11 @@ interface CoreAddon {
 let loaded: CoreAddon | undefined;
 
 function load(): CoreAddon {
-  if (process.platform !== 'linux') {
-    throw new RdmaError('ERR_NO_ADDON', `rdma-prereg runs on Linux only, and this system is ${process.platform}.`);
-  }
+  requireLinux();
   try {
     return loadAddon('prereg_core');
   } catch (cause) {
-    const remedy = 'Install g++, make and python3, then run `npm rebuild rdma-prereg`.';
+    const remedy = 'Install g++, make and python3, then run `npx prereg build`.';
     throw new RdmaError('ERR_NO_ADDON', `The native addon did not load (${firstLineOf(cause)}). ${remedy}`, { cause });
   }
 }

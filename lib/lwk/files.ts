@@ -1,6 +1,6 @@
 import { isAbsolute } from 'node:path';
 import { integer, invalid, show } from '../base/arguments.js';
-import { core } from '../base/core-addon.js';
+import { copyBytes } from '../base/copy.js';
 import { hasCode, native, RdmaError } from '../base/errors.js';
 import type { Patience } from '../base/patience.js';
 import { GiB, MiB } from '../base/size.js';
@@ -49,7 +49,7 @@ export class Files {
     let opening: Promise<number> | undefined;
     const work = async (recall: Recall | undefined): Promise<number> => {
       const [fd] = await this.#bounces.lend(PAGE, recall, ({ address }) => {
-        core().copy(address, 0, text, 0, text.length);
+        copyBytes(address, 0, text, 0, text.length);
         return this.#offloader.call(['open', address, 0, flags, mode], recall);
       });
       return fd;
@@ -177,11 +177,11 @@ export class Files {
         // Closing takes the bounce buffer's address away.
         this.#offloader.requireAlive();
         recall?.requireWanted();
-        if (call === 'write' && !core().copy(address, 0, base, offset + done, length)) throw detachedError();
+        if (call === 'write' && !copyBytes(address, 0, base, offset + done, length)) throw detachedError();
         const moved = await step(address, length, done);
         this.#heap.requireOpen();
         recall?.requireWanted();
-        if (call === 'read' && !core().copy(base, offset + done, address, 0, moved)) throw detachedError();
+        if (call === 'read' && !copyBytes(base, offset + done, address, 0, moved)) throw detachedError();
         return moved;
       }),
     );

@@ -36,6 +36,7 @@ export class Engine extends Source implements Inbox {
   readonly #throttle: Throttle;
   readonly #deferred = new Fifo<() => void>();
   readonly #keepAlive = setInterval(() => {}, FOR_EVER_MS).unref();
+  #pollsWhileWaiting = 1;
   #polling = false;
   #ended = false;
 
@@ -51,6 +52,7 @@ export class Engine extends Source implements Inbox {
     this.#links = links;
     this.#route = route;
     this.spinMs = Math.max(0, ...links.map(({ spinMs }) => spinMs));
+    this.#pollsWhileWaiting = links.length === 1 ? (links[0].pollsPerTick ?? 1) : 1;
     this.wake();
   }
 
@@ -219,6 +221,8 @@ export class Engine extends Source implements Inbox {
     for (const link of this.#links) news = link.poll() || news;
     for (let tasks = this.#deferred.length; tasks > 0; tasks--) this.#deferred.shift()?.();
     this.#polling = false;
+    // With nothing waiting, the caller's own code is next in line.
+    this.pollsPerTick = this.waits.total > 0 ? this.#pollsWhileWaiting : 1;
     return news;
   }
 

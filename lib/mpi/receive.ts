@@ -1,4 +1,5 @@
-import { type Base, core } from '../base/core-addon.js';
+import { copyBytes } from '../base/copy.js';
+import type { Base } from '../base/core-addon.js';
 import { type RdmaError, toRdmaError } from '../base/errors.js';
 import type { Span } from '../memory/span.js';
 import { detachedError } from '../memory/views.js';
@@ -50,7 +51,7 @@ export function roomFor(receive: Receive, envelope: Envelope): Span | undefined 
 export function deliver(receive: Receive, envelope: Envelope, base: Base, offset: number): void {
   const span = roomFor(receive, envelope);
   if (span === undefined) return;
-  if (envelope.bytes === 0 || core().copy(span.base, span.offset, base, offset, envelope.bytes)) {
+  if (envelope.bytes === 0 || copyBytes(span.base, span.offset, base, offset, envelope.bytes)) {
     receive.complete(envelope);
   } else receive.fail(detachedError());
 }

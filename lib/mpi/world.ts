@@ -90,5 +90,8 @@ export class World extends Communicator {
     await this.#launcher.close();
   }
 
-  readonly #onIdle = (): void => void this.close();
+  /** A rank that has set a failing exit code must not wait for peers that may be waiting for it. */
+  readonly #onIdle = (): void => {
+    if (!process.exitCode) void this.close();
+  };
 }

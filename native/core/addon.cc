@@ -5,6 +5,7 @@
 
 #include "core/address_range.h"
 #include "core/atomics.h"
+#include "core/copy.h"
 #include "core/pmix.h"
 #include "core/pmix_at_exit.h"
 #include "core/reductions.h"
@@ -20,6 +21,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("Watcher", prereg::Watcher::Define(env));
   prereg::ExportAtExit(env, exports);
   prereg::ExportAtomics(env, exports);
+  prereg::ExportCopy(env, exports);
   prereg::ExportPmix(env, exports);
   prereg::ExportViews(env, exports);
   prereg::ExportReductions(env, exports);

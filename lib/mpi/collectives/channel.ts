@@ -36,6 +36,7 @@ export class Channel implements Host {
   readonly #plans: { signature: number; shape: number; plan: Plan }[] = [];
   /** Set if all the members are on this host, and share memory. */
   readonly #openings: Openings | undefined;
+  readonly #sparePasses: Float64Array[] = [];
   readonly #patient = new Set<number>();
   /** The first of a member. */
   #death: RdmaError | undefined = undefined;
@@ -101,14 +102,15 @@ export class Channel implements Host {
     return {
       group: this.group,
       openings,
-      run: (call, resolve, reject) => this.#run(call, tag, resolve, reject),
+      sparePasses: this.#sparePasses,
+      run: (call, resolve, reject, plan) => this.#run(call, tag, resolve, reject, plan),
       fail: (error) => this.#fail(tag, error),
       defer: (task) => this.engine.defer(task),
     };
   }
 
-  #run(call: Call, tag: number, resolve: () => void, reject: (error: RdmaError) => void): void {
-    const run = new Run(this, call, this.#planOf(call), tag, resolve, reject);
+  #run(call: Call, tag: number, resolve: () => void, reject: (error: RdmaError) => void, plan?: Plan): void {
+    const run = new Run(this, call, plan ?? this.#planOf(call), tag, resolve, reject);
     if (this.#lone === undefined) this.#lone = run;
     else this.#runs.set(tag, run);
     const error = this.#failures.errorOf(tag) ?? this.#closed;

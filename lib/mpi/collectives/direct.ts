@@ -1,3 +1,4 @@
+import { copyBytes } from '../../base/copy.js';
 import { core } from '../../base/core-addon.js';
 import { type RdmaError, toRdmaError } from '../../base/errors.js';
 import { KiB, MiB } from '../../base/size.js';
@@ -6,6 +7,7 @@ import type { Group } from '../group.js';
 import { type Opening, type Openings, opensAnything, passLength, type Visit } from '../shm-link/openings.js';
 import type { Call, Sharing } from './calls.js';
 import { ELEMENT_TYPES } from './elements.js';
+import type { Plan } from './plan.js';
 import { at, INPUT, OUTPUT, round, type Schedule, transfer } from './schedules/schedule.js';
 
 /** With more than two ranks a piece is worked on several times, so it should stay in the cache. */
@@ -13,13 +15,16 @@ const PIECE = 32 * KiB;
 /** The event loop gets its turn between slices. */
 const SLICE = MiB;
 const PASS = passLength(2);
+const PASS_BYTES = PASS * Float64Array.BYTES_PER_ELEMENT;
 
 /** What a direct reduction needs of its communicator. */
 export interface Stage {
   readonly group: Group;
   readonly openings: Openings;
-  /** Runs one phase under the collective's tag. */
-  run(call: Call, resolve: () => void, reject: (error: RdmaError) => void): void;
+  /** Room for every rank's pass. It is kept, since an array that the addon can reach is slow to make. */
+  readonly sparePasses: Float64Array[];
+  /** Runs one phase under the collective's tag, by the call's own plan if none is given. */
+  run(call: Call, resolve: () => void, reject: (error: RdmaError) => void, plan?: Plan): void;
   fail(error: RdmaError): void;
   defer(task: () => void): void;
 }
@@ -60,7 +65,7 @@ export class DirectReduction {
     this.#reject = reject;
     call.input.pin();
     call.output.pin();
-    this.#passes = new Float64Array(PASS * group.size);
+    this.#passes = stage.sparePasses.pop() ?? new Float64Array(PASS * group.size);
     const others = this.#ranksFrom(group.rank)
       .slice(1)
       .map((rank) => group.worldRankOf(rank));
@@ -69,39 +74,40 @@ export class DirectReduction {
   }
 
   start(): void {
-    const [own, all] = [this.#opening.pass, this.#passes].map((numbers) => Span.of('pass', numbers));
-    this.#phase(own, all, () => this.#begin());
+    const all = new Span(this.#passes, 0, this.#passes.byteLength, undefined);
+    this.#phase(all.slice(PASS_BYTES * this.#stage.group.rank, PASS_BYTES), all, () => this.#begin());
   }
 
   #ranksFrom(first: number): number[] {
     const { size } = this.#stage.group;
-    return Array.from({ length: size }, (_, index) => (first + index) % size);
+    const ranks: number[] = [];
+    for (let index = 0; index < size; index++) ranks.push((first + index) % size);
+    return ranks;
   }
 
   /** A schedule in bytes, under the collective's own signature. Its shape is negative, which no count is. */
-  #phase(input: Span, output: Span, then: () => void, schedule?: Schedule): void {
+  #phase(input: Span, output: Span, then: () => void, plan?: Plan): void {
     const { size } = this.#stage.group;
     const call: Call = {
       signature: this.#call.signature,
       count: this.#call.count,
-      shape: schedule === undefined ? -1 - input.bytes : undefined,
+      shape: -1 - input.bytes,
       type: ELEMENT_TYPES[0],
       operator: undefined,
       input,
       output,
       sharing: undefined,
-      scheduleOf: (rank) => schedule ?? exchange(rank, size, input.bytes),
+      scheduleOf: (rank) => exchange(rank, size, input.bytes),
     };
-    this.#stage.run(call, then, (error) => this.#end(error));
+    this.#stage.run(call, then, (error) => this.#end(error), plan);
   }
 
   #begin(): void {
     const { group, openings } = this.#stage;
     const { input, output, type } = this.#call;
     const { root, bounds, scatters } = this.#sharing;
-    const passOf = (rank: number): Float64Array => this.#passes.subarray(PASS * rank, PASS * (rank + 1));
     const ranks = this.#ranksFrom(root ?? group.rank);
-    if (!ranks.every((rank) => opensAnything(passOf(rank)))) {
+    if (!ranks.every((rank) => opensAnything(this.#passes, PASS * rank))) {
       this.#stage.run(
         this.#call,
         () => this.#end(undefined),
@@ -115,10 +121,8 @@ export class DirectReduction {
         const receives = rank === root || (root === undefined && (!scatters || rank === group.rank));
         let addresses: readonly number[] = [input.address(), output.address()];
         if (rank !== group.rank) {
-          const visit = openings.visit(group.worldRankOf(rank), passOf(rank), [
-            input.bytes,
-            receives ? input.bytes : 0,
-          ]);
+          const sizes = [input.bytes, receives ? input.bytes : 0];
+          const visit = openings.visit(group.worldRankOf(rank), this.#passes, sizes, PASS * rank);
           this.#visits.push(visit);
           addresses = visit.addresses;
         }
@@ -158,17 +162,20 @@ export class DirectReduction {
       const also = next === inputs.length - 1 ? second : undefined;
       core().reduce(op, type, bytes, sum, offset, left, offset, inputs[next], offset, also, offset);
     }
-    for (let next = 2; next < outputs.length; next++) core().copy(outputs[next], offset, sum, offset, bytes);
+    for (let next = 2; next < outputs.length; next++) copyBytes(outputs[next], offset, sum, offset, bytes);
   }
 
   /** That rank has died or failed, so waiting on it again and again ends with the true cause. */
   #awaitCause(visit: Visit): void {
     const never = transfer(this.#stage.group.rankOf(visit.neighbour.rank), OUTPUT, 0);
-    this.#phase(EMPTY_SPAN, EMPTY_SPAN, () => this.#awaitCause(visit), [round([], [never])]);
+    // It has no check: the next rank would take that empty message for our word that we are done.
+    const plan = { rounds: [round([], [never])], scratch: 0, checkTo: undefined, checkFrom: undefined };
+    this.#phase(EMPTY_SPAN, EMPTY_SPAN, () => this.#awaitCause(visit), plan);
   }
 
   #end(error: RdmaError | undefined): void {
     const settle = (): void => {
+      this.#stage.sparePasses.push(this.#passes);
       this.#call.input.unpin();
       this.#call.output.unpin();
       if (error === undefined) this.#resolve();

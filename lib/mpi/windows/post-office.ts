@@ -1,5 +1,5 @@
 // Sends and receives the letters of all one rank's windows.
-import { core } from '../../base/core-addon.js';
+import { copyBytes } from '../../base/copy.js';
 import type { RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import { detachedError } from '../../memory/views.js';
@@ -107,7 +107,7 @@ export class PostOffice {
     const { bytes } = span;
     const puts = kind === 'put';
     const letter = writeLetter({ type: kind, window, serial, offset, bytes, operand, desired });
-    if (puts && !core().copy(letter, HEADER_BYTES, span.base, span.offset, bytes)) {
+    if (puts && !copyBytes(letter, HEADER_BYTES, span.base, span.offset, bytes)) {
       done(detachedError());
       return undefined;
     }
@@ -157,7 +157,7 @@ export class PostOffice {
     if (question?.peer !== peer || (type === 'answer' && bytes !== question.answerBytes)) return false;
     const { into } = question;
     if (type === 'refusal') this.#end(serial, closedThereError(peer));
-    else if (into === undefined || core().copy(into.base, into.offset, buffer, HEADER_BYTES, bytes)) this.#end(serial);
+    else if (into === undefined || copyBytes(into.base, into.offset, buffer, HEADER_BYTES, bytes)) this.#end(serial);
     else this.#end(serial, detachedError());
     return true;
   }
