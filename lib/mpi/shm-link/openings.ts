@@ -13,7 +13,7 @@ export function passLength(spans: number): number {
   return PASS_HEAD + 2 * spans;
 }
 
-export function opensAnything(passes: ArrayLike<number>, at: number): boolean {
+export function opensAnything(passes: ArrayLike<number>, at: number = 0): boolean {
   return passes[at + 1] !== 0;
 }
 

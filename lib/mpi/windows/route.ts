@@ -1,3 +1,4 @@
+import { copyBytes } from '../../base/copy.js';
 import { core } from '../../base/core-addon.js';
 import { RdmaError } from '../../base/errors.js';
 import type { Span } from '../../memory/span.js';
@@ -39,14 +40,14 @@ const oldValue = new BigUint64Array(1);
 
 /** Carries a step out with the CPU, on the array that is mapped at `address`. */
 export function perform({ kind, offset, span, operand, desired }: Step, address: number): RdmaError | undefined {
-  const { copy, fetchAdd, compareSwap } = core();
+  const { fetchAdd, compareSwap } = core();
   let copied: boolean;
-  if (kind === 'put') copied = copy(address, offset, span.base, span.offset, span.bytes);
-  else if (kind === 'get') copied = copy(span.base, span.offset, address, offset, span.bytes);
+  if (kind === 'put') copied = copyBytes(address, offset, span.base, span.offset, span.bytes);
+  else if (kind === 'get') copied = copyBytes(span.base, span.offset, address, offset, span.bytes);
   else {
     const word = address + offset;
     oldValue[0] = kind === 'fetchAdd' ? fetchAdd(word, operand) : compareSwap(word, operand, desired);
-    copied = copy(span.base, span.offset, oldValue, 0, WORD_BYTES);
+    copied = copyBytes(span.base, span.offset, oldValue, 0, WORD_BYTES);
   }
   return copied ? undefined : detachedError();
 }
