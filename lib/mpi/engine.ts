@@ -9,6 +9,7 @@ import { isSystemContext } from './group.js';
 import { type Done, type Envelope, type Inbox, type Link, MOST_EARLY_BYTES, type Offer } from './link.js';
 import { ANY, Matcher } from './matcher.js';
 import { deliver, type Receive, roomFor } from './receive.js';
+import { SparseSet } from './sparse-set.js';
 import { Throttle } from './throttle.js';
 import { Waits } from './waits.js';
 
@@ -33,6 +34,8 @@ export class Engine extends Source implements Inbox {
   #route: (peer: number) => Link | undefined = () => undefined;
   /** For each context, the tags whose messages nobody will receive. */
   readonly #dropped = new Map<number, Set<number>>();
+  /** A long job may close millions. */
+  readonly #closedContexts = new SparseSet();
   readonly #throttle: Throttle;
   readonly #deferred = new Fifo<() => void>();
   readonly #keepAlive = setInterval(() => {}, FOR_EVER_MS).unref();
@@ -141,6 +144,8 @@ export class Engine extends Source implements Inbox {
     for (const receive of this.#matcherOf(context).receives()) this.cancel(receive, error);
     this.drop(context, ANY);
     this.matchers.delete(context);
+    this.#dropped.delete(context);
+    this.#closedContexts.add(context);
   }
 
   /** Counts a wait for a transfer that is no message, until the returned function is called. */
@@ -299,6 +304,7 @@ export class Engine extends Source implements Inbox {
   }
 
   #isDropped({ context, tag }: Envelope): boolean {
+    if (this.#closedContexts.has(context)) return true;
     const tags = this.#dropped.get(context);
     return this.#refusalOf(context) !== undefined || (tags !== undefined && (tags.has(ANY) || tags.has(tag)));
   }

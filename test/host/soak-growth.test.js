@@ -1,4 +1,4 @@
-// What goes wrong only with many waits at once.
+// What goes wrong only with many waits at once, or after a long time.
 import { getEventListeners } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
@@ -7,6 +7,7 @@ import { Communicator } from '../../dist/mpi/communicator.js';
 import { Engine } from '../../dist/mpi/engine.js';
 import { Group } from '../../dist/mpi/group.js';
 import { Job } from '../../dist/mpi/job.js';
+import { collectGarbage } from '../support/process.js';
 
 const WAITS = 1000;
 
@@ -44,4 +45,24 @@ test('waits that are given up together are listed once, and a later one afresh',
   await expect(world.probe({ tag: 5000, timeoutMs: 0 })).rejects.toThrow(
     /rank 0: a probe for any rank with tag 5000\.$/,
   );
+});
+
+test('closed communicators leave next to nothing, and their messages are still dropped', async () => {
+  const { engine, world } = loneRank();
+  const heapAfter = async (count) => {
+    for (let left = count; left > 0; left--) (await world.dup()).close();
+    await collectGarbage();
+    return process.memoryUsage().heapUsed;
+  };
+  const [closed, open] = [await world.dup(), await world.dup()];
+  closed.close();
+  const before = await heapAfter(2000);
+  expect(((await heapAfter(10_000)) - before) / 10_000).toBeLessThan(100);
+
+  const heldAfterMessageTo = ({ group }) => {
+    engine.receiveEager({ peer: 0, context: group.contextOf(0), tag: 0, bytes: 0, signature: 0, count: 0 }, 0, 0);
+    return engine.heldBytes;
+  };
+  expect(heldAfterMessageTo(closed)).toBe(0);
+  expect(heldAfterMessageTo(open)).toBeGreaterThan(0);
 });
