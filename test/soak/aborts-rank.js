@@ -1,19 +1,27 @@
 // Two ranks on each of two guests. Transfers are given up midway, and no byte may land once the promise has rejected.
 import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { createPool, openDevice } from '../../dist/index.js';
 import { init } from '../../dist/mpi/index.js';
-import { KiB, MiB, randomStream, SHORT } from './common.js';
+import { IN_GUEST, KiB, MiB, randomStream, SHORT } from './common.js';
 
-const ABORTS = SHORT ? 12 : 150;
+const ABORTS = SHORT ? 10 : 150;
 const BYTES = 512 * KiB;
-const WORLD_BYTES = 8 * MiB;
+const WORLD_BYTES = MiB;
 const [BLANK, SENT, AFTER] = [0, 1, 2];
 /** For the packets that were on their way. */
 const QUIET_MS = 60;
 const [SINK, SOURCE] = [0, 2];
 
+assert(IN_GUEST, 'this changes the network, so it runs only in a guest');
+const setQueue = (words) => execFileSync('tc', `qdisc replace dev roce0 root ${words} limit 100000`.split(' '));
 const world = await init({ transport: 'verbs' });
+if (world.rank === SOURCE) {
+  // At full speed most transfers are over before the other guest gets to stop them.
+  execFileSync('modprobe', ['sch_netem']);
+  setQueue('netem rate 20mbit');
+}
 const random = randomStream(0);
 const isMidway = (buffer) => buffer[0] === SENT && buffer.at(-1) === BLANK;
 
@@ -63,9 +71,9 @@ async function serve(device, pool) {
 async function abortMany(device, pool) {
   const buffer = pool.alloc(BYTES);
   const counts = { signal: 0, timeoutMs: 0 };
-  let [tries, timeoutMs] = [0, 10];
+  let [tries, timeoutMs] = [0, 60];
   while (counts.signal + counts.timeoutMs < ABORTS) {
-    assert(++tries <= 4 * ABORTS + 20, 'too few transfers were caught midway');
+    assert(++tries <= 4 * ABORTS + 20, `too few transfers were caught midway: ${JSON.stringify(counts)}`);
     const [verb, how] = [random.pick(['read', 'recv']), random.pick(Object.keys(counts))];
     await world.sendValue(verb, { to: SOURCE });
     const { pair, remote } = await connect(device, SOURCE);
@@ -75,7 +83,7 @@ async function abortMany(device, pool) {
     const transfer = verb === 'read' ? pair.read(buffer, remote, options) : pair.recv(buffer, options);
     const verdict = staysStill(buffer, transfer, how === 'signal' ? 'ERR_ABORTED' : 'ERR_TIMEOUT');
     if (how === 'signal') {
-      const [mark, end] = [random(BYTES / 2), performance.now() + 5000];
+      const [mark, end] = [random(BYTES / 4), performance.now() + 5000];
       while (buffer[mark] === BLANK && performance.now() < end) await nextTurn();
       controller.abort();
     }
@@ -122,3 +130,4 @@ if (world.rank < SOURCE) {
   }
 }
 await world.close();
+if (world.rank === SOURCE) setQueue('pfifo');

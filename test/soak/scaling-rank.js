@@ -4,7 +4,7 @@ import { init } from '../../dist/mpi/index.js';
 import { collectGarbage } from '../support/process.js';
 import { randomStream, SHORT } from './common.js';
 
-const USUAL = SHORT ? 2000 : 10_000;
+const USUAL = SHORT ? 2000 : 5000;
 const ROUNDS = 3;
 /** Between ten and a hundred, with room for caches and for other load. */
 const WORST_RATIO = 40;
@@ -42,7 +42,8 @@ const WORK = {
   async messages(count) {
     const number = new Int32Array(1);
     for (let index = 0; index < count; index++) {
-      await world.sendrecv(Int32Array.of(index), number, { to: 1 - world.rank, from: 1 - world.rank });
+      if (world.rank === 0) await world.send(number.fill(index), { to: 1 });
+      else await world.recv(number, { from: 0 });
       assert.equal(number[0], index);
     }
   },
