@@ -9,6 +9,9 @@ import { Traffic } from './traffic.js';
 const [durationMs, coreShare] = process.argv.slice(2).map(Number);
 const STEPS_PER_ROUND = IN_GUEST ? 25 : SHORT ? 100 : 300;
 
+/** A short run ends while V8 is still compiling, and growing its heap. */
+const SLACKS = SHORT ? 4 : 1;
+
 /** How to read each level, and by how much it may rise. The allocators of V8 and libc keep some of what is freed. */
 const LEVELS = {
   'private memory': [() => statusBytes('RssAnon'), 16 * MiB, mebibytes],
@@ -16,6 +19,7 @@ const LEVELS = {
   'pool in use': [() => world.pool.stats().usedBytes, 2 * MiB, mebibytes],
   pinned: [() => statusBytes('VmPin'), 2 * MiB, mebibytes],
   descriptors: [() => descriptors().length, 0, String],
+  'shared mappings': [() => mappings().filter((line) => /^\S+ ...s /.test(line)).length, 0, String],
   mappings: [() => mappings().length, 32, String],
 };
 
@@ -41,7 +45,7 @@ const median = (rows, index) => rows.map((row) => row[index]).sort((a, b) => a -
 const levels = Object.entries(LEVELS).map(([name, [, slack, format]], index) => {
   const [early, late] = [median(samples.slice(quarter, 2 * quarter), index), median(samples.slice(-quarter), index)];
   const text = `${name} ${format(early)} -> ${format(late)}`;
-  assert(late <= early + slack, `rank ${world.rank} is not level: ${text}`);
+  assert(late <= early + slack * SLACKS, `rank ${world.rank} is not level: ${text}`);
   return text;
 });
 if (world.rank === 0) {
