@@ -4,6 +4,7 @@ import { formatSize, GiB, roundUp } from '../base/size.js';
 import { Allocator, type Block } from './allocator.js';
 import type { Backing, Region } from './backing.js';
 import { Extent, type ExtentKind, type ExtentOwner } from './extent.js';
+import { Grants } from './grant.js';
 import { PageTable } from './page-table.js';
 
 /** A pool doubles when it grows, but by no more than this unless one allocation needs it. */
@@ -32,6 +33,9 @@ export class Heap implements ExtentOwner {
   readonly regions: Region[] = [];
   readonly backing: Backing;
   readonly maxSize: number;
+  readonly grants = new Grants();
+  /** Called while the memory and the keys are still there. */
+  readonly beforeClose = new Set<() => void>();
   closed = false;
   preregisteredBytes = 0;
 
@@ -41,6 +45,8 @@ export class Heap implements ExtentOwner {
   #byId: (Extent | undefined)[] = [undefined];
   readonly #spareIds: number[] = [];
   readonly #lazyQueue = new Set<Extent>();
+  /** The live extents that are not in the page table. */
+  readonly #internal = new Set<Extent>();
   #generations = 0;
   #buffersMade = 0;
   #size = 0;
@@ -88,7 +94,8 @@ export class Heap implements ExtentOwner {
     const extent = new Extent(this, kind, block, address, length);
     extent.generation = ++this.#generations;
     this.#usedBytes += block.bytes;
-    if (kind !== 'internal') {
+    if (kind === 'internal') this.#internal.add(extent);
+    else {
       extent.id = this.#spareIds.pop() ?? this.#byId.length;
       this.#byId[extent.id] = extent;
       this.#table.enter(address, block.bytes, extent.id);
@@ -105,7 +112,9 @@ export class Heap implements ExtentOwner {
   free(extent: Extent): void {
     extent.state = 'freed';
     if (this.closed) return;
-    if (extent.kind !== 'internal') {
+    if (extent.published) this.grants.revoke(extent);
+    if (extent.kind === 'internal') this.#internal.delete(extent);
+    else {
       this.#byId[extent.id] = undefined;
       this.#spareIds.push(extent.id);
     }
@@ -139,12 +148,18 @@ export class Heap implements ExtentOwner {
 
   close(): void {
     if (this.closed) return;
+    for (const listener of this.beforeClose) listener();
     this.#sweep();
     this.closed = true;
+    this.grants.revokeAll();
     const live = this.#byId.filter((extent) => extent !== undefined);
     for (const extent of live) extent.state = 'orphaned';
     // Another device or registration may still be at work on what is pinned.
-    const kept = [...live.filter(({ kind }) => kind === 'array'), ...this.#lazyQueue];
+    const kept = [
+      ...live.filter(({ kind }) => kind === 'array'),
+      ...this.#lazyQueue,
+      ...[...this.#internal].filter(({ pins }) => pins > 0),
+    ];
     this.#byId = [undefined];
     this.#lazyQueue.clear();
     const inUse = this.#usedBytes > 0;

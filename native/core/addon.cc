@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "core/address_range.h"
+#include "core/atomics.h"
 #include "core/copy.h"
 #include "core/pmix.h"
 #include "core/pmix_at_exit.h"
@@ -19,6 +20,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("Switchboard", prereg::Switchboard::Define(env));
   exports.Set("Watcher", prereg::Watcher::Define(env));
   prereg::ExportAtExit(env, exports);
+  prereg::ExportAtomics(env, exports);
   prereg::ExportCopy(env, exports);
   prereg::ExportPmix(env, exports);
   prereg::ExportViews(env, exports);
