@@ -34,6 +34,7 @@ for kernel in "${kernels[@]}"; do
   stage "module tests on kernel $kernel" \
     "${guest[@]}" --kernel "$kernel" --append 'slub_debug=FZP page_poison=1' vitest run --project module
 done
+stage 'short soak' bash scripts/soak.sh --short
 stage 'two hosts' "${guest[@]}" --kernel "${kernels[0]}" --hosts 2 bash test/two-hosts/checks.sh
 stage 'host tests' vitest run --project host
 if ((lint)); then stage lint bash scripts/lint.sh; fi

@@ -32,6 +32,7 @@ measured='8 B +[0-9].*64 KiB +[0-9].*2 ranks over verbs, on 2 hosts\. Every resu
 briefly=(--sizes '8,64KiB' --iterations 1)
 
 check 'two levels' 2 '^4 ranks over shm\+verbs are right$' node test/two-hosts/two-levels.js
+check 'windows' 2 'windows over shm\+verbs are right' node test/two-hosts/windows.js
 check 'heat.js' 1 "$serial" node examples/heat.js 64 10
 check 'gradient-descent.js' 1 "$serial" node examples/gradient-descent.js 100 10
 check 'bench latency' 1 "$measured" prereg bench latency "${briefly[@]}"
