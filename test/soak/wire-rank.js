@@ -36,6 +36,8 @@ execFileSync('modprobe', ['sch_netem']);
 const world = await init({ transport: 'verbs' });
 const peer = 1 - world.rank;
 const random = randomStream(0);
+// The next job needs the wire, however this one ends.
+process.on('exit', () => execFileSync('tc', 'qdisc replace dev roce0 root pfifo limit 100000'.split(' ')));
 const say = (text) => world.rank === 0 && console.log(text);
 let messages = 0;
 

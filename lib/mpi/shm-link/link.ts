@@ -159,7 +159,7 @@ export class ShmLink implements PublishedLink, Home {
   }
 
   whenIdle(neighbours: readonly Neighbour[], then: () => void): void {
-    const idle = (): boolean => neighbours.every(({ gone, index }) => gone || !this.board.isAtWork(index));
+    const idle = (): boolean => neighbours.every((each) => !this.board.isAtWork(each.index) || each.hasGone());
     if (idle()) {
       then();
       return;
@@ -283,8 +283,8 @@ export class ShmLink implements PublishedLink, Home {
     if (this.board !== undefined) this.whenIdle([peer], () => this.#hangUp(peer));
   }
 
-  #hangUp({ error, lines }: Neighbour): void {
-    if (error !== undefined) for (const line of lines) this.switchboard.hangUp(line);
+  #hangUp({ lines }: Neighbour): void {
+    for (const line of lines.splice(0)) this.switchboard.hangUp(line);
   }
 
   #closeSockets(): void {

@@ -44,8 +44,18 @@ export class Neighbour {
     readonly card: Card,
   ) {}
 
+  /** Once we have hung up on it, no socket can tell. */
+  hasGone(): boolean {
+    if (this.gone || this.lines.length > 0) return this.gone;
+    try {
+      return !process.kill(this.card.pid, 0);
+    } catch {
+      return true;
+    }
+  }
+
   ring(): void {
-    this.home.switchboard.send(this.lines[0], BELL);
+    if (this.lines.length > 0) this.home.switchboard.send(this.lines[0], BELL);
   }
 
   /** Lets it map the region that the span is in, and returns that region, or NO_REGION if it cannot. */

@@ -18,6 +18,9 @@ import type { Resources } from './resources.js';
 import type { Vbuf } from './vbufs.js';
 import type { Read, Wire } from './wire.js';
 
+/** About 1 s a try, so that the NIC bears a silence for as long as the probes do. */
+const ACK_TIMEOUT = 18;
+
 /** What a channel needs of its link. */
 export interface ChannelOwner {
   /** Has `flush` called: at once, or at the end of the poll that is under way. */
@@ -74,7 +77,7 @@ export class Channel implements Line, Reader {
   connect(theirs: Terms): void {
     const path = planPath(this.#resources.adapter.local, this.terms.address, theirs.address);
     try {
-      this.#wire.pair.connect(path);
+      this.#wire.pair.connect({ ...path, timeout: ACK_TIMEOUT });
     } catch (thrown) {
       throw connectError(thrown, theirs.address.gid);
     }
