@@ -1,7 +1,7 @@
 import { closeSync, openSync, readFileSync, readSync } from 'node:fs';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { core } from '../../dist/base/core-addon.js';
+import { copyBytes } from '../../dist/base/copy.js';
 import { openDevice } from '../../dist/index.js';
 import { bootLwk } from '../../dist/lwk/index.js';
 import { Offloader } from '../../dist/lwk/offloader.js';
@@ -10,7 +10,7 @@ import { bootRig, isRunning, openFifo, PAGE } from '../support/lwk.js';
 import { connectedPair, expectBytes, fill, KiB, MiB, outcomes, pattern, thrownBy } from '../support/verbs.js';
 
 function poke({ address, length }, seed) {
-  core().copyFromView(pattern(length, seed), 0, address, length);
+  copyBytes(address, 0, pattern(length, seed), 0, length);
 }
 
 function offloadsOf(lwk, work) {
