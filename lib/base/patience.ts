@@ -1,4 +1,4 @@
-import { invalid, optionalInteger } from './arguments.js';
+import { invalid, knownOptions, optionalInteger } from './arguments.js';
 import { RdmaError } from './errors.js';
 
 /** Two ways to give up a wait. Once it has rejected, no late byte reaches its buffer. */
@@ -74,4 +74,9 @@ export class Patience {
     if (timedOut) return new RdmaError('ERR_TIMEOUT', `${what} timed out after ${timeoutMs} ms. ${pending}`.trim());
     return new RdmaError('ERR_ABORTED', `${what} was aborted. ${pending}`.trim(), { cause: signal?.reason });
   }
+}
+
+/** For a call that has no other options. */
+export function patienceOf(caller: string, options: WaitOptions | undefined): Patience | undefined {
+  return options === undefined ? undefined : Patience.of(caller, knownOptions(caller, options, WAIT_OPTIONS));
 }

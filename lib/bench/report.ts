@@ -5,7 +5,7 @@ import { formatRate, formatRatio, formatTable, formatTime } from './table.js';
 
 const WIDEST_TABLE = 120;
 
-export interface Environment {
+interface Environment {
   /** Null where no RDMA device took part. */
   device: string | null;
   emulated: boolean;
@@ -23,7 +23,7 @@ export interface Row {
 }
 
 /** What `--json` prints. Programs depend on this shape. */
-export interface Report {
+interface Report {
   benchmark: string;
   environment: Environment;
   rows: Row[];

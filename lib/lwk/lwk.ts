@@ -1,6 +1,6 @@
 import { integer, knownOptions } from '../base/arguments.js';
 import { native } from '../base/errors.js';
-import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
+import { Patience, patienceOf, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { Extent } from '../memory/extent.js';
 import type { Heap, PoolStats } from '../memory/heap.js';
 import { type Mapping, Pool, type Registration } from '../memory/pool.js';
@@ -111,10 +111,6 @@ export class OffloadingLwk extends Lwk {
     extent.published = true;
     return { lkey, rkey, offset: 0, remoteAddress, length };
   }
-}
-
-function patienceOf(caller: string, options: WaitOptions | undefined): Patience | undefined {
-  return Patience.of(caller, knownOptions(caller, options, WAIT_OPTIONS));
 }
 
 function parseFileOptions(caller: string, options: FileOptions | undefined): [number, Patience | undefined] {

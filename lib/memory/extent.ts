@@ -5,7 +5,7 @@ import type { Placement, Region } from './backing.js';
 export type ExtentKind = 'array' | 'mapping' | 'internal';
 
 /** An `orphaned` extent was live when its pool closed, and is ordinary memory now. */
-export type ExtentState = 'live' | 'freed' | 'orphaned';
+type ExtentState = 'live' | 'freed' | 'orphaned';
 
 export interface ExtentOwner {
   /** Bytes that went to or from the NIC with no copy and no registration. */

@@ -87,7 +87,7 @@ export function extentOf(view: ArrayBufferView): Extent | undefined {
   return ArrayStamp.read(view) ?? BufferStamp.read(bufferOf(view));
 }
 
-export function freedError(): RdmaError {
+function freedError(): RdmaError {
   return new RdmaError(
     'ERR_FREED',
     'This buffer was already freed. Allocate a new one, or free it after its last use.',

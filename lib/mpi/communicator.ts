@@ -14,6 +14,7 @@ import {
   scanCall,
 } from './collectives/calls.js';
 import { Channel } from './collectives/channel.js';
+import { Hub } from './collectives/hub.js';
 import type {
   AllgatherOptions,
   AllreduceOptions,
@@ -27,7 +28,6 @@ import type {
   SplitOptions,
 } from './collectives/options.js';
 import { KINDS, nameOf } from './collectives/signature.js';
-import { Switchboard } from './collectives/switchboard.js';
 import { FIRST_FREE_CONTEXT, Group } from './group.js';
 import type { Job } from './job.js';
 import { LARGEST_TAG } from './link.js';
@@ -158,16 +158,16 @@ export class Communicator extends PointToPoint {
     const context = job.newContext();
     const bid = Float64Array.of(color, key, context);
     const bids = new Float64Array(BID_LENGTH * this.size);
-    const switchboard = Switchboard.of(job);
-    switchboard.expect(context + 1);
+    const hub = Hub.of(job);
+    hub.expect(context + 1);
     try {
       await this.#run((group) => allgatherCall(group, bid, { into: bids }, kind), bid, options);
       if (color !== NO_COLOR) return new Communicator(job, subgroupOf(this.group, bids, color));
-      switchboard.disconnect(context + 1);
+      hub.disconnect(context + 1);
       return null;
     } catch (thrown) {
       // On another rank the split may have succeeded, and it may send to us.
-      switchboard.disconnect(context + 1);
+      hub.disconnect(context + 1);
       for (const unused of [context, context + 1]) job.engine.closeContext(unused, closedError('communicator'));
       throw thrown;
     }

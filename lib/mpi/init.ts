@@ -1,5 +1,6 @@
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
+import { LONGEST_TIMEOUT_MS } from '../base/patience.js';
 import { KiB, parseSize, type Size } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import { Pool } from '../memory/pool.js';
@@ -38,7 +39,7 @@ export async function init(options?: InitOptions): Promise<World> {
     given.transport === undefined
       ? oneOf('PREREG_TRANSPORT', process.env.PREREG_TRANSPORT || 'auto', TRANSPORT_CHOICES)
       : oneOf('transport', given.transport, TRANSPORT_CHOICES);
-  const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, 2 ** 31 - 1);
+  const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, LONGEST_TIMEOUT_MS);
   const eagerLimit = parseEagerLimit(given.eagerLimit);
 
   const launcher = await findLauncher();

@@ -26,7 +26,7 @@ export function poolScratch(pool: Pool): ScratchSource {
   };
 }
 
-export interface Locality {
+interface Locality {
   /** Takes a rank of the world. */
   hostOf(rank: number): number;
   /** Missing if no other rank is on this host. */

@@ -2,7 +2,7 @@ import type { Envelope } from './link.js';
 import { ANY } from './matcher.js';
 
 /** A send or a pull that a link is at. */
-export interface Transit {
+interface Transit {
   readonly envelope: Envelope;
   readonly outgoing: boolean;
 }

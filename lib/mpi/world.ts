@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { integer, knownOptions } from '../base/arguments.js';
+import { integer } from '../base/arguments.js';
 import { closedError, type RdmaError } from '../base/errors.js';
-import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
+import { patienceOf, type WaitOptions } from '../base/patience.js';
 import { Communicator } from './communicator.js';
 import { Group } from './group.js';
 import type { Job } from './job.js';
@@ -54,7 +54,7 @@ export class World extends Communicator {
    * ends closes its world too. If the wait is given up, the world is closed all the same.
    */
   override async close(options?: WaitOptions): Promise<void> {
-    const patience = Patience.of('close', knownOptions('close', options, WAIT_OPTIONS));
+    const patience = patienceOf('close', options);
     const { engine } = this.job;
     this.#closing ??= this.#close();
     let failure: RdmaError | undefined;

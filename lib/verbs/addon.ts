@@ -87,7 +87,7 @@ export interface Path {
   rnrRetries: number;
 }
 
-export interface QueuePairShape {
+interface QueuePairShape {
   sendDepth: number;
   recvDepth: number;
   inlineBytes: number;
@@ -108,7 +108,7 @@ export interface NativeQueuePair {
 /** native/verbs/shared_receive_queue.h */
 export type NativeSharedReceiveQueue = Pick<NativeQueuePair, 'postReceives' | 'close'>;
 
-export interface DatagramPortShape {
+interface DatagramPortShape {
   /** To our own port, with a GRH. Answers to probes are routed like it. */
   route: Route;
   pkeyIndex: number;

@@ -16,7 +16,7 @@ const GID_CHANGE = 18;
 
 const ACTIVE_STATES = [4, 5];
 
-export type Reaction =
+type Reaction =
   | 'fail-device'
   | 'fail-queue-pair'
   | 'fail-completion-queue'

@@ -1,6 +1,6 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
-import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
+import { Patience, patienceOf, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { RemoteBuffer } from '../memory/pool.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import { parseAddress, type QueuePairAddress } from './addressing.js';
@@ -167,10 +167,6 @@ export class QueuePair {
     const lease = connection.adapter.leases.open(span, fills ? 'sink' : 'source', fills && connection.copiesByPointer);
     connection.submit(new Operation(lease, resolve, reject, opcode, remoteAddress, rkey, operands), patience);
   }
-}
-
-function patienceOf(caller: string, options: WaitOptions | undefined): Patience | undefined {
-  return options === undefined ? undefined : Patience.of(caller, knownOptions(caller, options, WAIT_OPTIONS));
 }
 
 /** Signed or unsigned, since the bits are the same. */

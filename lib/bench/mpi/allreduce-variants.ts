@@ -25,7 +25,7 @@ export interface Kit {
   readonly lwk?: Lwk;
 }
 
-export interface Variant {
+interface Variant {
   readonly bootsLwk: boolean;
   /** What each piece of scratch must add to the counters. */
   readonly cost: { readonly registrations: number; readonly offloads: number };

@@ -24,7 +24,7 @@ export interface Exercise {
 }
 
 /** Makes something on every rank. If any host cannot, all throw `Unavailable` with the lowest such rank's reason. */
-export async function agreed<T>(world: Communicator, make: () => T | Promise<T>): Promise<T> {
+async function agreed<T>(world: Communicator, make: () => T | Promise<T>): Promise<T> {
   let made: T | undefined;
   let reason = '';
   const refuser = Int32Array.of(world.size);

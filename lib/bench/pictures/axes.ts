@@ -7,7 +7,7 @@ import { formatTime } from '../table.js';
 const INSET = 14;
 const LEAST_GAP_X = 52;
 
-export interface Axis {
+interface Axis {
   place(value: number): number;
   readonly ticks: readonly { readonly at: number; readonly label: string }[];
 }

@@ -10,12 +10,12 @@ import type { Openings } from '../shm-link/openings.js';
 import type { Call } from './calls.js';
 import { DirectReduction, type Stage } from './direct.js';
 import { Failures, TAGS_PER_ERA } from './failures.js';
+import { Hub } from './hub.js';
 import type { Failure } from './notices.js';
 import { type Plan, peersOf, planOf } from './plan.js';
 import { type Host, Run } from './run.js';
 import { Hosts } from './schedules/two-level.js';
 import type { ScratchLender } from './scratch.js';
-import { Switchboard } from './switchboard.js';
 
 const KEPT_PLANS = 16;
 const GRACE_MS = 1000;
@@ -27,7 +27,7 @@ export class Channel implements Host {
   readonly context: number;
   readonly lender: ScratchLender;
   nextTag = 0;
-  readonly #switchboard: Switchboard;
+  readonly #hub: Hub;
   readonly #failures: Failures;
   /** The run that started while no other was under way, kept out of the map as it is usually the only one. */
   #lone: Run | undefined = undefined;
@@ -53,9 +53,9 @@ export class Channel implements Host {
       this.#openings = isOneHost(hostOf, group.size) ? locality.openings : undefined;
     }
     this.#failures = new Failures(job.engine, group);
-    this.#switchboard = Switchboard.of(job);
-    this.lender = this.#switchboard.lender;
-    this.#switchboard.connect(this.context, (notice, from) => {
+    this.#hub = Hub.of(job);
+    this.lender = this.#hub.lender;
+    this.#hub.connect(this.context, (notice, from) => {
       if (group.rankOf(from) >= 0) this.#learn(notice);
     });
     for (const [peer, error] of job.engine.failures) this.#onPeerFailure(peer, error);
@@ -134,7 +134,7 @@ export class Channel implements Host {
     this.engine.onPeerFailure.delete(this.#onPeerFailure);
     for (const run of [this.#lone, ...this.#runs.values()]) run?.abort(reason);
     this.#failures.close(reason);
-    this.#switchboard.disconnect(this.context);
+    this.#hub.disconnect(this.context);
     this.engine.closeContext(this.context, reason);
   }
 

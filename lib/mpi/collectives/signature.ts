@@ -44,7 +44,7 @@ export function digestOf(counts: readonly number[] | undefined): number {
 }
 
 /** One rank's side of a message. */
-export interface Claim {
+interface Claim {
   readonly rank: number;
   readonly signature: number;
   readonly count: number;

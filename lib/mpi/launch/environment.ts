@@ -2,7 +2,7 @@
 import { show } from '../../base/arguments.js';
 import { RdmaError } from '../../base/errors.js';
 
-export type Start =
+type Start =
   | { readonly protocol: 'pmi'; readonly fd: number; readonly rank: number; readonly size: number }
   | { readonly protocol: 'pmix' | 'none' };
 

@@ -1,6 +1,6 @@
 import { isMainThread } from 'node:worker_threads';
 
-export interface Words {
+interface Words {
   /** With `atExit` it must wait until Node has printed an uncaught error, which is after the `exit` handlers. */
   abort(status: number, message: string, atExit: boolean): void;
   /** Tells the launcher at exit that this rank ends on purpose. */

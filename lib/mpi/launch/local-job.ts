@@ -13,7 +13,7 @@ import { PmiServer } from './pmi-server.js';
 import { RankGroups } from './rank-groups.js';
 import { LARGEST_ROLL_CALL, LATE, within } from './roll-call.js';
 
-export interface LocalJobOptions {
+interface LocalJobOptions {
   readonly size: number;
   /** The program of each rank, and its arguments. */
   readonly command: readonly string[];
@@ -22,7 +22,7 @@ export interface LocalJobOptions {
   /** Take the place of this process's streams. */
   readonly stdout?: Writable;
   readonly stderr?: Writable;
-  /** Lets the other ranks go on when one fails or aborts. Barriers then skip it. */
+  /** Lets the other ranks go on when one fails, unless it aborts the job. Barriers then skip it. */
   readonly keepGoing?: boolean;
 }
 

@@ -8,7 +8,7 @@ const LONGEST_VALUE = 1024;
 const ENTRIES_PER_RANK = 64;
 const OK = { rc: 0 };
 
-export interface PmiEvents {
+interface PmiEvents {
   onAbort(rank: number, status: number): void;
   /** The rank broke the protocol, and its socket is closed. */
   onFault(rank: number, error: Error): void;

@@ -2,6 +2,7 @@
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { closedError, RdmaError } from '../../base/errors.js';
+import { LONGEST_TIMEOUT_MS } from '../../base/patience.js';
 import { addon, type Pmix } from './addon.js';
 import { Farewell } from './farewell.js';
 import { type HostOf, hostsByName } from './hosts.js';
@@ -12,7 +13,6 @@ const LIBRARY = 'libpmix.so.2';
 const WHOLE_JOB = 2 ** 32 - 2;
 const CARD = 'prereg.card';
 const HOST = 'prereg.host';
-const LONGEST_TIMER = 2 ** 31 - 1;
 
 /** The launcher's own library comes first, where it says which that is. */
 function libraryPaths({ PREREG_PMIX_LIBRARY, OMPI_LIBDIR_LOC }: NodeJS.ProcessEnv): string[] {
@@ -145,7 +145,7 @@ export class PmixLauncher implements Launcher {
 
   async #call<T>(start: () => Promise<T>): Promise<T> {
     if (this.#failure !== undefined) throw this.#failure;
-    const hold = setInterval(() => {}, LONGEST_TIMER);
+    const hold = setInterval(() => {}, LONGEST_TIMEOUT_MS);
     this.#holds.add(hold);
     try {
       return await start();

@@ -6,7 +6,7 @@ import type { Direction, Lease, Leases } from '../../verbs/leases.js';
 
 const SMALLEST_PIECE = 16 * KiB;
 
-export interface Claim {
+interface Claim {
   readonly span: Span;
   readonly byPointer: boolean;
   /** Whether the transfer has ended meanwhile. */

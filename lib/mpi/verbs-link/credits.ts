@@ -6,7 +6,7 @@ export const MESSAGE_WINDOW = 4;
 /** The same for control frames. These credits are never withheld. */
 export const CONTROL_WINDOW = 4;
 /** How far borrowing can widen the window for messages. */
-export const WIDEST_WINDOW = 32;
+const WIDEST_WINDOW = 32;
 /** Control credits are worth a frame of their own from here on. At 1, such frames would answer each other for ever. */
 const CONTROL_BATCH = 2;
 

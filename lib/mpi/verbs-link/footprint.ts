@@ -14,7 +14,7 @@ export const REPOST_BATCH = 8;
 const PAGE = 4 * KiB;
 export const DATAGRAM_PORT_BYTES = 20 * KiB;
 
-export interface BufferPlan {
+interface BufferPlan {
   readonly bufferBytes: number;
   readonly sendBuffers: number;
   /** The receive buffers that busy connections borrow. */

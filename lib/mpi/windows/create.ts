@@ -1,7 +1,6 @@
 // How the ranks make a window together.
-import { knownOptions } from '../../base/arguments.js';
 import { RdmaError, toRdmaError } from '../../base/errors.js';
-import { Patience, WAIT_OPTIONS, type WaitOptions } from '../../base/patience.js';
+import { patienceOf, type WaitOptions } from '../../base/patience.js';
 import type { Communicator } from '../communicator.js';
 import type { Job } from '../job.js';
 import { opensAnything } from '../shm-link/openings.js';
@@ -86,7 +85,7 @@ export async function createWindow<T extends ArrayBufferView>(
   requireOpen: () => void,
 ): Promise<Window<T>> {
   const { job, group } = parent;
-  const patience = Patience.of('createWindow', knownOptions('createWindow', options, WAIT_OPTIONS));
+  const patience = patienceOf('createWindow', options);
   requireOpen();
   const members = Array.from({ length: group.size }, (_, rank) => group.worldRankOf(rank));
   const neighbours = members.filter((peer) => isNeighbour(job, peer));

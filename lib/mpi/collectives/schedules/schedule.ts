@@ -1,6 +1,6 @@
 // What one rank does in a collective, as plain data. Offsets and counts are in elements.
 
-export type BufferName = 'input' | 'output' | 'scratch';
+type BufferName = 'input' | 'output' | 'scratch';
 
 export interface Place {
   readonly buffer: BufferName;

@@ -4,10 +4,10 @@ import { ScratchLender } from './scratch.js';
 
 type Handler = (notice: Notice, from: number) => void;
 
-const switchboards = new WeakMap<Job, Switchboard>();
+const hubs = new WeakMap<Job, Hub>();
 
 /** What the collectives of all one rank's communicators share. It takes each notice to its communicator. */
-export class Switchboard {
+export class Hub {
   readonly lender: ScratchLender;
   readonly #handlers = new Map<number, Handler>();
   /** Notices for communicators that other ranks have finished making, and we have not. */
@@ -22,10 +22,10 @@ export class Switchboard {
     job.engine.receive(new NoticeListener(job.engine, route, () => this.lender.release()));
   }
 
-  static of(job: Job): Switchboard {
-    const switchboard = switchboards.get(job) ?? new Switchboard(job);
-    switchboards.set(job, switchboard);
-    return switchboard;
+  static of(job: Job): Hub {
+    const hub = hubs.get(job) ?? new Hub(job);
+    hubs.set(job, hub);
+    return hub;
   }
 
   /** Keeps a context's notices until `connect` or `disconnect`. */
