@@ -66,6 +66,7 @@ function dropScaffolding(page) {
 function condense(page) {
   return dropScaffolding(page.replace(/<a id="[^"]*"><\/a> ?|^\*\*\*$/gm, ''))
     .replace(/\[(`[^`]+`)\]\([^)]*\)/g, '$1')
+    .replace(/\]\(index\.md#/g, '](#')
     .replaceAll('ArrayBufferView<ArrayBufferLike>', 'ArrayBufferView')
     .replace(/^\[(dispose|asyncDispose)\]/gm, '[Symbol.$1]')
     .replace(/ +$/gm, '')
