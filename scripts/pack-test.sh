@@ -20,7 +20,10 @@ install_node() {
   touch "$prefix/complete"
 }
 
-if [[ -z ${PREREG_TEST_NODES:-} ]]; then
+if [[ -z ${PREREG_TEST_NODES:-}${CI:-} ]] && ! has_command micromamba; then
+  say "without micromamba, the package is tested on this Node alone"
+  PREREG_TEST_NODES=$(command -v node)
+elif [[ -z ${PREREG_TEST_NODES:-} ]]; then
   mkdir -p "$cache"
   exec 9>"$cache/node.lock"
   flock 9

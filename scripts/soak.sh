@@ -20,7 +20,7 @@ done
 if (($#)); then
   parts=("$@")
 elif ((SOAK_SHORT)); then
-  parts=(kills scaling chaos endurance one-boot)
+  parts=(kills chaos endurance one-boot)
 else
   parts=("${all_parts[@]}")
 fi

@@ -18,11 +18,12 @@ describe('a queue pair', () => {
     const { signal } = new AbortController();
     await a.ping({ signal, timeoutMs: 60_000 });
     expect(getEventListeners(signal, 'abort')).toEqual([]);
+    // Soft-RoCE raises no event for a refused access, so only a pending operation can tell that end.
+    const flushed = failureOf(b.recv(Buffer.alloc(1)));
     const error = await failureOf(a.write(pattern(8), { rkey: 1, remoteAddress: 8, length: 8 }));
     a.close();
     expect(await a.closed).toBe(error);
-    // It has no operation, so only the device's event can tell it.
-    expect((await b.closed).code).toBe('ERR_QUEUE_PAIR_FAILED');
+    expect(await b.closed).toBe(await flushed);
     const others = connectedPair(device);
     others.a.close();
     device.close();
