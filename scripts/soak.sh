@@ -35,7 +35,7 @@ run() {
     kills | scaling | chaos | endurance) node "test/soak/$1.js" ;;
     *-verbs | busy) guest node "test/soak/${1%-verbs}.js" ;;
     wire | aborts) guest --hosts 2 bash test/soak/two-guests.sh "$1" ;;
-    one-boot) guest --hosts 2 bash test/soak/two-guests.sh aborts wire chaos@0 kills@1 ;;
+    one-boot) guest --hosts 2 bash test/soak/two-guests.sh aborts wire ;;
   esac
 }
 

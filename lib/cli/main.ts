@@ -1,19 +1,23 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { RdmaError } from '../base/errors.js';
-import { addBenchCommand } from './bench.js';
-import { addBuildCommand } from './build.js';
-import { addDoctorCommand } from './doctor.js';
 import { examples } from './help.js';
 import { MANIFEST } from './manifest.js';
-import { addReportCommand } from './report.js';
-import { addRunCommand } from './run.js';
 import { Interrupted } from './signals.js';
 
 const FAILURE = 1;
 const USAGE = 2;
 
-function createProgram(): Command {
+/** Only the one that is called is loaded, since the benchmarks bring in the whole package. */
+const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
+  doctor: async () => (await import('./doctor.js')).addDoctorCommand,
+  bench: async () => (await import('./bench.js')).addBenchCommand,
+  report: async () => (await import('./report.js')).addReportCommand,
+  run: async () => (await import('./run.js')).addRunCommand,
+  build: async () => (await import('./build.js')).addBuildCommand,
+};
+
+async function createProgram(): Promise<Command> {
   // A subcommand inherits these settings when `program.command` makes it.
   const program = new Command('prereg')
     .description(MANIFEST.description)
@@ -30,11 +34,9 @@ function createProgram(): Command {
     )
     .addHelpText('after', '\nExit status: 0 on success, 1 on failure, 2 for a wrong command, 130 after Ctrl-C.')
     .exitOverride();
-  addDoctorCommand(program);
-  addBenchCommand(program);
-  addReportCommand(program);
-  addRunCommand(program);
-  addBuildCommand(program);
+  const wanted = process.argv[2];
+  for (const name of Object.hasOwn(COMMANDS, wanted) ? [wanted] : Object.keys(COMMANDS))
+    (await COMMANDS[name]())(program);
   return program;
 }
 
@@ -55,7 +57,7 @@ for (const stream of [process.stdout, process.stderr]) {
 }
 
 try {
-  await createProgram().parseAsync();
+  await (await createProgram()).parseAsync();
 } catch (thrown) {
   process.exitCode = report(thrown);
 }

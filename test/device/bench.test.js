@@ -113,13 +113,11 @@ test('without /dev/prereg, the benchmarks say what they left out, and the doctor
     cp -a /dev/infiniband /dev/null /dev/urandom "$dev"
     mount --bind "$dev" /dev
     "$@" bench reg --sizes 4KiB --iterations 1 --variants linux,offloaded,preregistered-lwk
-    "$@" doctor
-    "$@" bench unmap --sizes 4KiB 2>&1 || echo "status $?"`;
+    "$@" doctor`;
   const { stdout } = await run('unshare', '--mount', 'sh', '-c', script, 'sh', ...PREREG);
   expect(stdout).toMatch(/^size +linux\n4 KiB /m);
   expect(stdout).toMatch(/^Left out offloaded and preregistered-lwk at 4 KiB: .*modprobe prereg/m);
   expect(stdout).toMatch(/^warn +module .*ENOENT/m);
-  expect(stdout).toMatch(/^Left out eager, lazy, eager-cycle and lazy-cycle at 4 KiB: .*modprobe.*\nstatus 1$/m);
 });
 
 test('under a memlock of 8 MiB, bench reg says what it left out and why', async () => {

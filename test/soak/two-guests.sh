@@ -1,6 +1,6 @@
 #!/bin/bash
 # Usage, on each of two guests: two-guests.sh PART...
-# Everything that needs two guests, so that one boot serves it all. To add a part, add a case to `job`.
+# The soak's parts that need two guests, so that one boot serves them all. To add a part, add a case to `job`.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 
@@ -23,14 +23,4 @@ if [[ ${1:-} == --under-slurm ]]; then
   exit "$status"
 fi
 
-# A part such as kills@1 needs one guest only, and runs there once the others are over.
-together=() alone=()
-for part; do
-  if [[ $part != *@* ]]; then
-    together+=("$part")
-  elif [[ ${part#*@} == "$GUEST_INDEX" ]]; then
-    alone+=("${part%@*}")
-  fi
-done
-if ((${#together[@]})); then bash test/support/slurm.sh 2 bash test/soak/two-guests.sh --under-slurm "${together[@]}"; fi
-for part in "${alone[@]}"; do node "test/soak/$part.js"; done
+exec bash test/support/slurm.sh 2 bash test/soak/two-guests.sh --under-slurm "$@"
