@@ -1,5 +1,5 @@
 import { Option } from 'commander';
-import { TRANSPORT_CHOICES } from '../mpi/transports.js';
+import { TRANSPORT_CHOICES } from '../mpi/transport-choice.js';
 
 /** The end of a help text, from each command and what it does. */
 export function examples(purposes: Record<string, string>): string {

@@ -7,7 +7,8 @@ import { Pool } from '../memory/pool.js';
 import { Engine } from './engine.js';
 import { findLauncher } from './launch/find-launcher.js';
 import { MOST_RANKS } from './link.js';
-import { connectTransports, TRANSPORT_CHOICES, type TransportChoice } from './transports.js';
+import { TRANSPORT_CHOICES, type TransportChoice } from './transport-choice.js';
+import { connectTransports } from './transports.js';
 import { World } from './world.js';
 
 export interface InitOptions {

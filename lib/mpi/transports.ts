@@ -13,10 +13,8 @@ import type { Launcher } from './launch/launcher.js';
 import type { LinkSettings, PublishedLink } from './link.js';
 import { ShmLink } from './shm-link/link.js';
 import { Openings } from './shm-link/openings.js';
+import type { TransportChoice } from './transport-choice.js';
 import { createVerbsLink, type VerbsLink } from './verbs-link/index.js';
-
-export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const satisfies TransportChoice[];
-export type TransportChoice = 'auto' | 'verbs' | 'shm';
 
 /** `'shm+verbs'` is shared memory within each host, and verbs between hosts. */
 export type Transport = 'verbs' | 'shm' | 'shm+verbs';

@@ -4,7 +4,7 @@ import { hostname } from 'node:os';
 import { invalid } from '../../base/arguments.js';
 import { RdmaError } from '../../base/errors.js';
 import { init } from '../../mpi/init.js';
-import type { TransportChoice } from '../../mpi/transports.js';
+import type { TransportChoice } from '../../mpi/transport-choice.js';
 import type { World } from '../../mpi/world.js';
 import { adapterOfPool } from '../../verbs/adapter.js';
 import { Device, openDevice } from '../../verbs/device.js';
