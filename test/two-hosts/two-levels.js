@@ -17,7 +17,7 @@ const others = [0, 1, 2, 3].filter((peer) => peer !== rank);
 
 /** The reliable connections of this process, as the kernel counts them. */
 function connections() {
-  const queuePairs = JSON.parse(execFileSync('rdma', ['-json', 'resource', 'show', 'qp'], { encoding: 'utf8' }));
+  const queuePairs = JSON.parse(execFileSync('rdma', ['-j', 'resource', 'show', 'qp'], { encoding: 'utf8' }));
   return queuePairs.filter(({ type, pid }) => type === 'RC' && pid === process.pid).length;
 }
 
