@@ -85,27 +85,22 @@ describe('a queue pair', () => {
 });
 
 describe("the device's events", () => {
-  test('a port that is down for a moment is noticed, and leaves queue pairs and links working', async () => {
-    const { device, a, b } = openRig();
-    const ranks = openRanks(2);
+  // Soft-RoCE itself fails queue pairs when their interface goes down.
+  test('a port that goes down is noticed, what waits on it rejects, and the device works again afterwards', async () => {
+    const { device, b } = openRig();
     const setLink = (state) => execFileSync('/run/guest/busybox', ['ip', 'link', 'set', 'roce0', state]);
-    onTestFinished(() => {
-      setLink('up');
-      for (const rank of ranks) rank.close();
-    });
-    const exchange = () => Promise.all([ranks[0].send(1, pattern(8)), ranks[1].recv(0, Buffer.alloc(8))]);
-    await exchange();
+    onTestFinished(() => setLink('up'));
     const handle = vi.spyOn(Device.adapterOf(device), 'handle');
     const saw = (wanted) => until(() => handle.mock.calls.some(([{ text }]) => text === wanted));
-    const inbox = Buffer.alloc(8);
-    const received = b.recv(inbox);
+    const received = failureOf(b.recv(Buffer.alloc(8)));
     await delay(200);
     setLink('down');
     await saw('port error');
+    expect((await received).code).toMatch(/^ERR_(QUEUE_PAIR_FAILED|PEER_UNREACHABLE)$/);
     setLink('up');
     await saw('port active');
-    await Promise.all([a.send(pattern(8)), received, exchange()]);
-    expectBytes(inbox, pattern(8));
+    await delay(500);
+    await connectedPair(device).a.ping();
   });
 
   // Soft-RoCE cannot be made to raise these, so they are handed to the adapter.
