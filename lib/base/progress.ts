@@ -1,5 +1,5 @@
 // Drives everything that is polled. It spins in microtasks, since a turn of the event loop costs more than a small
-// transfer; it puts a source to sleep once that has been quiet; and it lets the event loop turn every millisecond.
+// transfer; it puts a source to sleep once that has been quiet; and it lets the event loop turn every 4 ms.
 
 /** Something to poll while an operation waits on it. */
 export abstract class Source {
@@ -19,7 +19,7 @@ export abstract class Source {
   abstract sleep(): void;
 }
 
-const TURN_MS = 1;
+const TURN_MS = 4;
 const TICKS_PER_CLOCK = 8;
 const settled = Promise.resolve();
 

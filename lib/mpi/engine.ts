@@ -14,6 +14,7 @@ import { Throttle } from './throttle.js';
 import { Waits } from './waits.js';
 
 const FOR_EVER_MS = 2 ** 30;
+const IDLE_SPIN_MS = 0.1;
 const POLLS_PER_PROGRESS = 64;
 
 /** One rank's traffic: it hands sends to the links, and matches what they deliver with receives. */
@@ -40,6 +41,7 @@ export class Engine extends Source implements Inbox {
   readonly #deferred = new Fifo<() => void>();
   readonly #keepAlive = setInterval(() => {}, FOR_EVER_MS).unref();
   #pollsWhileWaiting = 1;
+  #spinWhileWaiting = 0;
   #polling = false;
   #ended = false;
 
@@ -54,7 +56,7 @@ export class Engine extends Source implements Inbox {
   attach(links: readonly Link[], route: (peer: number) => Link | undefined): void {
     this.#links = links;
     this.#route = route;
-    this.spinMs = Math.max(0, ...links.map(({ spinMs }) => spinMs));
+    this.#spinWhileWaiting = Math.max(0, ...links.map(({ spinMs }) => spinMs));
     this.#pollsWhileWaiting = links.length === 1 ? (links[0].pollsPerTick ?? 1) : 1;
     this.wake();
   }
@@ -227,7 +229,9 @@ export class Engine extends Source implements Inbox {
     for (let tasks = this.#deferred.length; tasks > 0; tasks--) this.#deferred.shift()?.();
     this.#polling = false;
     // With nothing waiting, the caller's own code is next in line.
-    this.pollsPerTick = this.waits.total > 0 ? this.#pollsWhileWaiting : 1;
+    const waiting = this.waits.total > 0;
+    this.pollsPerTick = waiting ? this.#pollsWhileWaiting : 1;
+    this.spinMs = waiting ? this.#spinWhileWaiting : IDLE_SPIN_MS;
     return news;
   }
 

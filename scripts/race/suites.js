@@ -76,7 +76,8 @@ function twoRanks(work, settings, { cpus, sizes }) {
 
 function crowded({ cpus }) {
   const job = pinned(cpus, 8);
-  const heats = [heat('allreduce', MiB, 60, 40)];
+  // Eight engines that compile on two cores take hundreds of calls to finish.
+  const heats = [heat('allreduce', MiB, 600, 60)];
   return [...ours('shm', job, heats), ...openMpi(OPEN_MPI_ALLREDUCE_SETTINGS, job, heats, true)];
 }
 

@@ -17,8 +17,9 @@ import { Outbound } from './outbound.js';
 import * as At from './segment.js';
 import { SharedMemory } from './shared-memory.js';
 
-const EAGER_LIMIT = 8 * KiB;
-const SPIN_MS = 1;
+const EAGER_LIMIT = 16 * KiB;
+/** Ranks that compute between calls drift a few milliseconds apart, and a sleeper takes some 50 µs to wake. */
+const SPIN_MS = 5;
 const POLLS_PER_TICK = 24;
 /** Some 20 µs. A peer that takes longer may have been put on our processor after all. */
 const POLLS_BEFORE_YIELDING = 2000;

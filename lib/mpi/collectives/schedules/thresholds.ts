@@ -7,7 +7,7 @@ export const THRESHOLDS = {
   /** From this many bytes for each rank, a ring serves a number of ranks that is no power of two. */
   ringBlock: 32 * KiB,
   /** From this many bytes for each rank, ranks of one host reduce straight from each other's arrays. */
-  sharedBlock: 8 * KiB,
+  sharedBlock: 16 * KiB,
   /** From this many bytes for each rank, a broadcast is a scatter and an allgather. */
   broadcastBlock: 64 * KiB,
   /** Data to be reduced travels in pieces of this many bytes, so that one is reduced while the next arrives. */
