@@ -16,6 +16,8 @@ esac
 read -ra kernels <<<"${PREREG_TEST_KERNELS:-6.12 6.1}"
 # The first kernel runs every device test, and the others those that lean most on the kernel.
 on_every_kernel=(test/device/{lwk,lwk-calls,transfers,link}.test.js)
+of_many_processes=(test/device/{bench,failures,launchers,mpi,windows}.test.js)
+mapfile -t of_one_process < <(printf '%s\n' test/device/*.test.js "${of_many_processes[@]}" | sort | uniq -u)
 
 source "$root/scripts/lib/stages.sh"
 guest=(bash scripts/guest.sh --timeout 900)
@@ -25,7 +27,8 @@ make -s -C test/kmod
 say "set up after $SECONDS s"
 
 # The long stages come first, so that the short ones fill the gaps.
-stage "device tests on kernel ${kernels[0]}" "${guest[@]}" --kernel "${kernels[0]}" vitest run --project device
+stage "device tests on kernel ${kernels[0]}" \
+  "${guest[@]}" --kernel "${kernels[0]}" vitest run --project device "${of_one_process[@]}"
 for kernel in "${kernels[@]:1}"; do
   stage "device tests on kernel $kernel" \
     "${guest[@]}" --kernel "$kernel" vitest run --project device "${on_every_kernel[@]}"
@@ -34,11 +37,16 @@ for kernel in "${kernels[@]}"; do
   stage "module tests on kernel $kernel" \
     "${guest[@]}" --kernel "$kernel" --append 'slub_debug=FZP page_poison=1' vitest run --project module
 done
-stage 'short soak' bash scripts/soak.sh --short
-stage 'two hosts' "${guest[@]}" --kernel "${kernels[0]}" --hosts 2 bash test/two-hosts/checks.sh
 stage 'host tests' vitest run --project host
-if ((lint)); then stage lint bash scripts/lint.sh; fi
 stage 'package tests' bash scripts/pack-test.sh tarball
-stage 'public surface' node scripts/api.js --check
+if ((lint)); then stage lint bash scripts/lint.sh; fi
 stage 'tooling tests' vitest run --project tooling
+stage 'public surface' node scripts/api.js --check
+
+# A guest that keeps both its processors busy is several times slower if it has to share them.
+stage_slots=1
+stage 'device tests of several processes' \
+  "${guest[@]}" --kernel "${kernels[0]}" vitest run --project device "${of_many_processes[@]}"
+stage 'two hosts' "${guest[@]}" --kernel "${kernels[0]}" --hosts 2 bash test/two-hosts/checks.sh
+stage 'short soak' bash scripts/soak.sh --short
 finish_stages

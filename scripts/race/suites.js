@@ -82,7 +82,7 @@ function crowded({ cpus }) {
 }
 
 const GUEST_JOB = pinned([0, 1], 2);
-const WRITE = { bytes: MiB, depth: 8, count: 48, mtu: 4096 };
+const WRITE = { bytes: MiB, depth: 8, count: 300, mtu: 4096 };
 
 function write() {
   const args = [WRITE.bytes, WRITE.depth, WRITE.count, WRITE.mtu].map(String);

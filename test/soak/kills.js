@@ -16,7 +16,7 @@ import {
 } from './common.js';
 
 const KILLS = IN_GUEST ? (SHORT ? 2 : 16) : SHORT ? 9 : 184;
-const AT_ONCE = IN_GUEST ? 4 : 3;
+const AT_ONCE = IN_GUEST ? 2 : 3;
 const LATEST_KILL_MS = IN_GUEST ? 2000 : 200;
 
 /** Nothing for a process that has ended. */
