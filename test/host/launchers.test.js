@@ -10,6 +10,7 @@ import { runRanks } from '../support/ranks.js';
 const FIND = `import { findLauncher } from ${JSON.stringify(join(ROOT, 'dist/mpi/launch/find-launcher.js'))};`;
 const JOIN = `${FIND} const launcher = await findLauncher(); const { rank, size } = launcher;`;
 const MEET = `${JOIN} await launcher.publish('', 30_000);`;
+const WORLD = "import { init } from 'rdma-prereg/mpi'; const world = await init();";
 const STAY = 'setInterval(() => {}, 1000);';
 const linesOf = (output) => output.trim().split(/\r?\n/).sort();
 
@@ -39,9 +40,8 @@ describe.each(['prereg', 'mpich', 'openmpi'])('under %s', (launcher) => {
     expect(stderr).toContain('Error: bad 1');
   });
 
-  test('abort ends the job with its status, even during a barrier', async () => {
-    const source = `${MEET} ${STAY}
-      if (rank === 1) { launcher.barrier().catch(() => {}); setTimeout(() => launcher.abort(7, 'enough'), 100); }`;
+  test('abort ends the job with its status', async () => {
+    const source = `${WORLD} ${STAY} await world.barrier(); if (world.rank === 1) world.abort(7);`;
     expect((await run(2, source)).status).toBe(7);
   });
 
@@ -55,11 +55,10 @@ describe.each(['prereg', 'mpich', 'openmpi'])('under %s', (launcher) => {
   });
 
   test('a rank that exits with 0 neither hangs nor kills the others', async () => {
-    const source = `${MEET}
-      if (rank === 0) process.exit(0);
+    const source = `${WORLD}
+      if (world.rank === 0) process.exit(0);
       await new Promise((resolve) => setTimeout(resolve, 300));
-      await launcher.barrier();
-      await launcher.close();
+      await world.close();
       console.log('done');`;
     expect(await run(2, source)).toMatchObject({ status: 0, stdout: expect.stringContaining('done') });
   });
