@@ -18,7 +18,8 @@ assert(IN_GUEST, 'this changes the network, so it runs only in a guest');
 const tc = async (words) => (await promisify(execFile)('tc', words.split(' '))).stdout;
 const losing = (share) => `qdisc replace dev roce0 root netem limit 100000 loss ${share}`;
 const lose = (share) => tc(losing(share));
-const mend = () => tc('qdisc replace dev roce0 root pfifo limit 100000');
+// Only the loss changes. Replacing the queue itself stops the interface for a moment, and can fail a soft-RoCE queue pair.
+const mend = () => lose('0%');
 const dropped = async () => Number(/dropped (\d+)/.exec(await tc('-s qdisc show dev roce0'))[1]);
 
 /** One process does both, since starting another would add to the length of the cut. */
@@ -33,6 +34,7 @@ async function cutBriefly() {
 }
 
 execFileSync('modprobe', ['sch_netem']);
+await mend();
 const world = await init({ transport: 'verbs' });
 const peer = 1 - world.rank;
 const random = randomStream(0);
@@ -79,9 +81,9 @@ for (let round = 0; round < CUTS; round++) {
   await world.barrier();
   const cut = (async () => {
     if (world.rank === 0) {
+      const before = await dropped();
       await cutBriefly();
-      droppedHere = await dropped();
-      await mend();
+      droppedHere = (await dropped()) - before;
     }
     cutting = 0;
   })();
