@@ -16,7 +16,8 @@ add_compile_options(-Wall -Wextra -Werror)
 include_directories(.)
 include_directories(SYSTEM ${NODE_INCLUDE_DIR} ../node_modules/node-addon-api)
 if(PREREG_SANITIZE)
-  add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -fno-omit-frame-pointer -g)
+  # Node is built without type information, so the vptr check would refuse every shared_ptr that V8 hands us.
+  add_compile_options(-fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -fno-omit-frame-pointer -g)
   add_link_options(-fsanitize=address,undefined)
 endif()
 
