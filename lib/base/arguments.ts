@@ -24,6 +24,13 @@ export function optionalInteger(name: string, value: unknown, least: number, mos
   return value === undefined ? undefined : integer(name, value, least, most);
 }
 
+/** The bits of a 64-bit integer, as unsigned. A negative one has the same bits in either reading. */
+export function bits64(name: string, value: unknown): bigint {
+  const big = Number.isSafeInteger(value) ? BigInt(value as number) : value;
+  if (typeof big === 'bigint' && big >= -(2n ** 63n) && big < 2n ** 64n) return BigInt.asUintN(64, big);
+  throw invalid(name, 'a bigint that fits in 64 bits, or a safe integer,', value);
+}
+
 export function oneOf<const T extends string | boolean>(name: string, value: unknown, choices: readonly T[]): T {
   if (choices.includes(value as T)) return value as T;
   throw invalid(name, `one of ${choices.map(show).join(', ')}`, value);

@@ -1,8 +1,8 @@
+import { Backlog, type Waiting } from '../base/backlog.js';
 import { roundDown } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
 import type { Extent } from '../memory/extent.js';
 import type { Heap } from '../memory/heap.js';
-import { Backlog, type Waiting } from '../verbs/backlog.js';
 import { MOST_IN_FLIGHT, type Offloader } from './offloader.js';
 import type { Recall } from './recall.js';
 

@@ -1,9 +1,9 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
+import { Backlog, type Waiting } from '../base/backlog.js';
 import { core, type Watcher } from '../base/core-addon.js';
 import { closedError, native, RdmaError, toRdmaError } from '../base/errors.js';
 import type { NativeContext } from '../verbs/addon.js';
-import { Backlog, type Waiting } from '../verbs/backlog.js';
 import { lwkAddon, type NativePartition, type NativeProxy } from './addon.js';
 import { type Answer, CALLS, type Request } from './calls.js';
 import type { Recall } from './recall.js';

@@ -1,6 +1,7 @@
 import type { Base } from '../base/core-addon.js';
 import { RdmaError } from '../base/errors.js';
 import { Fifo } from '../base/fifo.js';
+import { LONGEST_TIMEOUT_MS } from '../base/patience.js';
 import { Source, wake } from '../base/progress.js';
 import { trace } from '../base/trace.js';
 import type { Span } from '../memory/span.js';
@@ -13,7 +14,6 @@ import { SparseSet } from './sparse-set.js';
 import { Throttle } from './throttle.js';
 import { Waits } from './waits.js';
 
-const FOR_EVER_MS = 2 ** 30;
 const IDLE_SPIN_MS = 0.1;
 const POLLS_PER_PROGRESS = 64;
 
@@ -39,7 +39,7 @@ export class Engine extends Source implements Inbox {
   readonly #closedContexts = new SparseSet();
   readonly #throttle: Throttle;
   readonly #deferred = new Fifo<() => void>();
-  readonly #keepAlive = setInterval(() => {}, FOR_EVER_MS).unref();
+  readonly #keepAlive = setInterval(() => {}, LONGEST_TIMEOUT_MS).unref();
   #pollsWhileWaiting = 1;
   #spinWhileWaiting = 0;
   #polling = false;
@@ -90,7 +90,7 @@ export class Engine extends Source implements Inbox {
     if (refusal !== undefined) done(refusal);
     else if (link === undefined) done(this.#arrive(envelope, span.base, span.offset));
     else {
-      const disown = this.#beginTransit(envelope, true);
+      const disown = this.track(envelope, true);
       link.send(envelope, span, (error) => {
         disown();
         done(error);
@@ -150,9 +150,14 @@ export class Engine extends Source implements Inbox {
     this.#closedContexts.add(context);
   }
 
-  /** Counts a wait for a transfer that is no message, until the returned function is called. */
+  /** Counts a wait for a transfer, until the returned function is called. */
   track(envelope: Envelope, outgoing: boolean): () => void {
-    return this.#beginTransit(envelope, outgoing);
+    const transit = { envelope, outgoing };
+    this.waits.transits.add(transit);
+    this.#beginWait(envelope.peer);
+    return () => {
+      if (this.waits.transits.delete(transit)) this.#endWait(envelope.peer);
+    };
   }
 
   /** Runs a task, which must not throw, at the end of the next poll, where it may use the engine freely. */
@@ -330,21 +335,12 @@ export class Engine extends Source implements Inbox {
       this.wake();
       return;
     }
-    const endTransit = this.#beginTransit(offer, false);
+    const endTransit = this.track(offer, false);
     offer.pull(span.slice(0, offer.bytes), (error) => {
       endTransit();
       if (error === undefined) receive.complete(offer);
       else receive.fail(error);
     });
-  }
-
-  #beginTransit(envelope: Envelope, outgoing: boolean): () => void {
-    const transit = { envelope, outgoing };
-    this.waits.transits.add(transit);
-    this.#beginWait(envelope.peer);
-    return () => {
-      if (this.waits.transits.delete(transit)) this.#endWait(envelope.peer);
-    };
   }
 
   #beginWait(peer: number): void {

@@ -1,12 +1,12 @@
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
 import { LONGEST_TIMEOUT_MS } from '../base/patience.js';
-import { KiB, parseSize, type Size } from '../base/size.js';
+import { formatSize, parseSize, type Size } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import { Pool } from '../memory/pool.js';
 import { Engine } from './engine.js';
 import { findLauncher } from './launch/find-launcher.js';
-import { MOST_RANKS } from './link.js';
+import { LARGEST_EAGER_LIMIT, MOST_RANKS } from './link.js';
 import { TRANSPORT_CHOICES, type TransportChoice } from './transport-choice.js';
 import { connectTransports } from './transports.js';
 import { World } from './world.js';
@@ -22,11 +22,11 @@ export interface InitOptions {
   eagerLimit?: Size;
 }
 
-const LARGEST_EAGER = 64 * KiB;
-
 function parseEagerLimit(given: Size | undefined): number | undefined {
   const bytes = given === undefined ? undefined : parseSize('eagerLimit', given);
-  if (bytes !== undefined && bytes > LARGEST_EAGER) throw invalid('eagerLimit', 'at most 64 KiB', given);
+  if (bytes !== undefined && bytes > LARGEST_EAGER_LIMIT) {
+    throw invalid('eagerLimit', `at most ${formatSize(LARGEST_EAGER_LIMIT)}`, given);
+  }
   return bytes;
 }
 

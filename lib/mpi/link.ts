@@ -7,10 +7,16 @@ import type { Span } from '../memory/span.js';
 export const MOST_RANKS = 2 ** 20;
 export const LARGEST_TAG = 2 ** 31 - 1;
 export const LARGEST_MESSAGE = 2 ** 36;
+export const LARGEST_EAGER_LIMIT = 2 ** 16;
 /** Of messages that came before their receives. */
 export const MOST_EARLY_BYTES = 2 ** 32;
 /** Of sends and receives that have not settled. */
 export const MOST_PENDING = 2 ** 22;
+
+/** For a number that a peer has sent. */
+export function isCount(value: unknown, most: number = Number.MAX_SAFE_INTEGER): value is number {
+  return Number.isInteger(value) && (value as number) >= 0 && (value as number) <= most;
+}
 
 /** What travels with a message. */
 export interface Envelope {

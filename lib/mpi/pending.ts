@@ -1,5 +1,4 @@
 // Says what a rank is waiting for, when a wait is given up.
-import { RdmaError } from '../base/errors.js';
 import type { Engine } from './engine.js';
 import { isSystemContext, WINDOW_CONTEXT } from './group.js';
 import { ANY } from './matcher.js';
@@ -52,10 +51,4 @@ export function describePending(engine: Engine): string {
     setImmediate(() => recent.delete(engine));
   }
   return text;
-}
-
-/** For all else that involves a peer whose link we have ended in order to stop one transfer. */
-export function cutOffError(rank: number, cause: RdmaError): RdmaError {
-  const message = `The link to rank ${rank} was closed, to stop a transfer that was given up midway.`;
-  return new RdmaError('ERR_RANK_FAILED', message, { rank, cause });
 }

@@ -5,12 +5,12 @@ import type { Size } from '../base/size.js';
 import { type ArrayType, elementBytesOf, requestedBytes, viewOver } from '../memory/array-types.js';
 import type { Pool } from '../memory/pool.js';
 import { Span } from '../memory/span.js';
+import { notWholeElements, tooLarge, tooManyPending } from './errors.js';
 import type { Group } from './group.js';
 import type { Job } from './job.js';
 import { blankEnvelope, LARGEST_MESSAGE, LARGEST_TAG, MOST_PENDING } from './link.js';
 import { ANY } from './matcher.js';
 import { sendPatiently } from './patient-send.js';
-import { notWholeElements, tooLarge, tooManyPending } from './refusals.js';
 import { SizedReceive, type Status, UserReceive } from './user-receives.js';
 import { decode, encode } from './values.js';
 

@@ -3,10 +3,11 @@ import { RdmaError } from '../base/errors.js';
 import type { Patience } from '../base/patience.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import type { Engine } from './engine.js';
+import { cutOffError } from './errors.js';
 import type { Group } from './group.js';
 import type { Envelope } from './link.js';
 import { ANY } from './matcher.js';
-import { cutOffError, describePending } from './pending.js';
+import { describePending } from './pending.js';
 import { Receive } from './receive.js';
 
 /** What a receive found. From `null`, it is `{ from: null, tag: 0, bytes: 0, count: 0 }`. */

@@ -70,3 +70,8 @@ export function truncatedError(bytes: number): RdmaError {
 export function brokenError(reason: string, cause?: RdmaError): RdmaError {
   return new RdmaError('ERR_QUEUE_PAIR_FAILED', `${reason} ${START_AGAIN}`, { cause });
 }
+
+export function noAtomicsError(device: string): RdmaError {
+  const remedy = "Use another device, or send the memory's owner a message and have it make the change.";
+  return new RdmaError('ERR_NO_ATOMICS', `The device ${device} has no atomic operations. ${remedy}`);
+}

@@ -9,6 +9,7 @@ import {
   completionError,
   connectError,
   isTruncation,
+  noAtomicsError,
   SUCCESS,
   truncatedError,
 } from './completion-errors.js';
@@ -81,19 +82,13 @@ export class Connection implements CompletionConsumer, Endpoint {
       );
     }
     const atomic = opcode === FETCH_ADD || opcode === COMPARE_SWAP;
-    if (atomic && !this.adapter.local.limits.atomics) {
-      throw new RdmaError(
-        'ERR_NO_ATOMICS',
-        `The device ${this.adapter.local.name} has no atomic operations. Use another device, or send the peer a ` +
-          'message and have it make the change.',
-      );
-    }
+    if (atomic && !this.adapter.local.limits.atomics) throw noAtomicsError(this.adapter.local.name);
     // The NIC would hold the read back for ever, and all that follows it.
     if ((atomic || opcode === RDMA_READ) && !this.#mayRead) {
       throw new RdmaError(
         'ERR_INVALID_ARGUMENT',
-        "This connection allows no RDMA reads or atomics: maxReads is 0 in the peer's address or on our device. Have the peer " +
-          'write or send instead.',
+        "This connection allows no RDMA reads or atomics: maxReads is 0 in the peer's address or on our device. " +
+          'Have the peer write or send instead.',
       );
     }
   }

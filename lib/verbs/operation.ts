@@ -1,5 +1,5 @@
+import type { Waiting } from '../base/backlog.js';
 import { hasCode, type RdmaError, toRdmaError } from '../base/errors.js';
-import type { Waiting } from './backlog.js';
 import type { Lease, Leases } from './leases.js';
 
 export type Operands = readonly [compareOrAdd: bigint, swap: bigint];

@@ -1,4 +1,4 @@
-import { integer, invalid, knownOptions } from '../base/arguments.js';
+import { bits64, integer, invalid, knownOptions } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
 import { Patience, patienceOf, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { RemoteBuffer } from '../memory/pool.js';
@@ -56,7 +56,7 @@ export class QueuePair {
 
   /** Adds to a 64-bit integer in the peer's memory, and resolves with its old value, signed. */
   fetchAdd(remote: RemoteBuffer, value: bigint | number, options?: TransferOptions): Promise<bigint> {
-    return this.#atomic('fetchAdd', FETCH_ADD, remote, () => [parseOperand('value', value), 0n], options);
+    return this.#atomic('fetchAdd', FETCH_ADD, remote, () => [bits64('value', value), 0n], options);
   }
 
   /** Stores `desired` in a 64-bit integer of the peer's if that is `expected`, and resolves with its old value, signed. */
@@ -66,7 +66,7 @@ export class QueuePair {
     desired: bigint | number,
     options?: TransferOptions,
   ): Promise<bigint> {
-    const operands = (): Operands => [parseOperand('expected', expected), parseOperand('desired', desired)];
+    const operands = (): Operands => [bits64('expected', expected), bits64('desired', desired)];
     return this.#atomic('compareSwap', COMPARE_SWAP, remote, operands, options);
   }
 
@@ -167,13 +167,6 @@ export class QueuePair {
     const lease = connection.adapter.leases.open(span, fills ? 'sink' : 'source', fills && connection.copiesByPointer);
     connection.submit(new Operation(lease, resolve, reject, opcode, remoteAddress, rkey, operands), patience);
   }
-}
-
-/** Signed or unsigned, since the bits are the same. */
-function parseOperand(name: string, value: unknown): bigint {
-  if (Number.isSafeInteger(value)) return BigInt(value as number);
-  if (typeof value === 'bigint' && value >= -(2n ** 63n) && value < 2n ** 64n) return value;
-  throw invalid(name, 'a bigint that fits in 64 bits, or a safe integer,', value);
 }
 
 /** The NIC's address for `bytes` at `offset` in the remote buffer. */

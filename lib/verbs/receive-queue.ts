@@ -1,6 +1,6 @@
+import { Backlog } from '../base/backlog.js';
 import { Fifo } from '../base/fifo.js';
 import type { NativeQueuePair } from './addon.js';
-import { Backlog } from './backlog.js';
 import type { Leases } from './leases.js';
 import type { Operation } from './operation.js';
 import { addRequest, chainIsFull, MORE_FOLLOWS, postReceives } from './work-requests.js';

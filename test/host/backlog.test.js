@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Backlog } from '../../dist/verbs/backlog.js';
+import { Backlog } from '../../dist/base/backlog.js';
 
 test('a backlog keeps its order, whoever leaves', () => {
   const steps = fc.array(fc.tuple(fc.constantFrom('push', 'shift', 'remove'), fc.nat(5)), { size: 'medium' });

@@ -1,18 +1,25 @@
-// Checks the arguments of each collective, and turns them into what the executor runs.
-import { boolean, integer, invalid, knownOptions } from '../../base/arguments.js';
-import { RdmaError } from '../../base/errors.js';
+// Turns the arguments of each collective into what the executor runs.
+import { boolean, integer, knownOptions } from '../../base/arguments.js';
 import { WAIT_OPTIONS, type WaitOptions } from '../../base/patience.js';
-import { formatSize } from '../../base/size.js';
-import { EMPTY_SPAN, Span } from '../../memory/span.js';
-import { typeNameOf } from '../../memory/views.js';
+import { EMPTY_SPAN, type Span } from '../../memory/span.js';
 import type { Group } from '../group.js';
-import { LARGEST_MESSAGE } from '../link.js';
-import { ELEMENT_TYPES, type ElementType, elementTypeOf } from './elements.js';
+import { ELEMENT_TYPES, type ElementType } from './elements.js';
+import {
+  countsOf,
+  divide,
+  divideAround,
+  type Operand,
+  operandOf,
+  refuse,
+  requireCount,
+  requirePair,
+  resultOf,
+} from './operands.js';
 import { type Operator, operatorOf } from './operators.js';
 import { allreduce } from './schedules/allreduce.js';
 import { allgather, alltoall, barrier, broadcast, gather, scatter } from './schedules/movement.js';
 import { reduce, reduceScatter, scan } from './schedules/reductions.js';
-import { type Bounds, boundsOf, evenBounds, type Schedule } from './schedules/schedule.js';
+import { type Bounds, evenBounds, type Schedule } from './schedules/schedule.js';
 import { THRESHOLDS } from './schedules/thresholds.js';
 import { twoLevelAllreduce, twoLevelBarrier, twoLevelBroadcast } from './schedules/two-level.js';
 import { digestOf, KINDS, signatureOf } from './signature.js';
@@ -62,82 +69,8 @@ function optionsOf(caller: keyof typeof OPTIONS, options: unknown): Options {
   return knownOptions<Options>(caller, options as Options, OPTIONS[caller]);
 }
 
-interface Operand {
-  readonly name: string;
-  readonly span: Span;
-  readonly type: ElementType;
-  readonly count: number;
-}
-
-function operandOf(name: string, view: unknown): Operand {
-  const span = Span.of(name, view as ArrayBufferView);
-  if (span.bytes > LARGEST_MESSAGE) {
-    const limit = formatSize(LARGEST_MESSAGE);
-    throw new RdmaError('ERR_TOO_LARGE', `A collective takes at most ${limit} for ${name}. Use several calls.`);
-  }
-  const type = elementTypeOf(view as ArrayBufferView);
-  return { name, span, type, count: span.bytes / type.bytes };
-}
-
-function refuse(message: string): never {
-  throw new RdmaError('ERR_INVALID_ARGUMENT', message);
-}
-
-function requireCount({ name, count }: Operand, needed: number): void {
-  if (count !== needed)
-    refuse(`Expected ${needed} elements in ${name}, but it has ${count}. Pass a subarray that fits.`);
-}
-
-/** Two buffers have one type. They lie apart, or else `part` is just the `count` elements of `whole` at `start`. */
-function requirePair(whole: Operand, part: Operand, start: number, count: number): void {
-  if (whole.type !== part.type) {
-    refuse(`Expected one type, but ${whole.name} is a ${whole.type.name} and ${part.name} is a ${part.type.name}.`);
-  }
-  requireCount(part, count);
-  if (whole.span.overlaps(part.span) && part.span.address() !== whole.span.address() + start * whole.type.bytes) {
-    refuse(`The ${whole.name} and ${part.name} arguments partly overlap. Give each its own memory.`);
-  }
-}
-
-/** Where the result of a reduction goes. */
-function resultOf(input: Operand, into: unknown): Span {
-  if (into === undefined || into === null) return input.span;
-  const output = operandOf('into', into);
-  requirePair(input, output, 0, input.count);
-  return output.span;
-}
-
 function rootOf({ size }: Group, { root }: Options): number {
   return root === undefined ? 0 : integer('root', root, 0, size - 1);
-}
-
-function countsOf({ size }: Group, name: string, given: unknown): number[] | undefined {
-  if (given === undefined || given === null) return undefined;
-  const list = given as ArrayLike<unknown>;
-  if ((!Array.isArray(given) && typeNameOf(given) === undefined) || list.length !== size) {
-    throw invalid(name, `an array of ${size} counts, one for each rank,`, given);
-  }
-  return Array.from({ length: size }, (_, rank) => integer(`${name}[${rank}]`, list[rank], 0, LARGEST_MESSAGE));
-}
-
-/** Divides a buffer among the ranks, by their counts or evenly. */
-function divide({ size }: Group, whole: Operand, counts: readonly number[] | undefined): Bounds {
-  if (counts !== undefined) {
-    const bounds = boundsOf(counts);
-    requireCount(whole, bounds(size));
-    return bounds;
-  }
-  if (whole.count % size !== 0) {
-    refuse(`The ${whole.count} elements of ${whole.name} do not divide among ${size} ranks. Give each rank's count.`);
-  }
-  return (block) => block * (whole.count / size);
-}
-
-/** Divides `whole`, where `part` has the size of this rank's block. */
-function divideAround(group: Group, whole: Operand, part: Operand, counts: readonly number[] | undefined): Bounds {
-  const bounds = divide(group, whole, counts);
-  requirePair(whole, part, bounds(group.rank), bounds(group.rank + 1) - bounds(group.rank));
-  return bounds;
 }
 
 function isWorthSharing({ size }: Group, { span }: Operand, operator: Operator): boolean {
@@ -305,8 +238,8 @@ export function alltoallCall(group: Group, buffer: unknown, options: unknown): C
   const recvCounts = countsOf(group, 'recvCounts', given.recvCounts);
   const input = operandOf('buffer', buffer);
   const output = operandOf('into', given.into);
-  const sent = divide(group, input, sendCounts);
-  const received = divide(group, output, recvCounts);
+  const sent = divide(group, input, sendCounts, 'sendCounts');
+  const received = divide(group, output, recvCounts, 'recvCounts');
   const inPlace = input.span.overlaps(output.span);
   requirePair(input, output, 0, inPlace ? input.count : output.count);
   const [kept, expected] = [sent, received].map((bounds) => bounds(group.rank + 1) - bounds(group.rank));

@@ -1,11 +1,12 @@
 import { RdmaError } from '../../base/errors.js';
 import type { Patience } from '../../base/patience.js';
 import type { Engine } from '../engine.js';
+import { cutOffError } from '../errors.js';
 import type { Group } from '../group.js';
 import type { Job } from '../job.js';
 import { isOneHost } from '../launch/hosts.js';
 import { LARGEST_TAG } from '../link.js';
-import { cutOffError, describePending } from '../pending.js';
+import { describePending } from '../pending.js';
 import type { Openings } from '../shm-link/openings.js';
 import type { Call } from './calls.js';
 import { DirectReduction, type Stage } from './direct.js';

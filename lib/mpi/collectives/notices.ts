@@ -1,9 +1,11 @@
 // The messages by which a failed collective tells the other ranks. Each is a JSON array.
+
 import { type ErrorCode, RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import type { Engine } from '../engine.js';
+import { protocolError } from '../errors.js';
 import { NOTICE_CONTEXT } from '../group.js';
-import { type Envelope, LARGEST_TAG } from '../link.js';
+import { type Envelope, isCount, LARGEST_TAG } from '../link.js';
 import { ANY } from '../matcher.js';
 import { Receive } from '../receive.js';
 
@@ -34,16 +36,12 @@ export function sendNotice(engine: Engine, peer: number, { context, tag, error, 
   engine.send(envelope, span, () => {});
 }
 
-function isUpTo(value: unknown, most: number): value is number {
-  return Number.isInteger(value) && (value as number) >= 0 && (value as number) <= most;
-}
-
 function parseNotice(text: string, size: number): Notice | undefined {
   try {
     const [context, tag, code, message, rank, lasting] = JSON.parse(text) as unknown[];
-    if (!isUpTo(context, LARGEST_TAG) || !isUpTo(tag, LARGEST_TAG)) return undefined;
+    if (!isCount(context, LARGEST_TAG) || !isCount(tag, LARGEST_TAG)) return undefined;
     if (typeof code !== 'string' || !/^ERR_[A-Z_]{1,40}$/.test(code) || typeof message !== 'string') return undefined;
-    if ((rank !== null && !isUpTo(rank, size - 1)) || typeof lasting !== 'boolean') return undefined;
+    if ((rank !== null && !isCount(rank, size - 1)) || typeof lasting !== 'boolean') return undefined;
     return { context, tag, lasting, error: new RdmaError(code as ErrorCode, message, { rank: rank ?? undefined }) };
   } catch {
     return undefined;
@@ -86,8 +84,7 @@ export class NoticeListener extends Receive {
   }
 
   #refuse(peer: number): RdmaError {
-    const message = `Rank ${peer} sent a malformed notice of a failed collective. Run one version on all ranks.`;
-    const error = new RdmaError('ERR_PROTOCOL', message, { rank: peer });
+    const error = protocolError(peer, 'a malformed notice of a failed collective');
     this.#engine.defer(() => this.#engine.linkTo(peer)?.disconnect(peer, error));
     return error;
   }
@@ -104,7 +101,7 @@ export class FailureWatch extends Receive {
   }
 
   accept(): Span {
-    throw new RdmaError('ERR_PROTOCOL', `Rank ${this.peer} sent a message with a reserved tag.`, { rank: this.peer });
+    throw protocolError(this.peer, 'a message with a reserved tag');
   }
 
   complete(): void {

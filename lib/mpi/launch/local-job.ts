@@ -7,11 +7,12 @@ import type { Writable } from 'node:stream';
 
 import { integer } from '../../base/arguments.js';
 import { toRdmaError } from '../../base/errors.js';
+import { LATE, within } from '../../base/within.js';
 import { JOINED } from './environment.js';
 import { LineMerger } from './line-merger.js';
 import { PmiServer } from './pmi-server.js';
 import { RankGroups } from './rank-groups.js';
-import { LARGEST_ROLL_CALL, LATE, within } from './roll-call.js';
+import { LARGEST_ROLL_CALL } from './roll-call.js';
 
 interface LocalJobOptions {
   readonly size: number;

@@ -2,6 +2,7 @@
 import { writeSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { closedError, RdmaError } from '../../base/errors.js';
+import { LATE, within } from '../../base/within.js';
 import { addon } from './addon.js';
 import { Farewell } from './farewell.js';
 import { type HostOf, hostsByName, isOneHost, parseProcessMapping } from './hosts.js';
@@ -16,7 +17,7 @@ import {
   type PmiMessage,
   succeeded,
 } from './pmi-line.js';
-import { callRoll, GREETING_MS, LARGEST_ROLL_CALL, LATE, nameRanks, within } from './roll-call.js';
+import { callRoll, GREETING_MS, LARGEST_ROLL_CALL, nameRanks } from './roll-call.js';
 
 export class PmiLauncher implements Launcher {
   readonly rank: number;

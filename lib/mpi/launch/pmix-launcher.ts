@@ -3,11 +3,12 @@ import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { closedError, RdmaError } from '../../base/errors.js';
 import { LONGEST_TIMEOUT_MS } from '../../base/patience.js';
+import { LATE, within } from '../../base/within.js';
 import { addon, type Pmix } from './addon.js';
 import { Farewell } from './farewell.js';
 import { type HostOf, hostsByName } from './hosts.js';
 import type { Launcher } from './launcher.js';
-import { callRoll, GREETING_MS, LARGEST_ROLL_CALL, LATE, within } from './roll-call.js';
+import { callRoll, GREETING_MS, LARGEST_ROLL_CALL } from './roll-call.js';
 
 const LIBRARY = 'libpmix.so.2';
 const WHOLE_JOB = 2 ** 32 - 2;

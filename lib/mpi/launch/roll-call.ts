@@ -1,5 +1,7 @@
 // Finds out who is missing when the ranks do not all arrive.
+
 import { RdmaError } from '../../base/errors.js';
+import { within } from '../../base/within.js';
 
 /**
  * A launcher's store shows nothing before the barrier, but its name service does, so each rank signs in there. One
@@ -10,21 +12,6 @@ export const LARGEST_ROLL_CALL = 1024;
 export const GREETING_MS = 60_000;
 const ROLL_CALL_MS = 10_000;
 const MOST_NAMED = 16;
-
-export const LATE = Symbol('late');
-
-/** The timer keeps Node alive no longer than `work` takes. */
-export async function within<T>(timeoutMs: number, work: Promise<T>): Promise<T | typeof LATE> {
-  let timer: NodeJS.Timeout | undefined;
-  const late = new Promise<typeof LATE>((resolve) => {
-    timer = setTimeout(resolve, timeoutMs, LATE);
-  });
-  try {
-    return await Promise.race([work, late]);
-  } finally {
-    clearTimeout(timer);
-  }
-}
 
 export function nameRanks(ranks: readonly number[]): string {
   if (ranks.length === 1) return `rank ${ranks[0]}`;

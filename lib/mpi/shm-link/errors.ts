@@ -1,13 +1,5 @@
 import { RdmaError, toRdmaError } from '../../base/errors.js';
 
-export function protocolError(rank: number, what: string): RdmaError {
-  return new RdmaError(
-    'ERR_PROTOCOL',
-    `Rank ${rank} sent ${what} over shared memory, so its link was closed. Run the same version on every rank.`,
-    { rank },
-  );
-}
-
 export function endedError(rank: number, onPurpose: boolean): RdmaError {
   if (onPurpose) return new RdmaError('ERR_CLOSED', `Rank ${rank} has closed its world.`, { rank });
   return new RdmaError(

@@ -1,6 +1,6 @@
 // What a slot holds. The peer may change it at any time, so each field is read once, and then checked.
 import { KiB } from '../../base/size.js';
-import { type Envelope, LARGEST_MESSAGE } from '../link.js';
+import { type Envelope, isCount, LARGEST_MESSAGE } from '../link.js';
 import { PAYLOAD_BYTES, PAYLOADS, PIPE_CHUNK, type Segment } from './segment.js';
 
 export const EAGER = 1;
@@ -29,10 +29,6 @@ const COUNT = 3;
 export const BYTES = 4;
 export const OFFSET = 5;
 
-export function isCount(value: number): boolean {
-  return Number.isSafeInteger(value) && value >= 0;
-}
-
 export function writeEnvelope({ words, numbers }: Segment, at: number, envelope: Envelope): void {
   words[at + CONTEXT] = envelope.context;
   words[at + TAG] = envelope.tag;
@@ -46,7 +42,7 @@ export function readEnvelope({ words, numbers }: Segment, at: number, bytes: num
   const tag = words[at + TAG];
   const signature = numbers[(at >> 1) + SIGNATURE];
   const count = numbers[(at >> 1) + COUNT];
-  if ((context | tag) < 0 || !isCount(signature) || !isCount(count) || !isCount(bytes) || bytes > LARGEST_MESSAGE) {
+  if ((context | tag) < 0 || !isCount(signature) || !isCount(count) || !isCount(bytes, LARGEST_MESSAGE)) {
     return false;
   }
   into.context = context;

@@ -1,21 +1,19 @@
-import { timingSafeEqual } from 'node:crypto';
-import { fstatSync } from 'node:fs';
 import { type Base, core, type Switchboard, type Watcher } from '../../base/core-addon.js';
-import { native, RdmaError, toRdmaError } from '../../base/errors.js';
+import { native, type RdmaError, toRdmaError } from '../../base/errors.js';
 import { KiB } from '../../base/size.js';
 import { trace } from '../../base/trace.js';
 import type { Heap } from '../../memory/heap.js';
 import type { Span } from '../../memory/span.js';
+import { protocolError } from '../errors.js';
 import type { Done, Envelope, Inbox, LinkSettings, PublishedLink } from '../link.js';
 import { Board } from './board.js';
 import { formatCard, isCrowded, newCard, parseCard } from './card.js';
-import { connectError, endedError, protocolError } from './errors.js';
+import { connectError, endedError } from './errors.js';
 import { Inbound } from './inbound.js';
-import { type Home, Neighbour } from './neighbour.js';
-import { BOARD_REGION, helloNote, NOTE_BYTES, type Note, parseNote } from './notes.js';
+import type { Home, Neighbour } from './neighbour.js';
 import { Outbound } from './outbound.js';
 import * as At from './segment.js';
-import { SharedMemory } from './shared-memory.js';
+import { Peer, Sockets } from './sockets.js';
 
 const EAGER_LIMIT = 16 * KiB;
 /** Ranks that compute between calls drift a few milliseconds apart, and a sleeper takes some 50 µs to wake. */
@@ -23,11 +21,6 @@ const SPIN_MS = 5;
 const POLLS_PER_TICK = 24;
 /** Some 20 µs. A peer that takes longer may have been put on our processor after all. */
 const POLLS_BEFORE_YIELDING = 2000;
-
-class Peer extends Neighbour {
-  inbound: Inbound | undefined = undefined;
-  outbound: Outbound | undefined = undefined;
-}
 
 /** The link to the other ranks of this host. A channel is made by its sender, and needs nothing of its receiver. */
 export class ShmLink implements PublishedLink, Home {
@@ -45,12 +38,9 @@ export class ShmLink implements PublishedLink, Home {
   readonly #own = newCard();
   readonly #settings: LinkSettings;
   readonly #peers = new Map<number, Peer>();
-  readonly #peerOfLine = new Map<number, Peer>();
-  readonly #note = Buffer.alloc(NOTE_BYTES + 1);
+  readonly #sockets: Sockets;
   #inbound: Inbound[] = [];
   #outbound: Outbound[] = [];
-  /** Found by `readNotes`, which may run in the middle of a frame, and dealt with by the next poll. */
-  readonly #ending = new Map<Peer, RdmaError | undefined>();
   #watcher: Watcher | undefined;
   #crowded = false;
   #quietPolls = 0;
@@ -66,7 +56,11 @@ export class ShmLink implements PublishedLink, Home {
     this.inbox = settings.inbox;
     this.heap = heap;
     this.#settings = settings;
-    this.switchboard = native(() => new (core().Switchboard)(this.#own.name));
+    this.#sockets = new Sockets(this.#own, this.#peers, (peer, segment) => {
+      peer.inbound = new Inbound(peer, segment);
+      this.#inbound = [...this.#inbound, peer.inbound];
+    });
+    this.switchboard = this.#sockets.switchboard;
   }
 
   /** Takes the ranks of this host in order, ours included, once all have published their cards. */
@@ -97,13 +91,13 @@ export class ShmLink implements PublishedLink, Home {
 
   send(envelope: Envelope, span: Span, done: Done): void {
     const { outbound, error } = this.neighbour(envelope.peer) as Peer;
-    if (outbound === undefined) done(error ?? this.#ending.get(this.#peers.get(envelope.peer) as Peer));
+    if (outbound === undefined) done(error ?? this.#sockets.ending.get(this.#peers.get(envelope.peer) as Peer));
     else outbound.send(envelope, span, done);
   }
 
   poll(): boolean {
     if (this.#drowsy > 0 && --this.#drowsy === 0) this.#setAsleep(0);
-    let news = this.#ending.size > 0 && this.#endPeers();
+    let news = this.#sockets.ending.size > 0 && this.#endPeers();
     for (const channel of this.#inbound) news = channel.poll() || news;
     for (const channel of this.#outbound) news = channel.poll() || news;
     // The rank that we wait for may need this processor.
@@ -177,7 +171,7 @@ export class ShmLink implements PublishedLink, Home {
 
   readNotes(): void {
     try {
-      for (const line of this.switchboard.ready()) while (this.#readNote(line));
+      this.#sockets.readNotes();
     } catch (thrown) {
       // Out of descriptors, so a caller waits that we cannot even name.
       this.#watcher?.close();
@@ -186,80 +180,23 @@ export class ShmLink implements PublishedLink, Home {
   }
 
   #connect(peer: Peer): void {
-    if (peer.error !== undefined || this.#ending.has(peer)) return;
+    if (peer.error !== undefined || this.#sockets.ending.has(peer)) return;
     const { card, rank } = peer;
-    let segment: At.Segment | undefined;
     try {
-      segment = new At.Segment();
-      const line = this.switchboard.connect(card.name, card.pid);
-      this.#addLine(peer, line);
-      if (!this.switchboard.send(line, helloNote(this.rank, card), segment.memory.fd)) throw endedError(rank, false);
-      segment.memory.closeDescriptor();
+      peer.outbound = new Outbound(peer, this.#sockets.call(peer));
       trace('rank %d: shared-memory channel to rank %d', this.rank, rank);
-      peer.outbound = new Outbound(peer, segment);
       this.#outbound = [...this.#outbound, peer.outbound];
     } catch (thrown) {
-      segment?.memory.close();
-      this.#ending.set(peer, connectError(rank, card.name, thrown));
+      this.#sockets.ending.set(peer, connectError(rank, card.name, thrown));
       this.inbox.wake();
     }
-  }
-
-  #addLine(peer: Peer, line: number): void {
-    peer.lines.push(line);
-    this.#peerOfLine.set(line, peer);
-  }
-
-  /** Says whether there may be more. */
-  #readNote(line: number): boolean {
-    const bytes = this.switchboard.receive(line, this.#note);
-    if (bytes < 0) return false;
-    const note = bytes === 0 ? undefined : parseNote(this.#note.subarray(0, bytes));
-    const peer = this.#peerOfLine.get(line) ?? this.#admit(line, note);
-    if (peer === undefined || bytes === 0) {
-      this.switchboard.hangUp(line);
-      if (peer !== undefined) peer.gone = true;
-      if (peer !== undefined && !this.#ending.has(peer)) this.#ending.set(peer, undefined);
-      return false;
-    }
-    try {
-      if (peer.error === undefined) this.#take(peer, note);
-    } catch (thrown) {
-      const { code, message, errno, verb } = toRdmaError(thrown);
-      this.#ending.set(peer, new RdmaError(code, message, { errno, verb, rank: peer.rank }));
-    }
-    return true;
-  }
-
-  /** A caller gets nothing until it has shown the token. */
-  #admit(line: number, note: Note | undefined): Peer | undefined {
-    if (note?.kind !== 'hello' || !timingSafeEqual(note.token, this.#own.token)) return undefined;
-    const peer = this.#peers.get(note.rank);
-    if (peer === undefined || peer.error !== undefined || peer.inbound !== undefined) return undefined;
-    this.#addLine(peer, line);
-    return peer;
-  }
-
-  #take(peer: Peer, note: Note | undefined): void {
-    if (note?.kind === 'bell') return;
-    const fd = this.switchboard.receivedFd();
-    if (note === undefined) throw protocolError(peer.rank, 'a bad note');
-    if (fd < 0) throw new RdmaError('ERR_SYSTEM', `A descriptor from rank ${peer.rank} was lost. Raise \`ulimit -n\`.`);
-    const least = note.kind === 'hello' ? At.SEGMENT_BYTES : note.bytes;
-    if (fstatSync(fd).size < least) throw protocolError(peer.rank, 'less memory than its note says');
-    if (note.kind === 'hello' && peer.inbound === undefined) {
-      peer.inbound = new Inbound(peer, new At.Segment(fd));
-      this.#inbound = [...this.#inbound, peer.inbound];
-    } else if (note.kind === 'hello' || peer.regions.has(note.region)) throw protocolError(peer.rank, 'a note twice');
-    else if (note.region === BOARD_REGION) peer.board ??= new Board(this.#peers.size + 1, fd);
-    else peer.regions.set(note.region, new SharedMemory(note.bytes, fd));
   }
 
   #endPeers(): boolean {
     // What a peer sent before it ended still counts, even on a channel that we have not seen yet.
     this.readNotes();
-    for (const [peer, error] of this.#ending) {
-      this.#ending.delete(peer);
+    for (const [peer, error] of this.#sockets.ending) {
+      this.#sockets.ending.delete(peer);
       peer.inbound?.readMessages(At.MESSAGE_SLOTS);
       peer.outbound?.poll();
       const onPurpose = [peer.inbound, peer.outbound].some(
@@ -281,11 +218,7 @@ export class ShmLink implements PublishedLink, Home {
     inbound?.close(error, how);
     peer.unmap();
     // While it is at work in our pool, only the sockets can tell us of its death.
-    if (this.board !== undefined) this.whenIdle([peer], () => this.#hangUp(peer));
-  }
-
-  #hangUp({ lines }: Neighbour): void {
-    for (const line of lines.splice(0)) this.switchboard.hangUp(line);
+    if (this.board !== undefined) this.whenIdle([peer], () => this.#sockets.hangUp(peer));
   }
 
   #closeSockets(): void {

@@ -2,10 +2,10 @@ import type { Switchboard } from '../../base/core-addon.js';
 import type { RdmaError } from '../../base/errors.js';
 import type { Heap } from '../../memory/heap.js';
 import type { Span } from '../../memory/span.js';
-import type { Inbox } from '../link.js';
+import { type Inbox, isCount } from '../link.js';
 import type { Board } from './board.js';
 import type { Card } from './card.js';
-import { isCount, NO_REGION } from './frames.js';
+import { NO_REGION } from './frames.js';
 import { BELL, BOARD_REGION, regionNote } from './notes.js';
 import type { SharedMemory } from './shared-memory.js';
 

@@ -1,6 +1,7 @@
 // What goes over the sockets: descriptors, and the bell that wakes a sleeper.
+
+import { isCount } from '../link.js';
 import { type Card, TOKEN_BYTES, VERSION } from './card.js';
-import { isCount } from './frames.js';
 
 export const BOARD_REGION = -2;
 export const NOTE_BYTES = 8 + TOKEN_BYTES;

@@ -1,7 +1,7 @@
 // Lets ranks of one host work on each other's arrays where they lie.
 import type { Span } from '../../memory/span.js';
+import { protocolError } from '../errors.js';
 import { GATES } from './board.js';
-import { protocolError } from './errors.js';
 import { NO_REGION } from './frames.js';
 import type { ShmLink } from './link.js';
 import { type Neighbour, offsetInRegion } from './neighbour.js';

@@ -6,9 +6,9 @@ import { type NativeDatagramPort, verbs } from '../../verbs/addon.js';
 import { routeTo } from '../../verbs/addressing.js';
 import { gidBytes } from '../../verbs/gid.js';
 import type { LocalPort } from '../../verbs/port-choice.js';
+import { protocolError } from '../errors.js';
 import type { LinkSettings } from '../link.js';
 import { type Card, encodeDatagram, PROBE, parseCard, type Terms, TOKEN_BYTES } from './datagrams.js';
-import { protocolError } from './errors.js';
 import { DATAGRAM_PORT_BYTES } from './footprint.js';
 
 /** A rank's datagram queue pair, and the cards of the peers that it has dealt with. It knows nothing of connections. */

@@ -5,7 +5,7 @@
 //   56 message limit (u32)    60 eager limit (u32)    64 a farewell's error code
 import { type PortAddress, parseAddress, type QueuePairAddress } from '../../verbs/addressing.js';
 import { gidBytes, gidText, isGid } from '../../verbs/gid.js';
-import { LARGEST_EAGER_LIMIT } from './footprint.js';
+import { LARGEST_EAGER_LIMIT } from '../link.js';
 import { FRAME_BYTES, HEADER_BYTES, VERSION } from './frames.js';
 import { ACCEPT, REQUEST } from './handshake.js';
 

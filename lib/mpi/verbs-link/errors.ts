@@ -1,18 +1,8 @@
 import { RdmaError, toRdmaError } from '../../base/errors.js';
 
-export function protocolError(rank: number, fault: string): RdmaError {
-  const remedy = 'Check that all ranks run the same version of rdma-prereg.';
-  return new RdmaError('ERR_PROTOCOL', `Rank ${rank} sent ${fault}, so it was disconnected. ${remedy}`, { rank });
-}
-
 export function brokenError(rank: number, cause: string): RdmaError {
   const remedy = 'Look at its output, and at the network between the two hosts.';
   return new RdmaError('ERR_RANK_FAILED', `The connection to rank ${rank} has ended: ${cause}. ${remedy}`, { rank });
-}
-
-export function noAtomicsError(device: string): RdmaError {
-  const remedy = 'Use another device, or send the owner a message and have it make the change.';
-  return new RdmaError('ERR_NO_ATOMICS', `The device ${device} has no atomic operations. ${remedy}`);
 }
 
 export function withdrawnError(rank: number): RdmaError {

@@ -1,17 +1,17 @@
 // How many buffers a link has, and what they pin.
+
 import { KiB, roundUp } from '../../base/size.js';
+import { PAGE } from '../../memory/allocator.js';
 import { CONTROL_WINDOW, MESSAGE_WINDOW } from './credits.js';
 import { FRAME_BYTES, HEADER_BYTES } from './frames.js';
 
 export const DEFAULT_EAGER_LIMIT = 8 * KiB;
-export const LARGEST_EAGER_LIMIT = 64 * KiB;
 /** A device may allow fewer. */
 export const MOST_CONNECTIONS = 4000;
 export const BUFFERS_PER_CONNECTION = MESSAGE_WINDOW + CONTROL_WINDOW;
 /** Used buffers are posted again this many at a time, so as many more than were promised are posted. */
 export const REPOST_BATCH = 8;
 
-const PAGE = 4 * KiB;
 export const DATAGRAM_PORT_BYTES = 20 * KiB;
 
 interface BufferPlan {

@@ -4,7 +4,7 @@
 //   8 context (u32)    12 tag (u32)    16 signature (f64)    24 count (f64)
 //   32 an eager message's bytes, or else:
 //   32 bytes (f64)    40 id (u32)    44 rkey (u32)    48 address (f64)    56 window (f64)
-import { type Envelope, LARGEST_MESSAGE, LARGEST_TAG } from '../link.js';
+import { type Envelope, isCount, LARGEST_MESSAGE, LARGEST_TAG } from '../link.js';
 
 export const VERSION = 1;
 export const HEADER_BYTES = 32;
@@ -84,10 +84,6 @@ export function writeBody(view: DataView, at: number, body: Body): void {
   view.setFloat64(at + 56, body.windowBytes, true);
 }
 
-function isUpTo(value: number, most: number): boolean {
-  return Number.isInteger(value) && value >= 0 && value <= most;
-}
-
 /** Fills `frame` from the `length` bytes at `at`. Returns what is wrong with them, if anything is. */
 export function parseFrame(view: DataView, at: number, length: number, frame: Frame): string | undefined {
   if (length < HEADER_BYTES || at + length > view.byteLength) return `a frame of ${length} bytes`;
@@ -103,7 +99,7 @@ export function parseFrame(view: DataView, at: number, length: number, frame: Fr
   frame.count = view.getFloat64(at + 24, true);
   if (frame.kind > WITHDRAW || view.getUint8(at + 2) > 1) return 'a frame of an unknown kind';
   if (frame.context > LARGEST_TAG || frame.tag > LARGEST_TAG) return 'a context or tag out of range';
-  if (!isUpTo(frame.signature, Number.MAX_SAFE_INTEGER) || !isUpTo(frame.count, Number.MAX_SAFE_INTEGER)) {
+  if (!isCount(frame.signature) || !isCount(frame.count)) {
     return 'a signature or count out of range';
   }
   if (frame.kind !== EAGER) return length === FRAME_BYTES ? parseBody(view, at, frame) : `a frame of ${length} bytes`;
@@ -117,9 +113,9 @@ function parseBody(view: DataView, at: number, frame: Frame): string | undefined
   frame.rkey = view.getUint32(at + 44, true);
   frame.address = view.getFloat64(at + 48, true);
   frame.windowBytes = view.getFloat64(at + 56, true);
-  if (!isUpTo(frame.bytes, LARGEST_MESSAGE)) return `a size of ${frame.bytes} bytes`;
+  if (!isCount(frame.bytes, LARGEST_MESSAGE)) return `a size of ${frame.bytes} bytes`;
   const most = frame.kind === OFFER ? frame.bytes : LARGEST_MESSAGE;
-  if (!isUpTo(frame.windowBytes, most) || !isUpTo(frame.address, Number.MAX_SAFE_INTEGER - frame.windowBytes)) {
+  if (!isCount(frame.windowBytes, most) || !isCount(frame.address, Number.MAX_SAFE_INTEGER - frame.windowBytes)) {
     return 'a window out of range';
   }
   return undefined;

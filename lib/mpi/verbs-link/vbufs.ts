@@ -1,8 +1,7 @@
 import { core } from '../../base/core-addon.js';
+import { LINE } from '../../memory/allocator.js';
 import type { NicKey } from '../../verbs/key.js';
 import type { Registrations } from '../../verbs/registrations.js';
-
-const CACHE_LINE = 64;
 
 /** A buffer for one frame. */
 export interface Vbuf {
@@ -15,8 +14,8 @@ export interface Vbuf {
 
 /** Cuts new memory, which is not registered, into buffers. */
 export function carve(count: number, bytes: number): Vbuf[] {
-  const memory = new ArrayBuffer(count * bytes + CACHE_LINE);
-  const skip = (CACHE_LINE - (core().addressOf(new DataView(memory)) % CACHE_LINE)) % CACHE_LINE;
+  const memory = new ArrayBuffer(count * bytes + LINE);
+  const skip = (LINE - (core().addressOf(new DataView(memory)) % LINE)) % LINE;
   const view = new DataView(memory, skip, count * bytes);
   const address = core().addressOf(view);
   return Array.from({ length: count }, (_, i) => ({ view, at: i * bytes, address: address + i * bytes, lkey: 0 }));

@@ -1,7 +1,9 @@
 import { RdmaError } from '../../base/errors.js';
 import { ELEMENT_TYPES, type ElementType } from '../collectives/elements.js';
+import { protocolError } from '../errors.js';
+import { isCount } from '../link.js';
 import { passLength } from '../shm-link/openings.js';
-import { protocolError, WORD_BYTES } from './route.js';
+import { WORD_BYTES } from './route.js';
 
 /** What a rank tells the others about its part of a window. */
 export interface Card {
@@ -28,7 +30,7 @@ export function encodeCard({ type, bytes, skew, rkey, address, pass }: Card): Fl
 
 export function parseCard(numbers: Float64Array, peer: number): Card {
   const [code, bytes, skew, rkey, address] = numbers;
-  const counts = [...numbers, address + bytes].every((number) => Number.isSafeInteger(number) && number >= 0);
+  const counts = [...numbers, address + bytes].every((number) => isCount(number));
   if (!counts || code >= ELEMENT_TYPES.length || skew >= WORD_BYTES || rkey >= 2 ** 32) {
     throw protocolError(peer, 'a malformed description of its window');
   }

@@ -1,5 +1,7 @@
 // The messages of windows: a header, and then the bytes of a put or of an answer.
+
 import { KiB } from '../../base/size.js';
+import { isCount } from '../link.js';
 import { isAtomic, KINDS, type Kind, WORD_BYTES } from './route.js';
 
 export const HEADER_BYTES = 56;
@@ -40,7 +42,7 @@ export function writeLetter(letter: Partial<Letter> & Pick<Letter, 'type' | 'ser
 export function parseLetter(buffer: Buffer): Letter | undefined {
   if (buffer.length < HEADER_BYTES) return undefined;
   const fields = [0, 8, 16, 24, 32].map((at) => buffer.readDoubleLE(at));
-  if (!fields.every((field) => Number.isSafeInteger(field) && field >= 0)) return undefined;
+  if (!fields.every((field) => isCount(field))) return undefined;
   const [code, window, serial, offset, bytes] = fields;
   const type = TYPES.at(code);
   if (type === undefined || bytes > MOST_LETTER_DATA) return undefined;

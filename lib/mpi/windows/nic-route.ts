@@ -1,8 +1,8 @@
 import { KiB, MiB } from '../../base/size.js';
 import { COMPARE_SWAP, FETCH_ADD, RDMA_READ, RDMA_WRITE } from '../../verbs/work-requests.js';
 import type { Engine } from '../engine.js';
+import { cutOffError } from '../errors.js';
 import type { Done } from '../link.js';
-import { cutOffError } from '../pending.js';
 import type { VerbsLink } from '../verbs-link/index.js';
 import { awaitPeer } from './awaiting.js';
 import type { Kind, Recall, Route, Step } from './route.js';

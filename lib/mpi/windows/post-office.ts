@@ -4,6 +4,7 @@ import type { RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import { detachedError } from '../../memory/views.js';
 import type { Engine } from '../engine.js';
+import { protocolError } from '../errors.js';
 import { WINDOW_CONTEXT } from '../group.js';
 import type { Done, Envelope } from '../link.js';
 import { ANY } from '../matcher.js';
@@ -11,7 +12,7 @@ import { Receive } from '../receive.js';
 import { awaitPeer } from './awaiting.js';
 import type { Exposure } from './exposure.js';
 import { HEADER_BYTES, type Letter, MOST_LETTER_DATA, parseLetter, writeLetter } from './letters.js';
-import { closedThereError, type Kind, protocolError, type Recall, type Route, type Step } from './route.js';
+import { closedThereError, type Kind, type Recall, type Route, type Step } from './route.js';
 
 /** A window, as letters reach it. */
 export interface Addressee {

@@ -56,7 +56,3 @@ export function closedThereError(rank: number): RdmaError {
   const message = `Rank ${rank} has closed its window. Have all ranks call fence before any of them closes it.`;
   return new RdmaError('ERR_CLOSED', message, { rank });
 }
-
-export function protocolError(rank: number, what: string): RdmaError {
-  return new RdmaError('ERR_PROTOCOL', `Rank ${rank} sent ${what}. Run the same version on every rank.`, { rank });
-}

@@ -1,8 +1,8 @@
-import { integer, invalid, knownOptions } from '../../base/arguments.js';
+import { bits64, integer, knownOptions } from '../../base/arguments.js';
 import { Patience, WAIT_OPTIONS, type WaitOptions } from '../../base/patience.js';
 import { Span } from '../../memory/span.js';
+import { tooManyPending } from '../errors.js';
 import { MOST_PENDING } from '../link.js';
-import { tooManyPending } from '../refusals.js';
 import { locate } from './card.js';
 import type { Part } from './part.js';
 import { isAtomic, type Kind, WORD_BYTES } from './route.js';
@@ -35,12 +35,6 @@ const OPTIONS = {
   compareSwap: ATOMIC_OPTIONS,
 } as const;
 
-function bitsOf(name: string, value: unknown): bigint {
-  const big = Number.isSafeInteger(value) ? BigInt(value as number) : value;
-  if (typeof big === 'bigint' && big >= -(2n ** 63n) && big < 2n ** 64n) return BigInt.asUintN(64, big);
-  throw invalid(name, 'a bigint of at most 64 bits, or a safe integer,', value);
-}
-
 /** One array on each rank of a communicator, which all of them read and write without its owner taking part. */
 export class Window<T extends ArrayBufferView = ArrayBufferView> {
   /** This rank's. */
@@ -65,12 +59,12 @@ export class Window<T extends ArrayBufferView = ArrayBufferView> {
 
   /** Adds to a 64-bit integer, and resolves with its old value: signed, unless the array is a BigUint64Array. */
   async fetchAdd(value: bigint | number, options: AtomicOptions): Promise<bigint> {
-    return this.#atomic('fetchAdd', options, bitsOf('value', value), 0n);
+    return this.#atomic('fetchAdd', options, bits64('value', value), 0n);
   }
 
   /** Replaces a 64-bit integer if it is `expected`, and resolves with its old value either way. */
   async compareSwap(expected: bigint | number, desired: bigint | number, options: AtomicOptions): Promise<bigint> {
-    return this.#atomic('compareSwap', options, bitsOf('expected', expected), bitsOf('desired', desired));
+    return this.#atomic('compareSwap', options, bits64('expected', expected), bits64('desired', desired));
   }
 
   /** Resolves once every rank has called it, and all that they started on this window before it has ended. */

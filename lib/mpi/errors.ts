@@ -21,3 +21,14 @@ export function notWholeElements(bytes: number, elementBytes: number): RdmaError
       'Receive with the type that was sent.',
   );
 }
+
+export function protocolError(rank: number, fault: string): RdmaError {
+  const message = `Rank ${rank} sent ${fault}. Run the same version of rdma-prereg on every rank.`;
+  return new RdmaError('ERR_PROTOCOL', message, { rank });
+}
+
+/** For all else that involves a peer whose link we have ended in order to stop one transfer. */
+export function cutOffError(rank: number, cause: RdmaError): RdmaError {
+  const message = `The link to rank ${rank} was closed, to stop a transfer that was given up midway.`;
+  return new RdmaError('ERR_RANK_FAILED', message, { rank, cause });
+}
