@@ -36,6 +36,16 @@ function listen(signal: AbortSignal, listener: () => void): () => void {
   };
 }
 
+function abortedError(what: string, signal: AbortSignal | undefined, pending: string): RdmaError {
+  return new RdmaError('ERR_ABORTED', `${what} was aborted. ${pending}`.trim(), { cause: signal?.reason });
+}
+
+/** Checks a caller's `signal`, which may be left out. */
+export function requireNotAborted(what: string, signal: AbortSignal | undefined): void {
+  if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal);
+  if (signal?.aborted) throw abortedError(what, signal, '');
+}
+
 /** How long a caller is willing to wait. */
 export class Patience {
   private constructor(
@@ -47,9 +57,8 @@ export class Patience {
   /** Returns nothing for a wait without end, and throws if the signal has aborted already. */
   static of(what: string, { timeoutMs, signal }: WaitOptions): Patience | undefined {
     if (timeoutMs === undefined && signal === undefined) return undefined;
-    if (signal !== undefined && !(signal instanceof AbortSignal)) throw invalid('signal', 'an AbortSignal', signal);
     const patience = new Patience(what, optionalInteger('timeoutMs', timeoutMs, 0, LONGEST_TIMEOUT_MS), signal);
-    if (signal?.aborted) throw patience.#error(false, '');
+    requireNotAborted(what, signal);
     return patience;
   }
 
@@ -58,21 +67,16 @@ export class Patience {
    * describes what is being waited for, in whole sentences.
    */
   watch(pending: () => string, giveUp: (error: RdmaError) => void): () => void {
-    const { timeoutMs, signal } = this;
-    const onAbort = (): void => giveUp(this.#error(false, pending()));
-    const onTimeout = (): void => giveUp(this.#error(true, pending()));
+    const { what, timeoutMs, signal } = this;
+    const onAbort = (): void => giveUp(abortedError(what, signal, pending()));
+    const onTimeout = (): void =>
+      giveUp(new RdmaError('ERR_TIMEOUT', `${what} timed out after ${timeoutMs} ms. ${pending()}`.trim()));
     const timer = timeoutMs === undefined ? undefined : setTimeout(onTimeout, timeoutMs);
     const stopListening = signal && listen(signal, onAbort);
     return () => {
       clearTimeout(timer);
       stopListening?.();
     };
-  }
-
-  #error(timedOut: boolean, pending: string): RdmaError {
-    const { what, timeoutMs, signal } = this;
-    if (timedOut) return new RdmaError('ERR_TIMEOUT', `${what} timed out after ${timeoutMs} ms. ${pending}`.trim());
-    return new RdmaError('ERR_ABORTED', `${what} was aborted. ${pending}`.trim(), { cause: signal?.reason });
   }
 }
 

@@ -7,10 +7,11 @@ export const NOTICE_CONTEXT = 2;
 export const SUSPICION_CONTEXT = 4;
 export const PARTING_CONTEXT = 6;
 export const WINDOW_CONTEXT = 8;
+export const DEPARTURE_CONTEXT = 10;
 
 /** These go on working while the world closes. */
 export function isSystemContext(context: number): boolean {
-  return context === SUSPICION_CONTEXT || context === PARTING_CONTEXT || context === WINDOW_CONTEXT;
+  return context >= SUSPICION_CONTEXT && context <= DEPARTURE_CONTEXT;
 }
 
 /**

@@ -1,6 +1,6 @@
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
-import { LONGEST_TIMEOUT_MS } from '../base/patience.js';
+import { LONGEST_TIMEOUT_MS, requireNotAborted } from '../base/patience.js';
 import { formatSize, parseSize, type Size } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import { Pool } from '../memory/pool.js';
@@ -18,6 +18,8 @@ export interface InitOptions {
   transport?: TransportChoice;
   /** How long to wait for the other ranks to call `init`, and for a peer that does not answer. 60,000 if left out. */
   timeoutMs?: number;
+  /** Gives up the wait for the other ranks to call `init`, with ERR_ABORTED. It has no effect afterwards. */
+  signal?: AbortSignal;
   /** The largest message that is sent before its receive is known. */
   eagerLimit?: Size;
 }
@@ -32,8 +34,8 @@ function parseEagerLimit(given: Size | undefined): number | undefined {
 
 /** Joins the job that the launcher started. Without a launcher, it is a world of one. */
 export async function init(options?: InitOptions): Promise<World> {
-  const given = knownOptions('init', options, ['pool', 'transport', 'timeoutMs', 'eagerLimit']);
-  const { pool } = given;
+  const given = knownOptions('init', options, ['pool', 'transport', 'timeoutMs', 'signal', 'eagerLimit']);
+  const { pool, signal } = given;
   if (pool !== undefined && !(pool instanceof Pool)) throw invalid('pool', 'a result of createPool or bootLwk', pool);
   pool?.heap.requireOpen();
   const choice =
@@ -42,13 +44,14 @@ export async function init(options?: InitOptions): Promise<World> {
       : oneOf('transport', given.transport, TRANSPORT_CHOICES);
   const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, LONGEST_TIMEOUT_MS);
   const eagerLimit = parseEagerLimit(given.eagerLimit);
+  requireNotAborted('init', signal);
 
   const launcher = await findLauncher();
   if (launcher.size > MOST_RANKS) {
     throw new RdmaError('ERR_TOO_LARGE', `A job has at most ${MOST_RANKS} ranks, not ${launcher.size}. Start fewer.`);
   }
   const engine = new Engine(launcher.rank, launcher.size);
-  const connected = await connectTransports({ engine, launcher, pool, choice, timeoutMs, eagerLimit });
+  const connected = await connectTransports({ engine, launcher, pool, choice, timeoutMs, signal, eagerLimit });
   trace('rank %d of %d: transport %s', launcher.rank, launcher.size, connected.transport);
   return new World(connected.job, launcher, connected.transport, connected.release);
 }

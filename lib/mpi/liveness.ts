@@ -3,7 +3,7 @@ import { trace } from '../base/trace.js';
 import type { Engine } from './engine.js';
 import { SUSPICION_CONTEXT } from './group.js';
 import { ANY } from './matcher.js';
-import { NumberReceive, sendNumber } from './system-messages.js';
+import { listenForNumbers, sendNumber } from './system-messages.js';
 
 const TICK_MS = 500;
 /** Counted in probes and not in time, so that our own pauses are not held against a peer. */
@@ -38,24 +38,13 @@ export class Liveness {
     engine.onPeerFailure.add((peer, { code }) => {
       if (code !== 'ERR_CLOSED') engine.defer(() => this.#suspect(peer));
     });
-    this.#listen();
+    listenForNumbers(engine, SUSPICION_CONTEXT, 0, (suspect) => {
+      if (suspect < engine.size) this.#suspect(suspect);
+    });
   }
 
   stop(): void {
     clearInterval(this.#timer);
-  }
-
-  #listen(): void {
-    const engine = this.#engine;
-    const receive = new NumberReceive(ANY, SUSPICION_CONTEXT, 0, (suspect) => {
-      if (!engine.busy) return;
-      engine.defer(() => {
-        if (suspect !== undefined && suspect < engine.size) this.#suspect(suspect);
-        this.#listen();
-      });
-    });
-    receive.background = true;
-    engine.receive(receive);
   }
 
   #suspect(peer: number): void {

@@ -25,6 +25,7 @@ interface Wanted {
   readonly pool: Pool | undefined;
   readonly choice: TransportChoice;
   readonly timeoutMs: number;
+  readonly signal: AbortSignal | undefined;
   readonly eagerLimit: number | undefined;
 }
 
@@ -97,7 +98,7 @@ export async function connectTransports(wanted: Wanted): Promise<Connected> {
     if (shm !== undefined) links.push(shm);
 
     const isNear = (rank: number): boolean => launcher.hostOf(rank) === launcher.hostOf(launcher.rank);
-    await launcher.publish(`${shm?.card ?? ''}|${verbs?.card ?? ''}`, wanted.timeoutMs);
+    await launcher.publish(`${shm?.card ?? ''}|${verbs?.card ?? ''}`, wanted.timeoutMs, wanted.signal);
     const near = shm === undefined ? [] : Array.from({ length: launcher.size }, (_, rank) => rank).filter(isNear);
     const allNear = near.length === launcher.size;
     if (!allNear && verbs === undefined) throw whyNoVerbs ?? severalHosts();

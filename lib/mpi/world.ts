@@ -4,6 +4,7 @@ import { closedError, type RdmaError } from '../base/errors.js';
 import { patienceOf, type WaitOptions } from '../base/patience.js';
 import { within } from '../base/within.js';
 import { Communicator } from './communicator.js';
+import { Departures } from './departures.js';
 import { Group } from './group.js';
 import type { Job } from './job.js';
 import type { Launcher } from './launch/launcher.js';
@@ -23,6 +24,7 @@ export class World extends Communicator {
   readonly transport: Transport;
   readonly #launcher: Launcher;
   readonly #liveness: Liveness;
+  readonly #departures: Departures;
   readonly #release: () => void;
   #closing: Promise<void> | undefined;
   #failedAtClose: number[] | undefined;
@@ -33,6 +35,7 @@ export class World extends Communicator {
     this.transport = transport;
     this.#launcher = launcher;
     this.#liveness = new Liveness(job.engine);
+    this.#departures = new Departures(job.engine);
     this.#release = release;
     process.on('beforeExit', this.#onIdle);
   }
@@ -79,6 +82,7 @@ export class World extends Communicator {
     process.off('beforeExit', this.#onIdle);
     this.job.windows?.close(closed);
     engine.stopReceiving(closed);
+    this.#departures.announce();
     // Until all are closing, a peer may still fetch what we sent.
     const everyone = await part(engine);
     this.#liveness.stop();

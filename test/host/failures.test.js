@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { init } from '../../dist/mpi/index.js';
 import { FAILURE_SCENARIOS } from '../support/failure-scenarios.js';
 import { expectSurvivors } from '../support/failures.js';
 import { runRanks } from '../support/ranks.js';
@@ -20,6 +21,27 @@ test('a close that is given up says who is missing', async () => {
   const { status, stdout } = await runRanks(2, source);
   expect(stdout).toMatch(/^ERR_TIMEOUT .* rank 1, to close the world/);
   expect(status).toBe(0);
+});
+
+test.each(['prereg', 'mpich', 'openmpi'])(
+  'under %s, an init that is aborted names who is missing',
+  async (launcher) => {
+    const source = `import { init } from 'rdma-prereg/mpi';
+    if ((process.env.PMI_RANK ?? process.env.PMIX_RANK) === '1') setTimeout(() => {}, 30_000);
+    else {
+      await init({ signal: AbortSignal.timeout(500) }).catch(({ code, rank, cause, message }) => {
+        console.log([code, rank, cause.name, message].join(' '));
+        process.exit(3);
+      });
+    }`;
+    const { stdout } = await runRanks(2, source, { launcher });
+    expect(stdout).toContain('ERR_ABORTED 1 TimeoutError init was aborted while rank 1 of 2 had not called init.');
+  },
+);
+
+test('init checks its signal before it joins', async () => {
+  await expect(init({ signal: AbortSignal.abort('why') })).rejects.toMatchObject({ code: 'ERR_ABORTED', cause: 'why' });
+  await expect(init({ signal: 1 })).rejects.toMatchObject({ code: 'ERR_INVALID_ARGUMENT' });
 });
 
 test('NODE_DEBUG=prereg traces the transport and the connections', async () => {

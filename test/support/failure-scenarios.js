@@ -47,6 +47,25 @@ export const FAILURE_SCENARIOS = {
     if (world.rank === 0) await sleep(500).then(die);
   },
 
+  /** Three ranks. Ranks 1 and 2 end their programs one after the other, while rank 0 still waits for them. */
+  async deserted(world) {
+    const closed = (promise, rank) => assert.rejects(promise, { code: 'ERR_CLOSED', rank, message: /never come/ });
+    const byte = Buffer.alloc(1);
+    await world.barrier();
+    if (world.rank === 1) await world.send(Buffer.of(7), { to: 0, tag: 1 });
+    if (world.rank === 2) await world.recv(byte, { from: 0 }).then(() => world.send(byte, { to: 0, tag: 3 }));
+    if (world.rank !== 0) return;
+
+    const fromAny = world.recv(Buffer.alloc(1), { tag: 3 });
+    await Promise.all([closed(world.recv(byte, { from: 1, tag: 2 }), 1), closed(world.probe({ from: 1, tag: 2 }), 1)]);
+    assert.equal((await world.recvNew({ from: 1, tag: 1 })).data[0], 7);
+    await closed(world.broadcast(byte, { root: 1 }), 1);
+    await world.send(byte, { to: 2 });
+    assert.equal((await fromAny).from, 2);
+    await closed(world.recv(byte), 2);
+    assert.deepEqual(world.failedRanks, []);
+  },
+
   /** Three ranks. One computes for longer than a silence may last, and one is stopped for 5 s. */
   async slow(world, computeMs = 9000) {
     const pids = new Int32Array(3);

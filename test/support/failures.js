@@ -1,7 +1,7 @@
 import { expect } from 'vitest';
 import { runRanks } from './ranks.js';
 
-const RANKS = { death: 4, unnoticed: 3, closing: 3, slow: 3, patience: 2, midway: 2 };
+const RANKS = { death: 4, unnoticed: 3, closing: 3, deserted: 3, slow: 3, patience: 2, midway: 2 };
 const DEATHS = { death: 1, unnoticed: 1, closing: 1 };
 
 /** Runs one of failure-scenarios.js, and expects every rank that should survive it to close its world. */

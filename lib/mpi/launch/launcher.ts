@@ -6,10 +6,10 @@ export interface Launcher {
   /** Whether all ranks are known to be on one host. Before `publish`, a launcher may not know. */
   isOneHost(): Promise<boolean>;
   /**
-   * Publishes this rank's card, of at most 600 ASCII characters, and waits until every rank has. On a timeout it
-   * rejects with ERR_TIMEOUT, naming the missing ranks.
+   * Publishes this rank's card, of at most 600 ASCII characters, and waits until every rank has. If that is given
+   * up, it rejects with ERR_TIMEOUT or ERR_ABORTED, naming the missing ranks.
    */
-  publish(card: string, timeoutMs: number): Promise<void>;
+  publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void>;
   /** After `publish`. It may be called while a barrier waits, but may then have to wait for it. */
   cardOf(rank: number): Promise<string>;
   /** After `publish`. Ranks on one host have the same number. */

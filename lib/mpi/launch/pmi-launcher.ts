@@ -55,11 +55,11 @@ export class PmiLauncher implements Launcher {
     return hostOf !== undefined && isOneHost(hostOf, this.size);
   }
 
-  async publish(card: string, timeoutMs: number): Promise<void> {
-    if ((await within(timeoutMs, this.#meet(card))) === LATE) {
+  async publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void> {
+    if ((await within(timeoutMs, this.#meet(card), signal)) === LATE) {
       const hasSignedIn = async (rank: number): Promise<boolean> =>
         succeeded(await this.#connection.askOutOfTurn('lookup_name', { service: this.#serviceOf(rank) }));
-      const error = await callRoll(this.size, timeoutMs, this.#signedIn ? hasSignedIn : undefined);
+      const error = await callRoll(this.size, timeoutMs, this.#signedIn ? hasSignedIn : undefined, signal);
       this.#connection.fail(error);
       throw error;
     }

@@ -73,11 +73,11 @@ export class PmixLauncher implements Launcher {
     return Number(here) === this.size;
   }
 
-  async publish(card: string, timeoutMs: number): Promise<void> {
-    if ((await within(timeoutMs, this.#meet(card))) === LATE) {
+  async publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void> {
+    if ((await within(timeoutMs, this.#meet(card), signal)) === LATE) {
       const hasSignedIn = async (rank: number): Promise<boolean> =>
         (await this.#pmix.lookup(this.#nameOf(rank))).length > 0;
-      this.#failure = await callRoll(this.size, timeoutMs, this.#signedIn ? hasSignedIn : undefined);
+      this.#failure = await callRoll(this.size, timeoutMs, this.#signedIn ? hasSignedIn : undefined, signal);
       for (const hold of this.#holds) clearInterval(hold);
       throw this.#failure;
     }

@@ -12,6 +12,7 @@ export const LARGEST_ROLL_CALL = 1024;
 export const GREETING_MS = 60_000;
 const ROLL_CALL_MS = 10_000;
 const MOST_NAMED = 16;
+const REMEDY = 'Every rank must call it. If ranks are slow to start, raise timeoutMs.';
 
 export function nameRanks(ranks: readonly number[]): string {
   if (ranks.length === 1) return `rank ${ranks[0]}`;
@@ -26,23 +27,24 @@ async function findMissing(size: number, hasSignedIn: (rank: number) => Promise<
   return missing;
 }
 
-/** The error of a `publish` that timed out. `hasSignedIn` is left out if this rank could not sign in itself. */
+/** The error of a `publish` that was given up. `hasSignedIn` is left out if this rank could not sign in itself. */
 export async function callRoll(
   size: number,
   timeoutMs: number,
   hasSignedIn: ((rank: number) => Promise<boolean>) | undefined,
+  signal?: AbortSignal,
 ): Promise<RdmaError> {
+  const aborted = signal?.aborted === true;
   const missing = hasSignedIn && (await within(ROLL_CALL_MS, findMissing(size, hasSignedIn)).catch(() => undefined));
-  const remedy = 'Every rank must call it. If ranks are slow to start, raise timeoutMs.';
+  const refuse = (who: string, rank?: number): RdmaError =>
+    aborted
+      ? new RdmaError('ERR_ABORTED', `init was aborted while ${who}`, { rank, cause: signal.reason })
+      : new RdmaError('ERR_TIMEOUT', `After ${timeoutMs} ms, ${who} ${REMEDY}`, { rank });
   if (Array.isArray(missing) && missing.length > 0) {
-    const message = `After ${timeoutMs} ms, ${nameRanks(missing)} of ${size} had not called init. ${remedy}`;
-    return new RdmaError('ERR_TIMEOUT', message, { rank: missing[0] });
+    return refuse(`${nameRanks(missing)} of ${size} had not called init.`, missing[0]);
   }
   let which = 'The launcher cannot tell which are missing.';
   if (Array.isArray(missing)) which = 'The last ones have arrived since.';
   else if (size > LARGEST_ROLL_CALL) which = `The missing ones are named only in jobs of up to ${LARGEST_ROLL_CALL}.`;
-  return new RdmaError(
-    'ERR_TIMEOUT',
-    `After ${timeoutMs} ms, not all ${size} ranks had called init. ${which} ${remedy}`,
-  );
+  return refuse(`not all ${size} ranks had called init. ${which}`);
 }
