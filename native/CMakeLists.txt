@@ -13,6 +13,7 @@ set(CMAKE_EXPORT_COMPILE_COMMANDS ON)
 add_compile_definitions(
   NAPI_VERSION=8 NAPI_CPP_EXCEPTIONS NODE_ADDON_API_CPP_EXCEPTIONS_ALL NODE_API_SWALLOW_UNTHROWABLE_EXCEPTIONS)
 add_compile_options(-Wall -Wextra -Werror)
+add_link_options(LINKER:-z,nodelete) # see addons.gypi
 include_directories(.)
 include_directories(SYSTEM ${NODE_INCLUDE_DIR} ../node_modules/node-addon-api)
 if(PREREG_SANITIZE)

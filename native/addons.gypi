@@ -13,6 +13,8 @@
     ],
     'cflags_cc!': ['-fno-exceptions', '-std=gnu++17'],
     'cflags_cc': ['-std=c++20', '-fexceptions', '-fvisibility=hidden'],
+    # Node unloads an addon with the last worker that uses it. Threads, exit handlers and counters must outlive that.
+    'ldflags': ['-Wl,-z,nodelete'],
   },
   'targets': [
     {

@@ -1,10 +1,13 @@
 #pragma once
 
+#include <fcntl.h>
 #include <napi.h>
 
 #include <cerrno>
 #include <cstring>
 #include <string>
+
+#include "common/descriptor.h"
 
 namespace prereg {
 
@@ -26,6 +29,16 @@ template <typename T>
 T* Check(Napi::Env env, const char* verb, T* result) {
   if (result == nullptr) ThrowErrno(env, verb);
   return result;
+}
+
+inline Descriptor CheckDescriptor(Napi::Env env, const char* verb, int fd) {
+  if (fd < 0) ThrowErrno(env, verb);
+  return Descriptor(fd);
+}
+
+// Never a standard stream's number, even if that one is closed.
+inline Descriptor Duplicate(Napi::Env env, int fd) {
+  return CheckDescriptor(env, "fcntl", fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
 }
 
 template <typename Pointer>

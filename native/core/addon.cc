@@ -4,10 +4,10 @@
 #include <unistd.h>
 
 #include "core/address_range.h"
+#include "core/at_exit.h"
 #include "core/atomics.h"
 #include "core/copy.h"
 #include "core/pmix.h"
-#include "core/pmix_at_exit.h"
 #include "core/reductions.h"
 #include "core/switchboard.h"
 #include "core/views.h"

@@ -8,28 +8,24 @@
 #include <functional>
 #include <future>
 #include <memory>
-#include <mutex>
 #include <stdexcept>
 #include <string>
 #include <thread>
 #include <utility>
-#include <vector>
 
 #include "common/values.h"
+#include "core/at_exit.h"
+#include "core/background_call.h"
 #include "core/pmix_abi.h"
-#include "core/pmix_at_exit.h"
 
 namespace prereg {
 namespace {
-
-using Strings = std::vector<std::string>;
 
 // A process is one PMIx client. These two are written only before `joined` is set.
 pmix::Library library;
 pmix::Proc self;
 std::atomic<bool> claimed;
 std::atomic<bool> joined;
-std::atomic<int> calls_running;
 
 void Require(const char* name, int status) {
   if (status != pmix::kSuccess)
@@ -40,54 +36,9 @@ void RequireJoined() {
   if (!joined) throw std::runtime_error("PMIx is not initialised");
 }
 
-// One call on a thread of its own. Node would wait for a thread of its pool before exiting, and a fence may never end.
-class Call {
- public:
-  static Napi::Value Start(Napi::Env env, std::function<Strings()> work) {
-    const auto call = std::make_shared<Call>(env);
-    call->done_ = Napi::ThreadSafeFunction::New(env, Napi::Function(), "PREREG", 0, 1, [call](Napi::Env) {
-      const std::scoped_lock lock(call->mutex_);
-      call->abandoned_ = true;
-    });
-    call->done_.Unref(env);
-    std::thread([call, work = std::move(work)] { call->Run(work); }).detach();
-    calls_running++;
-    return call->result_.Promise();
-  }
-
-  explicit Call(Napi::Env env) : result_(env) {}
-
- private:
-  void Run(const std::function<Strings()>& work) {
-    try {
-      values_ = work();
-    } catch (const std::exception& error) {
-      failure_ = error.what();
-    }
-    calls_running--;
-    const std::scoped_lock lock(mutex_);
-    if (abandoned_) return;
-    if (done_.NonBlockingCall([this](Napi::Env env, Napi::Function) { Settle(env); }) == napi_ok) done_.Release();
-  }
-
-  void Settle(Napi::Env env) {
-    if (!failure_.empty()) return result_.Reject(Napi::Error::New(env, failure_).Value());
-    Napi::Array values = Napi::Array::New(env, values_.size());
-    for (uint32_t i = 0; i < values_.size(); i++) values.Set(i, values_[i]);
-    result_.Resolve(values);
-  }
-
-  Napi::Promise::Deferred result_;
-  Napi::ThreadSafeFunction done_;  // its finalizer keeps this object alive
-  std::mutex mutex_;
-  bool abandoned_ = false;  // the environment has ended, and `done_` with it
-  Strings values_;
-  std::string failure_;
-};
-
 Napi::Value StartJoined(Napi::Env env, std::function<Strings()> work) {
   RequireJoined();
-  return Call::Start(env, std::move(work));
+  return CallInBackground(env, std::move(work));
 }
 
 template <typename Function>
@@ -148,8 +99,7 @@ Napi::Value Init(const Napi::CallbackInfo& info) {
   Strings paths(given.Length());
   for (uint32_t i = 0; i < paths.size(); i++) paths[i] = given.Get(i).As<Napi::String>();
   if (claimed.exchange(true)) throw std::runtime_error("this process has used PMIx before");
-  KeepAddonLoaded();
-  return Call::Start(info.Env(), [paths] {
+  return CallInBackground(info.Env(), [paths] {
     Load(paths);
     Require("PMIx_Init", library.init(&self, nullptr, 0));
     joined = true;
@@ -213,7 +163,7 @@ Napi::Value Lookup(const Napi::CallbackInfo& info) {
 Napi::Value Finalize(const Napi::CallbackInfo& info) {
   RequireJoined();
   joined = false;
-  return Call::Start(info.Env(), [] {
+  return CallInBackground(info.Env(), [] {
     Require("PMIx_Finalize", library.finalize(nullptr, 0));
     return Strings{};
   });
@@ -241,7 +191,7 @@ void Abort(const Napi::CallbackInfo& info) {
 
 void LeaveAtExit(const Napi::CallbackInfo&) {
   AtExit([] {
-    while (calls_running > 0) std::this_thread::sleep_for(std::chrono::milliseconds(10));
+    AwaitBackgroundCalls();
     if (joined) library.finalize(nullptr, 0);
   });
 }

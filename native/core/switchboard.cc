@@ -20,8 +20,7 @@ constexpr int kSocketFlags = SOCK_NONBLOCK | SOCK_CLOEXEC;
 Descriptor Open(const Napi::Value& name, const char* verb, int (*call)(int, const sockaddr*, socklen_t)) {
   sockaddr_un address{AF_UNIX, {}};
   const size_t length = name.As<Napi::String>().Utf8Value().copy(address.sun_path + 1, sizeof address.sun_path - 1);
-  Descriptor opened(socket(AF_UNIX, SOCK_SEQPACKET | kSocketFlags, 0));
-  if (!opened) ThrowErrno(name.Env(), "socket");
+  Descriptor opened = CheckDescriptor(name.Env(), "socket", socket(AF_UNIX, SOCK_SEQPACKET | kSocketFlags, 0));
   const auto size = static_cast<socklen_t>(offsetof(sockaddr_un, sun_path) + 1 + length);
   Check(name.Env(), verb, call(opened.get(), reinterpret_cast<sockaddr*>(&address), size));
   return opened;
@@ -64,8 +63,8 @@ Napi::Function Switchboard::Define(Napi::Env env) {
                      });
 }
 
-Switchboard::Switchboard(const Napi::CallbackInfo& info) : ObjectWrap(info), poller_(epoll_create1(EPOLL_CLOEXEC)) {
-  if (!poller_) ThrowErrno(info.Env(), "epoll_create1");
+Switchboard::Switchboard(const Napi::CallbackInfo& info) : ObjectWrap(info) {
+  poller_ = CheckDescriptor(info.Env(), "epoll_create1", epoll_create1(EPOLL_CLOEXEC));
   listener_ = Open(info[0], "bind", bind);
   Check(info.Env(), "listen", listen(listener_.get(), SOMAXCONN));
   epoll_event event{EPOLLIN, {.u32 = 0}};

@@ -1,6 +1,5 @@
 #include "core/watcher.h"
 
-#include <fcntl.h>
 #include <uv.h>
 
 #include <memory>
@@ -40,8 +39,7 @@ Watcher::Watcher(const Napi::CallbackInfo& info)
     : ObjectWrap(info), callback_(Napi::Persistent(info[1].As<Napi::Function>())), context_(info.Env(), "PREREG") {
   const Napi::Env env = info.Env();
   auto handle = std::make_unique<Handle>();
-  handle->fd = Descriptor(fcntl(ToUnsigned<int>(info[0]), F_DUPFD_CLOEXEC, 3));
-  if (!handle->fd) ThrowErrno(env, "fcntl");
+  handle->fd = Duplicate(env, ToUnsigned<int>(info[0]));
   uv_loop_t* loop = nullptr;
   napi_get_uv_event_loop(env, &loop);
   // This also makes the descriptor non-blocking.

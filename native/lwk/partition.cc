@@ -42,8 +42,7 @@ Napi::Function Partition::Define(Napi::Env env) {
 // Takes (bytes, base, span).
 Partition::Partition(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   prereg_create create{PREREG_ABI, 0, ToUnsigned(info[0]), ToUnsigned(info[1]), ToUnsigned(info[2])};
-  Descriptor device(open(PREREG_DEVICE_PATH, O_RDWR | O_CLOEXEC));
-  if (!device) ThrowErrno(info.Env(), "open");
+  Descriptor device = CheckDescriptor(info.Env(), "open", open(PREREG_DEVICE_PATH, O_RDWR | O_CLOEXEC));
   Check(info.Env(), "PREREG_CREATE", ioctl(device.get(), PREREG_CREATE, &create));
   device_ = std::move(device);
   info.This().As<Napi::Object>().Set("fd", fd());

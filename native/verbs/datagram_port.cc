@@ -37,11 +37,7 @@ constexpr uint8_t kAlive = 1;
 // Beyond this, datagrams are dropped, and their senders try again.
 constexpr size_t kMostQueued = 1024;
 
-Descriptor MakeEvent(Napi::Env env) {
-  Descriptor event(eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK));
-  if (!event) ThrowErrno(env, "eventfd");
-  return event;
-}
+Descriptor MakeEvent(Napi::Env env) { return CheckDescriptor(env, "eventfd", eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)); }
 
 Token ToToken(const Napi::Value& value) {
   const std::span<std::byte> bytes = ToSpan(value);

@@ -20,21 +20,12 @@ std::shared_ptr<void> HoldBackingStore(const Napi::Value& view) {
   return get(view.IsDataView() ? view.As<Napi::DataView>().ArrayBuffer() : view.As<Napi::TypedArray>().ArrayBuffer());
 }
 
-// Node unloads an addon with the last worker that uses it, and its variables would then start again.
-bool StayLoaded() {
-  Dl_info self{};
-  return dladdr(reinterpret_cast<void*>(&StayLoaded), &self) != 0 &&
-         dlopen(self.dli_fname, RTLD_LAZY | RTLD_NOLOAD | RTLD_NODELETE) != nullptr;
-}
-
 }  // namespace
 
 Napi::Value TakeNicAddresses(const Napi::CallbackInfo& info) {
   // Above every pointer, by which other regions go, and within JavaScript's safe integers.
   static std::atomic<uint64_t> next{uint64_t{1} << 48};
   constexpr uint64_t kEnd = uint64_t{1} << 53;
-  static const bool stays = StayLoaded();
-  if (!stays) ThrowErrno(info.Env(), "dlopen", ENOENT);
 
   const uint64_t bytes = ToUnsigned(info[0]);
   uint64_t start = next.load();

@@ -1,7 +1,5 @@
-#include "core/pmix_at_exit.h"
+#include "core/at_exit.h"
 
-#include <dlfcn.h>
-#include <fcntl.h>
 #include <poll.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
@@ -48,8 +46,7 @@ bool SkipLine(int fd) {
 
 // sendAtExit(fd, steps): each step is a line to send, or null to wait for one.
 void SendAtExit(const Napi::CallbackInfo& info) {
-  const auto socket = std::make_shared<Descriptor>(fcntl(ToUnsigned<int>(info[0]), F_DUPFD_CLOEXEC, 3));
-  if (!*socket) ThrowErrno(info.Env(), "fcntl");
+  const auto socket = std::make_shared<Descriptor>(Duplicate(info.Env(), ToUnsigned<int>(info[0])));
   const auto given = info[1].As<Napi::Array>();
   std::vector<std::string> steps(given.Length());
   for (uint32_t i = 0; i < steps.size(); i++) {
@@ -71,16 +68,10 @@ void AtExit(std::function<void()> action) {
   static std::function<void()> last_action;
   const std::scoped_lock lock(mutex);
   if (std::exchange(last_action, std::move(action))) return;
-  KeepAddonLoaded();
   std::atexit([] {
     AwaitOutput();
     last_action();
   });
-}
-
-void KeepAddonLoaded() {
-  Dl_info self{};
-  if (dladdr(reinterpret_cast<void*>(&KeepAddonLoaded), &self) != 0) dlopen(self.dli_fname, RTLD_NOW | RTLD_NODELETE);
 }
 
 void ExportAtExit(Napi::Env env, Napi::Object exports) {

@@ -11,9 +11,6 @@ namespace prereg {
 // Runs `action` as the process exits, once the launcher has read its output. It replaces any earlier action.
 void AtExit(std::function<void()> action);
 
-// Node unloads an addon when the worker that loaded it ends, even if a thread or an exit handler still needs it.
-void KeepAddonLoaded();
-
 void ExportAtExit(Napi::Env env, Napi::Object exports);
 
 }  // namespace prereg

@@ -1,0 +1,20 @@
+#pragma once
+
+#include <napi.h>
+
+#include <functional>
+#include <string>
+#include <vector>
+
+namespace prereg {
+
+using Strings = std::vector<std::string>;
+
+// Runs `work` on a thread of its own, and returns a promise of its result that does not keep Node alive. Node would
+// wait for a thread of its pool before exiting, and the work may never end.
+Napi::Value CallInBackground(Napi::Env env, std::function<Strings()> work);
+
+// Blocks until no such work is running.
+void AwaitBackgroundCalls();
+
+}  // namespace prereg
