@@ -130,6 +130,7 @@ Napi::Value AddressRange::MapMemfd(const Napi::CallbackInfo& info) {
   result.Set("fd", memfd.get());
   result.Set("hugePages", huge);
   memfds_.push_back(std::move(memfd));
+  has_huge_pages_ |= huge;
   return result;
 }
 
@@ -157,6 +158,13 @@ void AddressRange::Unmap(const Napi::CallbackInfo& info) { MapFixed(info.Env(), 
 void AddressRange::Discard(const Napi::CallbackInfo& info) {
   const std::span<std::byte> part = Part(info);
   madvise(part.data(), part.size(), MADV_REMOVE);
+  if (!has_huge_pages_) return;
+
+  // A touch would now need a free huge page, and raise SIGBUS if the system had none left.
+  void* start = part.data();
+  size_t bytes = part.size();
+  if (std::align(kHugePage, kHugePage, start, bytes) == nullptr) return;
+  (void)mmap(start, bytes / kHugePage * kHugePage, kReadWrite, kReserved | MAP_FIXED, -1, 0);
 }
 
 // The finalizer belongs to the backing store, so it also waits for a buffer to which this one was transferred.

@@ -32,6 +32,7 @@ class AddressRange : public Napi::ObjectWrap<AddressRange> {
 
   std::shared_ptr<Reservation> reservation_;
   std::vector<Descriptor> memfds_;
+  bool has_huge_pages_ = false;
 };
 
 }  // namespace prereg

@@ -1,5 +1,7 @@
 #include "lwk/proxy.h"
 
+#include <prereg_uapi.h>
+#include <sys/ioctl.h>
 #include <sys/syscall.h>
 #include <sys/wait.h>
 
@@ -19,8 +21,8 @@ Napi::Function Proxy::Define(Napi::Env env) {
 // domain: soft-RoCE cannot import one.
 Proxy::Proxy(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   if (!info[2].IsUndefined()) domain_ = ToWrapper<Context>(info[2]).domain();
-  const ProxyStart start{getpid(), ToWrapper<Partition>(info[0]).fd(), ToUnsigned<uint8_t>(info[1]),
-                         domain_ ? domain_->pd : nullptr};
+  partition_ = Duplicate(info.Env(), ToWrapper<Partition>(info[0]).fd());
+  const ProxyStart start{getpid(), partition_.get(), ToUnsigned<uint8_t>(info[1]), domain_ ? domain_->pd : nullptr};
 
   // Node's handlers must never run in the child.
   sigset_t all;
@@ -45,19 +47,21 @@ Proxy::Proxy(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   self.Set("exitFd", exit_.get());
 }
 
-void Proxy::Kill(const Napi::CallbackInfo&) {
-  if (pid_ > 0) kill(pid_, SIGKILL);
-}
+void Proxy::Kill(const Napi::CallbackInfo&) { End(); }
 
 void Proxy::Close(const Napi::CallbackInfo&) { Reap(); }
 
+// A program that has changed its user may no longer signal the proxy. Its idle thread then hears of the shut-down.
+void Proxy::End() {
+  if (pid_ > 0 && kill(pid_, SIGKILL) != 0) ioctl(partition_.get(), PREREG_SHUT_DOWN);
+}
+
 void Proxy::Reap() {
-  if (pid_ > 0) {
-    kill(pid_, SIGKILL);
-    TEMP_FAILURE_RETRY(waitpid(pid_, nullptr, 0));
-  }
+  End();
+  if (pid_ > 0) TEMP_FAILURE_RETRY(waitpid(pid_, nullptr, 0));
   pid_ = 0;
   exit_ = Descriptor();
+  partition_ = Descriptor();
   domain_.reset();
 }
 

@@ -20,9 +20,11 @@ class Proxy : public Napi::ObjectWrap<Proxy> {
  private:
   void Kill(const Napi::CallbackInfo& info);
   void Close(const Napi::CallbackInfo& info);
+  void End();
   void Reap();
 
   std::shared_ptr<Domain> domain_;
+  Descriptor partition_;
   pid_t pid_ = 0;
   Descriptor exit_;  // readable once all its threads have ended
 };
