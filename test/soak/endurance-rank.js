@@ -12,6 +12,13 @@ const STEPS_PER_ROUND = IN_GUEST ? 25 : SHORT ? 100 : 300;
 /** A short run ends while V8 is still compiling, and growing its heap. */
 const SLACKS = SHORT ? 4 : 1;
 
+/** V8 maps its heap in pages of 256 KiB, and dozens come and go with its young generation. Two other levels bound them. */
+function isHeapPages(line) {
+  const [, start, end] = /^(\w+)-(\w+) ...p \S+ 00:00 0 *$/.exec(line) ?? [];
+  const pages = (Number.parseInt(end, 16) - Number.parseInt(start, 16)) / (256 * KiB);
+  return Number.isInteger(pages) && pages <= 4;
+}
+
 /** How to read each level, and by how much it may rise. The allocators of V8 and libc keep some of what is freed. */
 const LEVELS = {
   'private memory': [() => statusBytes('RssAnon'), 16 * MiB, mebibytes],
@@ -20,7 +27,7 @@ const LEVELS = {
   pinned: [() => statusBytes('VmPin'), 2 * MiB, mebibytes],
   descriptors: [() => descriptors().length, 0, String],
   'shared mappings': [() => mappings().filter((line) => /^\S+ ...s /.test(line)).length, 0, String],
-  mappings: [() => mappings().length, 32, String],
+  mappings: [() => mappings().filter((line) => !isHeapPages(line)).length, 32, String],
 };
 
 const world = await init();

@@ -18,7 +18,7 @@ export interface Pmix {
 
 interface LaunchAddon {
   readonly pmix: Pmix;
-  /** native/core/pmix_at_exit.h. Each step is a line to send, or null to wait for one. */
+  /** native/core/at_exit.h. Each step is a line to send, or null to wait for one. */
   sendAtExit(fd: number, steps: readonly (string | null)[]): void;
 }
 
