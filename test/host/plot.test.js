@@ -40,6 +40,11 @@ describe('a plot', () => {
     expect(svg).not.toMatch(/NaN|Infinity/);
   });
 
+  test('draws a variant that runs only when it is named', () => {
+    const svg = plot(reg, outcomeOf([row('grant', 4096, 1e5), row('grant', MiB, 2e5)]));
+    expect(textOf(svg)).toMatch(/ grant 4 KiB 1 MiB 100 µs /);
+  });
+
   test('names its environment, and says emulated only where it is', () => {
     expect(textOf(plot(reg, outcomeOf(ROWS)))).toContain('on rxe0, Linux 6.12, Node v20. rxe0 is emulated');
     expect(plot(reg, outcomeOf(ROWS, { emulated: false }))).not.toContain('emulated');

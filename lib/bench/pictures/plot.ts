@@ -31,8 +31,8 @@ interface Series {
 }
 
 /** A variant looks the same whichever others ran. */
-function seriesOf({ defaults }: Benchmark, rows: readonly Row[]): Series[] {
-  const all = defaults.variants.map((variant, i) => ({
+function seriesOf({ defaults, extraVariants = [] }: Benchmark, rows: readonly Row[]): Series[] {
+  const all = [...defaults.variants, ...extraVariants].map((variant, i) => ({
     variant,
     colour: COLOURS[(defaults.variants.length === 2 ? 3 - 3 * i : i) % COLOURS.length],
     shape: symbol(symbolsFill[i % symbolsFill.length], 72).digits(1)() ?? '',
