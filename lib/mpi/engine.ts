@@ -6,6 +6,7 @@ import { Source, wake } from '../base/progress.js';
 import { trace } from '../base/trace.js';
 import type { Span } from '../memory/span.js';
 import { EarlyMessage, tooManyEarly } from './early-message.js';
+import { protocolError } from './errors.js';
 import { isSystemContext } from './group.js';
 import { type Done, type Envelope, type Inbox, type Link, MOST_EARLY_BYTES, type Offer } from './link.js';
 import { ANY, Matcher } from './matcher.js';
@@ -128,6 +129,7 @@ export class Engine extends Source implements Inbox {
 
   /** Drops the messages with this tag, or with ANY, that are here and that will come. Their sends succeed. */
   drop(context: number, tag: number): void {
+    if (this.#closedContexts.has(context)) return;
     this.#dropped.set(context, (this.#dropped.get(context) ?? new Set<number>()).add(tag));
     const matcher = this.#matcherOf(context);
     for (const message of matcher.messages(ANY, tag)) {
@@ -167,6 +169,13 @@ export class Engine extends Source implements Inbox {
     wake(this);
   }
 
+  /** Ends the link to a peer that has sent something wrong, once the poll is over. Returns the error that says so. */
+  refuse(peer: number, fault: string): RdmaError {
+    const error = protocolError(peer, fault);
+    this.defer(() => this.linkTo(peer)?.disconnect(peer, error));
+    return error;
+  }
+
   /** Refuses new operations and gives up on receiving. Sends and matched transfers go on. */
   stopReceiving(error: RdmaError): void {
     this.refusal ??= error;
@@ -183,11 +192,10 @@ export class Engine extends Source implements Inbox {
   }
 
   receiveOffer(offer: Offer): void {
-    const matcher = this.#matcherOf(offer.context);
-    const receive = this.#takeReceive(matcher, offer);
+    const receive = this.#takeReceive(offer);
     if (receive !== undefined) this.#pull(receive, offer);
     else if (this.#isDropped(offer)) offer.decline();
-    else this.#keep(matcher, new EarlyMessage(offer, 0, offer));
+    else this.#keep(new EarlyMessage(offer, 0, offer));
   }
 
   failPeer(peer: number, error: RdmaError): void {
@@ -290,22 +298,22 @@ export class Engine extends Source implements Inbox {
 
   /** Returns an error if the message had to be kept, and could not be. */
   #arrive(envelope: Envelope, base: Base, offset: number): RdmaError | undefined {
-    const matcher = this.#matcherOf(envelope.context);
-    const receive = this.#takeReceive(matcher, envelope);
+    const receive = this.#takeReceive(envelope);
     if (receive !== undefined) deliver(receive, envelope, base, offset);
     else if (!this.#isDropped(envelope)) {
       if (this.heldBytes + envelope.bytes > MOST_EARLY_BYTES) return tooManyEarly(envelope.peer);
       const message = EarlyMessage.copyOf(envelope, base, offset);
       if (message instanceof RdmaError) return message;
-      this.#keep(matcher, message);
+      this.#keep(message);
     }
     return undefined;
   }
 
   /** Answers the probes that come before it. */
-  #takeReceive(matcher: Matcher<Receive, EarlyMessage>, envelope: Envelope): Receive | undefined {
+  #takeReceive(envelope: Envelope): Receive | undefined {
+    const matcher = this.matchers.get(envelope.context);
     for (;;) {
-      const receive = matcher.takeReceive(envelope.peer, envelope.tag);
+      const receive = matcher?.takeReceive(envelope.peer, envelope.tag);
       if (receive?.background === false) this.#endWait(receive.peer);
       if (receive?.peeks !== true) return receive;
       receive.complete(envelope);
@@ -318,8 +326,8 @@ export class Engine extends Source implements Inbox {
     return this.#refusalOf(context) !== undefined || (tags !== undefined && (tags.has(ANY) || tags.has(tag)));
   }
 
-  #keep(matcher: Matcher<Receive, EarlyMessage>, message: EarlyMessage): void {
-    matcher.keep(message);
+  #keep(message: EarlyMessage): void {
+    this.#matcherOf(message.context).keep(message);
     this.#throttle.hold(message.peer, message.heldBytes);
   }
 

@@ -38,8 +38,9 @@ export class Liveness {
     engine.onPeerFailure.add((peer, { code }) => {
       if (code !== 'ERR_CLOSED') engine.defer(() => this.#suspect(peer));
     });
-    listenForNumbers(engine, SUSPICION_CONTEXT, 0, (suspect) => {
+    listenForNumbers(engine, SUSPICION_CONTEXT, 0, (suspect, from) => {
       if (suspect < engine.size) this.#suspect(suspect);
+      else engine.refuse(from, `news of rank ${suspect}, in a job of ${engine.size}`);
     });
   }
 

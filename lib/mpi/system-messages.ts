@@ -13,6 +13,7 @@ export function sendNumber(engine: Engine, peer: number, context: number, tag: n
 class NumberReceive extends Receive {
   /** `onEnd` gets nothing if the receive fails. */
   constructor(
+    readonly engine: Engine,
     peer: number,
     context: number,
     tag: number,
@@ -21,8 +22,8 @@ class NumberReceive extends Receive {
     super(peer, context, tag);
   }
 
-  accept({ bytes }: Envelope): Span {
-    if (bytes > 0) throw new RangeError('a system message has no bytes');
+  accept({ peer, bytes }: Envelope): Span {
+    if (bytes > 0) throw this.engine.refuse(peer, 'bytes in a message that has none');
     return EMPTY_SPAN;
   }
 
@@ -36,7 +37,7 @@ class NumberReceive extends Receive {
 }
 
 export function receiveNumber(engine: Engine, peer: number, context: number, tag: number): Promise<number | undefined> {
-  return new Promise((resolve) => engine.receive(new NumberReceive(peer, context, tag, resolve)));
+  return new Promise((resolve) => engine.receive(new NumberReceive(engine, peer, context, tag, resolve)));
 }
 
 /** Hears every number with this tag until the engine ends, outside any link's poll. It does not keep Node alive. */
@@ -46,7 +47,7 @@ export function listenForNumbers(
   tag: number,
   listener: (number: number, from: number) => void,
 ): void {
-  const receive = new NumberReceive(ANY, context, tag, (number, from) => {
+  const receive = new NumberReceive(engine, ANY, context, tag, (number, from) => {
     if (!engine.busy) return;
     engine.defer(() => {
       if (number !== undefined) listener(number, from);

@@ -82,7 +82,7 @@ export class Failures {
     this.#successor = next;
     if (next === group.rank || engine.refusal !== undefined) return;
     for (const failure of this.#byTag.values()) this.#tell(next, failure);
-    const watch = new FailureWatch(group.worldRankOf(next), () =>
+    const watch = new FailureWatch(engine, group.worldRankOf(next), () =>
       engine.defer(() => {
         if (this.#watch === watch) this.#findSuccessor();
       }),

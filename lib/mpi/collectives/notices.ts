@@ -3,7 +3,6 @@
 import { type ErrorCode, RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import type { Engine } from '../engine.js';
-import { protocolError } from '../errors.js';
 import { NOTICE_CONTEXT } from '../group.js';
 import { type Envelope, isCount, LARGEST_TAG } from '../link.js';
 import { ANY } from '../matcher.js';
@@ -84,24 +83,24 @@ export class NoticeListener extends Receive {
   }
 
   #refuse(peer: number): RdmaError {
-    const error = protocolError(peer, 'a malformed notice of a failed collective');
-    this.#engine.defer(() => this.#engine.linkTo(peer)?.disconnect(peer, error));
-    return error;
+    return this.#engine.refuse(peer, 'a malformed notice of a failed collective');
   }
 }
 
 /** A receive that ends only when its peer fails, or the engine stops. */
 export class FailureWatch extends Receive {
   override background = true;
+  readonly #engine: Engine;
   readonly #onEnd: () => void;
 
-  constructor(peer: number, onEnd: () => void) {
+  constructor(engine: Engine, peer: number, onEnd: () => void) {
     super(peer, NOTICE_CONTEXT, SILENT_TAG);
+    this.#engine = engine;
     this.#onEnd = onEnd;
   }
 
   accept(): Span {
-    throw protocolError(this.peer, 'a message with a reserved tag');
+    throw this.#engine.refuse(this.peer, 'a message with a reserved tag');
   }
 
   complete(): void {

@@ -4,7 +4,6 @@ import type { RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import { detachedError } from '../../memory/views.js';
 import type { Engine } from '../engine.js';
-import { protocolError } from '../errors.js';
 import { WINDOW_CONTEXT } from '../group.js';
 import type { Done, Envelope } from '../link.js';
 import { ANY } from '../matcher.js';
@@ -98,9 +97,7 @@ export class PostOffice {
   }
 
   refuse(peer: number): RdmaError {
-    const error = protocolError(peer, 'a malformed message about a window');
-    this.engine.defer(() => this.engine.linkTo(peer)?.disconnect(peer, error));
-    return error;
+    return this.engine.refuse(peer, 'a malformed message about a window');
   }
 
   #ask(peer: number, window: number, { kind, offset, span, operand, desired }: Step, done: Done): Recall | undefined {
