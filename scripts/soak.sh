@@ -6,7 +6,7 @@ set -euo pipefail
 source "$(dirname "$0")/lib/common.sh"
 cd "$root"
 
-all_parts=(kills scaling chaos endurance kills-verbs chaos-verbs endurance-verbs busy wire aborts)
+all_parts=(kills scaling chaos endurance kills-verbs chaos-verbs endurance-verbs busy wire outage aborts)
 export SOAK_SHORT=0 SOAK_SEED=${SOAK_SEED:-1}
 if [[ ${1:-} == --short ]]; then
   SOAK_SHORT=1
@@ -34,8 +34,8 @@ run() {
   case $1 in
     kills | scaling | chaos | endurance) node "test/soak/$1.js" ;;
     *-verbs | busy) guest node "test/soak/${1%-verbs}.js" ;;
-    wire | aborts) guest --hosts 2 bash test/soak/two-guests.sh "$1" ;;
-    one-boot) guest --hosts 2 bash test/soak/two-guests.sh aborts wire ;;
+    wire | outage | aborts) guest --hosts 2 bash test/soak/two-guests.sh "$1" ;;
+    one-boot) guest --hosts 2 bash test/soak/two-guests.sh aborts wire outage ;;
   esac
 }
 

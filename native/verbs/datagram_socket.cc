@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <chrono>
 #include <thread>
+#include <vector>
 
 namespace prereg {
 namespace {
@@ -38,7 +39,10 @@ DatagramSocket::DatagramSocket(Napi::Env env, std::shared_ptr<Domain> domain, ui
 }
 
 // A farewell is sent right before the end.
-DatagramSocket::~DatagramSocket() { AwaitSends(0); }
+DatagramSocket::~DatagramSocket() {
+  handles_.AwaitSearches();
+  AwaitSends(0);
+}
 
 void DatagramSocket::Activate(Napi::Env env, uint8_t port, uint16_t pkey_index) {
   ibv_qp_attr next{};
@@ -66,19 +70,21 @@ bool DatagramSocket::AwaitSends(size_t most_pending) {
   const auto deadline = std::chrono::steady_clock::now() + kLongestSend;
   for (;;) {
     ibv_wc done{};
-    while (ibv_poll_cq(departures_.get(), 1, &done) > 0) routes_[completed_++ % kDepth].reset();
+    while (ibv_poll_cq(departures_.get(), 1, &done) > 0) completed_++;
     if (posted_ - completed_ <= most_pending) return true;
     if (std::chrono::steady_clock::now() > deadline) return false;
     std::this_thread::sleep_for(kPause);
   }
 }
 
-int DatagramSocket::Send(ibv_ah_attr route, uint32_t queue_pair, std::span<const std::byte> datagram) {
+int DatagramSocket::Send(const ibv_ah_attr& route, uint32_t queue_pair, std::span<const std::byte> datagram) {
   if (datagram.empty() || datagram.size() > kLargestDatagram) return EMSGSIZE;
-  ibv_ah* created = ibv_create_ah(domain_->pd, &route);
-  if (created == nullptr) return errno != 0 ? errno : EINVAL;
-  std::shared_ptr<ibv_ah> handle(created, ibv_destroy_ah);
+  return handles_.With(route, [this, queue_pair, copy = std::vector(datagram.begin(), datagram.end())](ibv_ah* handle) {
+    return PostSend(handle, queue_pair, copy);
+  });
+}
 
+int DatagramSocket::PostSend(ibv_ah* handle, uint32_t queue_pair, std::span<const std::byte> datagram) {
   const std::lock_guard lock(sending_);
   if (!AwaitSends(kDepth - 1)) return ENOBUFS;
   auto& buffer = buffers_->out[posted_ % kDepth];
@@ -88,10 +94,10 @@ int DatagramSocket::Send(ibv_ah_attr route, uint32_t queue_pair, std::span<const
   request.sg_list = &part;
   request.num_sge = 1;
   request.opcode = IBV_WR_SEND;
-  request.wr.ud = {created, queue_pair, kQueueKey};
+  request.wr.ud = {handle, queue_pair, kQueueKey};
   ibv_send_wr* refused = nullptr;
   const int result = ibv_post_send(pair_.get(), &request, &refused);
-  if (result == 0) routes_[posted_++ % kDepth] = std::move(handle);
+  if (result == 0) posted_++;
   return result;
 }
 

@@ -10,6 +10,7 @@
 #include <mutex>
 #include <span>
 
+#include "verbs/address_handles.h"
 #include "verbs/context.h"
 
 namespace prereg {
@@ -29,8 +30,9 @@ class DatagramSocket {
   // Readable when `Receive` has work.
   int fd() const { return channel_->fd; }
 
-  // Returns 0 or an errno. On RoCE it looks for the next hop, which takes a second if that does not answer.
-  int Send(ibv_ah_attr route, uint32_t queue_pair, std::span<const std::byte> datagram);
+  // Returns 0 or an errno. It does not wait for the way to a new port, and reports a failure to find that the next
+  // time.
+  int Send(const ibv_ah_attr& route, uint32_t queue_pair, std::span<const std::byte> datagram);
   void Receive(const Handler& handle);
 
  private:
@@ -45,6 +47,7 @@ class DatagramSocket {
 
   void Activate(Napi::Env env, uint8_t port, uint16_t pkey_index);
   int PostReceive(size_t slot);
+  int PostSend(ibv_ah* handle, uint32_t queue_pair, std::span<const std::byte> datagram);
   bool AwaitSends(size_t most_pending);
 
   // They end in the reverse of this order.
@@ -54,7 +57,7 @@ class DatagramSocket {
   Owned<ibv_comp_channel> channel_{nullptr, ibv_destroy_comp_channel};
   Owned<ibv_cq> arrivals_{nullptr, ibv_destroy_cq};
   Owned<ibv_cq> departures_{nullptr, ibv_destroy_cq};
-  std::array<std::shared_ptr<ibv_ah>, kDepth> routes_;  // of the sends in flight
+  AddressHandles handles_{domain_->pd};
   Owned<ibv_qp> pair_{nullptr, ibv_destroy_qp};
 
   std::mutex sending_;

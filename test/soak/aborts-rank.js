@@ -1,10 +1,10 @@
 // Two ranks on each of two guests. Transfers are given up midway, and no byte may land once the promise has rejected.
 import assert from 'node:assert/strict';
-import { execFileSync } from 'node:child_process';
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import { createPool, openDevice } from '../../dist/index.js';
 import { init } from '../../dist/mpi/index.js';
-import { IN_GUEST, KiB, MiB, randomStream, SHORT } from './common.js';
+import { KiB, MiB, randomStream, SHORT } from './common.js';
+import { mendAtExit, setQueue } from './wire.js';
 
 const ABORTS = SHORT ? 10 : 150;
 const BYTES = 512 * KiB;
@@ -14,13 +14,11 @@ const [BLANK, SENT, AFTER] = [0, 1, 2];
 const QUIET_MS = 60;
 const [SINK, SOURCE] = [0, 2];
 
-assert(IN_GUEST, 'this changes the network, so it runs only in a guest');
-const setQueue = (words) => execFileSync('tc', `qdisc replace dev roce0 root ${words} limit 100000`.split(' '));
 const world = await init({ transport: 'verbs' });
 if (world.rank === SOURCE) {
   // At full speed most transfers are over before the other guest gets to stop them.
-  execFileSync('modprobe', ['sch_netem']);
   setQueue('netem rate 20mbit');
+  mendAtExit();
 }
 const random = randomStream(0);
 const isMidway = (buffer) => buffer[0] === SENT && buffer.at(-1) === BLANK;
@@ -130,4 +128,3 @@ if (world.rank < SOURCE) {
   }
 }
 await world.close();
-if (world.rank === SOURCE) setQueue('pfifo');

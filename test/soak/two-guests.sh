@@ -12,6 +12,7 @@ ranks() {
 job() {
   case $1 in
     wire) ranks 1 test/soak/wire-rank.js ;;
+    outage) ranks 2 test/soak/outage-rank.js ;;
     aborts) ranks 2 test/soak/aborts-rank.js ;;
     *) echo "two-guests.sh: there is no part $1" >&2; return 2 ;;
   esac

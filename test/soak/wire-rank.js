@@ -1,22 +1,22 @@
 // One rank on each of two guests. Bytes cross a wire that loses packets, is cut for 2 s, and is then cut for good.
 import assert from 'node:assert/strict';
-import { execFile, execFileSync, spawn } from 'node:child_process';
+import { execFile, spawn } from 'node:child_process';
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
 import { crc32 } from 'node:zlib';
 import { init } from '../../dist/mpi/index.js';
-import { all, ERRORS_WITHIN_MS, IN_GUEST, KiB, MiB, mebibytes, randomStream, SEED, SHORT, seconds } from './common.js';
+import { all, ERRORS_WITHIN_MS, KiB, MiB, mebibytes, randomStream, SEED, SHORT, seconds } from './common.js';
+import { mendAtExit, queueing } from './wire.js';
 
 const LOSSY_BYTES = SHORT ? MiB : 8 * MiB;
 const LARGEST = 256 * KiB;
 const CUT_MS = 2000;
 const CUTS = SHORT ? 1 : 3;
 
-assert(IN_GUEST, 'this changes the network, so it runs only in a guest');
 const tc = async (words) => (await promisify(execFile)('tc', words.split(' '))).stdout;
-const losing = (share) => `qdisc replace dev roce0 root netem limit 100000 loss ${share}`;
+const losing = (share) => queueing(`netem loss ${share}`);
 const lose = (share) => tc(losing(share));
 // Only the loss changes. Replacing the queue itself stops the interface for a moment, and can fail a soft-RoCE queue pair.
 const mend = () => lose('0%');
@@ -33,13 +33,11 @@ async function cutBriefly() {
   assert.equal((await ended)[0], 0);
 }
 
-execFileSync('modprobe', ['sch_netem']);
 await mend();
 const world = await init({ transport: 'verbs' });
 const peer = 1 - world.rank;
 const random = randomStream(0);
-// The next job needs the wire, however this one ends.
-process.on('exit', () => execFileSync('tc', 'qdisc replace dev roce0 root pfifo limit 100000'.split(' ')));
+mendAtExit();
 const say = (text) => world.rank === 0 && console.log(text);
 let messages = 0;
 

@@ -23,9 +23,8 @@ export class Dialer implements HandshakeActions {
   #timer: NodeJS.Timeout | undefined;
   #stopped = false;
   #askedAt = 0;
-  /** Of the last send that failed, and how long such sends have taken since the last retry. */
+  /** Of the last send that failed. */
   #sendError: RdmaError | undefined;
-  #failingMs = 0;
 
   constructor(line: Line, beacon: Beacon, timeoutMs: number) {
     this.#line = line;
@@ -57,16 +56,12 @@ export class Dialer implements HandshakeActions {
   }
 
   send(step: Step): void {
-    const start = performance.now();
     const error = this.#beacon.send(this.#line.peer, step, step === CONFIRM ? {} : { terms: this.#line.terms });
-    if (error === undefined) return;
-    this.#sendError = error;
-    this.#failingMs += performance.now() - start;
+    this.#sendError = error ?? this.#sendError;
   }
 
   probe(): void {
-    // Looking for a host that is not there blocks, so once is enough.
-    if (this.#failingMs === 0) this.#beacon.probe(this.#line.peer);
+    this.#beacon.probe(this.#line.peer);
   }
 
   connect(): void {
@@ -98,9 +93,7 @@ export class Dialer implements HandshakeActions {
 
   #retry(): void {
     const heard = this.#beacon.lastHeard(this.#line.peer) >= this.#askedAt;
-    const failingMs = this.#failingMs;
-    this.#failingMs = 0;
     this.#timer = undefined;
-    this.#run(() => this.#handshake.retry(heard, failingMs));
+    this.#run(() => this.#handshake.retry(heard));
   }
 }

@@ -67,12 +67,12 @@ export class Handshake {
   }
 
   /**
-   * `heard` says whether anything has come from the peer since the last call. Silence is the planned waits and the
-   * time spent on sending: that for which we were too busy to ask is not held against the peer.
+   * `heard` says whether anything has come from the peer since the last call. Silence is the planned waits: the time
+   * for which we were too busy to ask is not held against the peer.
    */
-  retry(heard: boolean, sendingMs = 0): void {
+  retry(heard: boolean): void {
     if (this.isOpen) return;
-    this.#silentMs = heard ? 0 : this.#silentMs + this.waitMs + sendingMs;
+    this.#silentMs = heard ? 0 : this.#silentMs + this.waitMs;
     if (this.#silentMs >= this.#timeoutMs) {
       this.#actions.giveUp();
       return;
