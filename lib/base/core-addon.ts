@@ -55,7 +55,7 @@ type Reduce = (
 interface CoreAddon {
   readonly pageSize: number;
   AddressRange: new (bytes: number) => AddressRange;
-  Watcher: new (fd: number, onReadable: (failed: boolean) => void) => Watcher;
+  Watcher: new (fd: number, onReadable: () => void) => Watcher;
   Switchboard: new (name: string) => Switchboard;
   yieldProcessor(): void;
   addressOf(view: ArrayBufferView): number;

@@ -7,6 +7,7 @@ import { basename, delimiter, dirname, join, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { RdmaError } from '../base/errors.js';
 import { firstLineOf, LOCAL_BUILD, PACKAGE_ROOT, requireLinux } from '../base/load-addon.js';
+import { examples } from './help.js';
 
 const NODE_PREFIX = dirname(dirname(process.execPath));
 const CORE = 'prereg_core.node';
@@ -105,6 +106,12 @@ export function addBuildCommand(program: Command): void {
     .command('build')
     .description('compile the addons, for a host that the shipped ones do not fit')
     .option('--out <directory>', 'put them here, for PREREG_ADDON_DIR, and not in the package')
-    .addHelpText('after', '\nExamples:\n  prereg build\n  prereg build --out ~/prereg-addons')
+    .addHelpText(
+      'after',
+      examples({
+        'prereg build': 'again after each npm install',
+        'prereg build --out ~/prereg-addons': 'where the package is read-only',
+      }),
+    )
     .action(build);
 }

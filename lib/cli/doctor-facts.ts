@@ -1,11 +1,9 @@
 import { closeSync, existsSync, openSync, readdirSync, readFileSync } from 'node:fs';
 import { release } from 'node:os';
 import { type ErrorCode, toRdmaError } from '../base/errors.js';
-import { MODULE_DEVICE } from '../lwk/module-errors.js';
+import { MODULE_DEVICE, MODULE_PARAMETERS } from '../lwk/module-errors.js';
 import { type Memlock, readMemlock } from '../verbs/memlock.js';
 import { type DeviceInfo, listDevices } from '../verbs/survey.js';
-
-export const MODULE_PARAMETERS = '/sys/module/prereg/parameters';
 
 /** All that the doctor's checks know about a host. */
 export interface Facts {

@@ -1,7 +1,7 @@
 // What bootLwk needs. Nothing else does, so none of these checks fails.
 import { formatSize, MiB } from '../base/size.js';
-import { INSTALL_MODULE, JOIN_GROUP, MODULE_DEVICE } from '../lwk/module-errors.js';
-import { type Facts, MODULE_PARAMETERS } from './doctor-facts.js';
+import { INSTALL_MODULE, JOIN_GROUP, MODULE_DEVICE, MODULE_PARAMETERS } from '../lwk/module-errors.js';
+import type { Facts } from './doctor-facts.js';
 import { type Finding, finding } from './doctor-finding.js';
 
 const SMALL_CAP_MB = 64;

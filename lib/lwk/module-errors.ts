@@ -6,11 +6,12 @@ import { formatSize } from '../base/size.js';
 const { ENOENT, ENODEV, ENXIO, EACCES, EPERM, EPROTO, ENOTTY, EDQUOT, ENOSPC, ENOMEM } = constants.errno;
 
 export const MODULE_DEVICE = '/dev/prereg';
+export const MODULE_PARAMETERS = '/sys/module/prereg/parameters';
 export const INSTALL_MODULE = 'Install it with DKMS as docs/module.md says, then run `sudo modprobe prereg`.';
 export const JOIN_GROUP = 'Install the udev rule in kmod/, run `sudo usermod -aG rdma $USER`, and log in again.';
 
 function capRemedy(parameter: string): string {
-  const file = `/sys/module/prereg/parameters/${parameter}`;
+  const file = `${MODULE_PARAMETERS}/${parameter}`;
   let now = '';
   try {
     now = `, which is ${readFileSync(file, 'latin1').trim()}`;

@@ -19,7 +19,7 @@ import type { Operation } from './operation.js';
 import { listPending, nameOf } from './pending.js';
 import { ReceiveQueue } from './receive-queue.js';
 import { SEND_ID, SendQueue } from './send-queue.js';
-import { COMPARE_SWAP, FETCH_ADD, RDMA_READ, RECEIVE, SEND } from './work-requests.js';
+import { isAtomicOpcode, RDMA_READ, RECEIVE, SEND } from './work-requests.js';
 
 /** The life of one reliable queue pair, with a completion queue of its own. It trusts its arguments. */
 export class Connection implements CompletionConsumer, Endpoint {
@@ -81,7 +81,7 @@ export class Connection implements CompletionConsumer, Endpoint {
         "The queue pair is not connected. Call connect with the peer's address.",
       );
     }
-    const atomic = opcode === FETCH_ADD || opcode === COMPARE_SWAP;
+    const atomic = isAtomicOpcode(opcode);
     if (atomic && !this.adapter.local.limits.atomics) throw noAtomicsError(this.adapter.local.name);
     // The NIC would hold the read back for ever, and all that follows it.
     if ((atomic || opcode === RDMA_READ) && !this.#mayRead) {

@@ -26,6 +26,10 @@ const table = new Float64Array(LONGEST_CHAIN * ROW);
 const integers = new BigInt64Array(table.buffer);
 let rows = 0;
 
+export function isAtomicOpcode(opcode: number): boolean {
+  return opcode === FETCH_ADD || opcode === COMPARE_SWAP;
+}
+
 export function chainIsFull(): boolean {
   return rows === LONGEST_CHAIN;
 }

@@ -54,7 +54,7 @@ Watcher::Watcher(const Napi::CallbackInfo& info)
       &handle_->hook);
   uv_unref(handle_->base());
   uv_poll_start(&handle_->poll, UV_READABLE,
-                [](uv_poll_t* poll, int status, int) { static_cast<Handle*>(poll->data)->owner->Notify(status < 0); });
+                [](uv_poll_t* poll, int, int) { static_cast<Handle*>(poll->data)->owner->Notify(); });
 }
 
 Watcher::~Watcher() {
@@ -62,11 +62,10 @@ Watcher::~Watcher() {
 }
 
 // Plain Node-API, since a worker that is being terminated refuses the call, and nothing may unwind into libuv.
-void Watcher::Notify(bool failed) {
+void Watcher::Notify() {
   const Napi::Env env = Env();
   const Napi::HandleScope scope(env);
-  napi_value argument = Napi::Boolean::New(env, failed);
-  napi_make_callback(env, context_, env.Global(), callback_.Value(), 1, &argument, nullptr);
+  napi_make_callback(env, context_, env.Global(), callback_.Value(), 0, nullptr, nullptr);
   napi_value exception = nullptr;
   if (env.IsExceptionPending() && napi_get_and_clear_last_exception(env, &exception) == napi_ok) {
     napi_fatal_exception(env, exception);

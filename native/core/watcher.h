@@ -14,7 +14,7 @@ class Watcher : public Napi::ObjectWrap<Watcher> {
  private:
   struct Handle;
 
-  void Notify(bool failed);
+  void Notify();
   void KeepAlive(const Napi::CallbackInfo& info);
   void Close(const Napi::CallbackInfo& info);
 

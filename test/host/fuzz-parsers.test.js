@@ -157,7 +157,7 @@ test('the launcher answers damaged PMI lines with whole ones, or closes that soc
   fuzz(1000, fc.array(line, { minLength: 1, maxLength: 4 }), (chunks) => {
     const [faults, replies] = [[], []];
     const socket = new Duplex({
-      read() {},
+      carry() {},
       write: (bytes, _, done) => done(void replies.push(bytes.toString('latin1'))),
     });
     const onAbort = (_, status) => expect(status >= 1 && status <= 255).toBe(true);

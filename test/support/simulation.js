@@ -233,7 +233,7 @@ function copy(into, from) {
  * Makes `size` communicators, which share one pool. Messages of up to `eagerLimit` bytes are eager, and a packet takes
  * up to `maxDelay` ticks more than the least. With `hostOf`, collectives go in two levels.
  */
-export function simulate(size, { seed = 1, eagerLimit = 64, maxDelay = 3, poolSize = '16MiB', hostOf } = {}) {
+function simulate(size, { seed = 1, eagerLimit = 64, maxDelay = 3, poolSize = '16MiB', hostOf } = {}) {
   const network = new Network({ seed, maxDelay, eagerLimit });
   const pool = createPool({ size: poolSize, maxSize: '1GiB', detachOnFree: false });
   const ranks = Array.from({ length: size }, (_, rank) => {

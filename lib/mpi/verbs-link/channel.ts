@@ -13,11 +13,11 @@ import { brokenError, connectingError } from './errors.js';
 import { blankFrame, CREDIT, EAGER, FINISH, HEADER_BYTES, OFFER, parseFrame, WANT } from './frames.js';
 import { Offers } from './offers.js';
 import { type Control, type Message, Outbox } from './outbox.js';
-import { Pulls, type Reader } from './pulls.js';
+import { type Carrier, Pulls } from './pulls.js';
 import { Reaches } from './reaches.js';
 import type { Resources } from './resources.js';
 import type { Vbuf } from './vbufs.js';
-import type { Read, Wire } from './wire.js';
+import type { Rdma, Wire } from './wire.js';
 
 /** About 1 s a try, so that the NIC bears a silence for as long as the probes do. */
 const ACK_TIMEOUT = 18;
@@ -32,7 +32,7 @@ export interface ChannelOwner {
 }
 
 /** All our dealings with one peer. */
-export class Channel implements Line, Reader {
+export class Channel implements Line, Carrier {
   readonly peer: number;
   readonly terms: Terms;
   readonly credits: Credits;
@@ -135,8 +135,8 @@ export class Channel implements Line, Reader {
     this.#owner.schedule(this);
   }
 
-  read(read: Read): void {
-    this.#outbox?.reads.push(read);
+  carry(rdma: Rdma): void {
+    this.#outbox?.rdmas.push(rdma);
     this.#owner.schedule(this);
   }
 

@@ -17,7 +17,7 @@ import {
   writeBody,
   writeHeader,
 } from './frames.js';
-import type { Read, Wire } from './wire.js';
+import type { Rdma, Wire } from './wire.js';
 
 export interface Message {
   readonly envelope: Envelope;
@@ -35,10 +35,10 @@ const NO_ENVELOPE = blankEnvelope();
 const ONLY_CREDITS: Control = { kind: CREDIT, id: 0, bytes: 0, ...NO_WINDOW };
 const flow = blankFrame();
 
-/** All that waits to go to one peer. Control frames and reads overtake messages, which keep their order. */
+/** All that waits to go to one peer. Control frames and RDMA operations overtake messages, which keep their order. */
 export class Outbox {
   readonly controls = new Fifo<Control>();
-  readonly reads = new Fifo<Read>();
+  readonly rdmas = new Fifo<Rdma>();
   readonly messages = new Fifo<Queued>();
   readonly #wire: Wire;
   readonly #credits: Credits;
@@ -61,7 +61,7 @@ export class Outbox {
 
   /** Posts all that it can as one chain. Returns false if something waits for a slot or a buffer. */
   flush(): boolean {
-    const hadRoom = this.#addControls() && this.#addReads() && this.#addMessages() && this.#addCredits();
+    const hadRoom = this.#addControls() && this.#addRdmas() && this.#addMessages() && this.#addCredits();
     this.#wire.post();
     while (this.#sent.length > 0) this.#sent.shift()?.();
     return hadRoom;
@@ -71,7 +71,7 @@ export class Outbox {
   abandon(): Done[] {
     const waiting = this.messages.drain().flatMap((message) => ('done' in message ? [message.done] : []));
     this.controls.drain();
-    this.reads.drain();
+    this.rdmas.drain();
     return [...this.#sent.drain(), ...waiting];
   }
 
@@ -84,11 +84,11 @@ export class Outbox {
     return true;
   }
 
-  #addReads(): boolean {
-    for (let read = this.reads.peek(); read !== undefined; read = this.reads.peek()) {
+  #addRdmas(): boolean {
+    for (let rdma = this.rdmas.peek(); rdma !== undefined; rdma = this.rdmas.peek()) {
       if (!this.#wire.hasSlot) return false;
-      this.#wire.addRead(read, this.#messageLimit);
-      if (read.remaining === 0) this.reads.shift();
+      this.#wire.addRdma(rdma, this.#messageLimit);
+      if (rdma.remaining === 0) this.rdmas.shift();
     }
     return true;
   }

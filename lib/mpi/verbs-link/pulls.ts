@@ -8,14 +8,14 @@ import type { Allowance } from './allowance.js';
 import { withdrawnError } from './errors.js';
 import { FINISH, type Frame, NO_WINDOW, WANT, WITHDRAW } from './frames.js';
 import type { Control } from './outbox.js';
-import type { Read } from './wire.js';
+import type { Rdma } from './wire.js';
 
-/** What pulls need of their connection. */
-export interface Reader {
+/** What pulls and reaches need of their connection. */
+export interface Carrier {
   readonly copiesByPointer: boolean;
   readonly failure: RdmaError | undefined;
   tell(control: Control): void;
-  read(read: Read): void;
+  carry(rdma: Rdma): void;
 }
 
 interface Pull {
@@ -36,11 +36,11 @@ export class Pulls {
   readonly #active = new Map<number, Pull>();
   /** The ids of the offers that are not answered in full. */
   readonly #ids = new Set<number>();
-  readonly #reader: Reader;
+  readonly #carrier: Carrier;
   readonly #allowance: Allowance;
 
-  constructor(reader: Reader, allowance: Allowance) {
-    this.#reader = reader;
+  constructor(carrier: Carrier, allowance: Allowance) {
+    this.#carrier = carrier;
     this.#allowance = allowance;
   }
 
@@ -86,8 +86,8 @@ export class Pulls {
   }
 
   #begin(pull: Pull): void {
-    if (this.#reader.failure !== undefined) {
-      pull.done(this.#reader.failure);
+    if (this.#carrier.failure !== undefined) {
+      pull.done(this.#carrier.failure);
       return;
     }
     this.#active.set(pull.id, pull);
@@ -97,11 +97,11 @@ export class Pulls {
   #advance(pull: Pull): void {
     const { id, into, progress, windowBytes } = pull;
     if (progress === into.bytes) this.#end(pull);
-    else if (windowBytes === 0) this.#reader.tell({ kind: WANT, id, bytes: progress, ...NO_WINDOW });
+    else if (windowBytes === 0) this.#carrier.tell({ kind: WANT, id, bytes: progress, ...NO_WINDOW });
     else {
       this.#allowance.claim({
         span: into.slice(progress, windowBytes),
-        byPointer: this.#reader.copiesByPointer,
+        byPointer: this.#carrier.copiesByPointer,
         isVoid: () => !this.#active.has(id),
         grant: (lease) => this.#read(pull, lease),
         refuse: (error) => this.#end(pull, error),
@@ -123,7 +123,7 @@ export class Pulls {
     };
     pull.lease = lease;
     const { lkey } = key as NicKey;
-    this.#reader.read({ address, lkey, remoteAddress: pull.address, rkey: pull.rkey, remaining: bytes, finish });
+    this.#carrier.carry({ address, lkey, remoteAddress: pull.address, rkey: pull.rkey, remaining: bytes, finish });
   }
 
   #end(pull: Pull, error?: RdmaError): void {
@@ -133,6 +133,6 @@ export class Pulls {
   }
 
   #finish(id: number, bytes: number): void {
-    if (this.#ids.delete(id)) this.#reader.tell({ kind: FINISH, id, bytes, ...NO_WINDOW });
+    if (this.#ids.delete(id)) this.#carrier.tell({ kind: FINISH, id, bytes, ...NO_WINDOW });
   }
 }

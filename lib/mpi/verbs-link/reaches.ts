@@ -6,7 +6,7 @@ import type { Lease } from '../../verbs/leases.js';
 import { RDMA_WRITE } from '../../verbs/work-requests.js';
 import type { Done } from '../link.js';
 import type { Allowance } from './allowance.js';
-import type { Reader } from './pulls.js';
+import type { Carrier } from './pulls.js';
 import type { Action } from './wire.js';
 
 /** An RDMA write, read or atomic. The span is not empty, and is pinned until `done`. */
@@ -23,7 +23,7 @@ export class Reaches {
   readonly #active = new Map<Reach, Lease | undefined>();
 
   constructor(
-    readonly reader: Reader,
+    readonly carrier: Carrier,
     readonly sources: Allowance,
     readonly sinks: Allowance,
   ) {}
@@ -52,7 +52,7 @@ export class Reaches {
     this.#active.set(reach, undefined);
     this.#allowanceOf(reach).claim({
       span: reach.span.slice(progress, reach.span.bytes - progress),
-      byPointer: reach.opcode !== RDMA_WRITE && this.reader.copiesByPointer,
+      byPointer: reach.opcode !== RDMA_WRITE && this.carrier.copiesByPointer,
       isVoid: () => !this.#active.has(reach),
       grant: (lease) => this.#post(reach, progress, lease),
       refuse: (error) => this.#end(reach, error),
@@ -71,7 +71,7 @@ export class Reaches {
     this.#active.set(reach, lease);
     const { lkey } = key as NicKey;
     const remoteAddress = reach.remoteAddress + progress;
-    this.reader.read({ action: reach, address, lkey, remoteAddress, rkey: reach.rkey, remaining: bytes, finish });
+    this.carrier.carry({ action: reach, address, lkey, remoteAddress, rkey: reach.rkey, remaining: bytes, finish });
   }
 
   #end(reach: Reach, error: RdmaError | undefined): void {

@@ -7,7 +7,7 @@ import { verbs } from '../../verbs/addon.js';
 import { noAtomicsError, SUCCESS } from '../../verbs/completion-errors.js';
 import type { CompletionConsumer } from '../../verbs/completion-queue.js';
 import type { NicKey } from '../../verbs/key.js';
-import { COMPARE_SWAP, FETCH_ADD } from '../../verbs/work-requests.js';
+import { isAtomicOpcode } from '../../verbs/work-requests.js';
 import { protocolError } from '../errors.js';
 import type { Done, Envelope, LinkSettings, PublishedLink } from '../link.js';
 import { Channel, type ChannelOwner } from './channel.js';
@@ -97,9 +97,8 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
   reach(peer: number, reach: Reach): void {
     const channel = this.#channels.get(peer);
     const { name, limits } = this.#resources.adapter.local;
-    const atomic = reach.opcode === FETCH_ADD || reach.opcode === COMPARE_SWAP;
     if (channel === undefined) reach.done(this.#end ?? this.#failures.get(peer));
-    else if (atomic && !limits.atomics) reach.done(noAtomicsError(name));
+    else if (isAtomicOpcode(reach.opcode) && !limits.atomics) reach.done(noAtomicsError(name));
     else channel.reaches.add(reach);
   }
 

@@ -38,8 +38,8 @@ export interface Action {
   readonly desired: bigint;
 }
 
-/** An RDMA read of any length, or the action that takes its place. */
-export interface Read {
+/** An operation of any length on the peer's memory: its `action`, or else a read. */
+export interface Rdma {
   readonly action?: Action;
   address: number;
   remoteAddress: number;
@@ -57,7 +57,7 @@ export class Wire {
   readonly #inlineBytes: number;
   /** By slot: what its completion lets go of. */
   readonly #buffers = new Array<Vbuf | undefined>(SEND_DEPTH).fill(undefined);
-  readonly #reads = new Array<Read | undefined>(SEND_DEPTH).fill(undefined);
+  readonly #rdmas = new Array<Rdma | undefined>(SEND_DEPTH).fill(undefined);
   #oldest = 0;
   #inFlight = 0;
   #unsignalled = 0;
@@ -92,19 +92,19 @@ export class Wire {
     setOperation(SEND, (inline ? INLINE : 0) | (silent ? 0 : SIGNALLED), 0, 0, 0);
   }
 
-  /** Adds the next part of a read. */
-  addRead(read: Read, messageLimit: number): void {
-    const bytes = Math.min(read.remaining, messageLimit);
+  /** Adds the next part of one. */
+  addRdma(rdma: Rdma, messageLimit: number): void {
+    const bytes = Math.min(rdma.remaining, messageLimit);
     const slot = this.#takeSlot();
-    addRequest(FIRST_SEND_ID + slot, read.address, bytes, read.lkey);
-    const { action } = read;
-    setOperation(action?.opcode ?? RDMA_READ, SIGNALLED, read.remoteAddress, read.rkey, 0);
+    addRequest(FIRST_SEND_ID + slot, rdma.address, bytes, rdma.lkey);
+    const { action } = rdma;
+    setOperation(action?.opcode ?? RDMA_READ, SIGNALLED, rdma.remoteAddress, rdma.rkey, 0);
     if (action !== undefined) setOperands(action.operand, action.desired);
     this.#unsignalled = 0;
-    read.address += bytes;
-    read.remoteAddress += bytes;
-    read.remaining -= bytes;
-    if (read.remaining === 0) this.#reads[slot] = read;
+    rdma.address += bytes;
+    rdma.remoteAddress += bytes;
+    rdma.remaining -= bytes;
+    if (rdma.remaining === 0) this.#rdmas[slot] = rdma;
   }
 
   post(): void {
@@ -112,12 +112,12 @@ export class Wire {
     postSends(this.pair);
   }
 
-  /** Frees the slots up to that of a completion, and returns the read that it ends, if any. */
-  complete(id: number): Read | undefined {
+  /** Frees the slots up to that of a completion, and returns the operation that it ends, if any. */
+  complete(id: number): Rdma | undefined {
     const slot = id - FIRST_SEND_ID;
-    const read = this.#reads[slot];
+    const rdma = this.#rdmas[slot];
     this.#free(((slot - this.#oldest + SEND_DEPTH) % SEND_DEPTH) + 1);
-    return read;
+    return rdma;
   }
 
   /** When it returns, the NIC touches no memory for this connection. */
@@ -137,7 +137,7 @@ export class Wire {
       const buffer = this.#buffers[this.#oldest];
       if (buffer !== undefined) this.#stock.buffers.push(buffer);
       this.#buffers[this.#oldest] = undefined;
-      this.#reads[this.#oldest] = undefined;
+      this.#rdmas[this.#oldest] = undefined;
       this.#oldest = (this.#oldest + 1) % SEND_DEPTH;
     }
     this.#inFlight -= count;
