@@ -36,7 +36,7 @@ function listen(signal: AbortSignal, listener: () => void): () => void {
   };
 }
 
-function abortedError(what: string, signal: AbortSignal | undefined, pending: string): RdmaError {
+export function abortedError(what: string, signal: AbortSignal | undefined, pending: string): RdmaError {
   return new RdmaError('ERR_ABORTED', `${what} was aborted. ${pending}`.trim(), { cause: signal?.reason });
 }
 

@@ -46,13 +46,13 @@ export class Chains<T> {
     else next.previous = previous;
   }
 
-  items(key: number): T[] {
-    const items: T[] = [];
-    for (let place = this.#ends.get(key)?.first; place !== undefined; place = place.next) items.push(place.item);
-    return items;
+  /** The chain must not change during the walk. */
+  *items(key: number): Iterable<T> {
+    for (let place = this.#ends.get(key)?.first; place !== undefined; place = place.next) yield place.item;
   }
 
-  keys(): number[] {
-    return [...this.#ends.keys()];
+  /** Key by key, from the key that has had items for longest. */
+  *all(): Iterable<T> {
+    for (const key of this.#ends.keys()) yield* this.items(key);
   }
 }

@@ -46,6 +46,7 @@ const BID_LENGTH = 3;
 export class Communicator extends PointToPoint {
   /** @internal */
   readonly channel: Channel;
+  #leaveParent: (() => void) | undefined = undefined;
 
   /** @internal */
   constructor(job: Job, group: Group) {
@@ -127,16 +128,20 @@ export class Communicator extends PointToPoint {
    * for no other rank.
    */
   close(): void {
-    if (this.closed) return;
-    this.closed = true;
-    const reason = closedError('communicator');
-    this.job.windows?.close(reason, this);
-    this.channel.close(reason);
-    this.job.engine.closeContext(this.group.contextOf(this.rank), reason);
+    this.#close(closedError('communicator'));
   }
 
   [Symbol.dispose](): void {
     this.close();
+  }
+
+  #close(reason: RdmaError): void {
+    if (this.closure !== undefined) return;
+    this.closure = reason;
+    this.#leaveParent?.();
+    this.job.windows?.close(reason, this);
+    this.channel.close(reason);
+    this.job.engine.closeContext(this.group.contextOf(this.rank), reason);
   }
 
   #run(
@@ -160,18 +165,37 @@ export class Communicator extends PointToPoint {
     const bids = new Float64Array(BID_LENGTH * this.size);
     const hub = Hub.of(job);
     hub.expect(context + 1);
+    let made: Communicator | undefined;
+    let failure: RdmaError | undefined;
+    // If it succeeds here and fails on another rank, that rank would be waited for in vain.
+    const stopListening = this.channel.whenNextFails((error) => {
+      failure = error;
+      if (made !== undefined) made.#close(halfMadeError(error));
+    });
     try {
       await this.#run((group) => allgatherCall(group, bid, { into: bids }, kind), bid, options);
-      if (color !== NO_COLOR) return new Communicator(job, subgroupOf(this.group, bids, color));
-      hub.disconnect(context + 1);
-      return null;
+      if (failure !== undefined) throw failure;
+      if (color === NO_COLOR) {
+        stopListening();
+        hub.disconnect(context + 1);
+        return null;
+      }
+      made = new Communicator(job, subgroupOf(this.group, bids, color));
+      made.#leaveParent = stopListening;
+      return made;
     } catch (thrown) {
+      stopListening();
       // On another rank the split may have succeeded, and it may send to us.
       hub.disconnect(context + 1);
       for (const unused of [context, context + 1]) job.engine.closeContext(unused, closedError('communicator'));
       throw thrown;
     }
   }
+}
+
+function halfMadeError(cause: RdmaError): RdmaError {
+  const message = `This communicator is closed, since another rank failed to make it. ${cause.message}`;
+  return new RdmaError(cause.code, message, { rank: cause.rank, cause });
 }
 
 function subgroupOf(parent: Group, bids: Float64Array, color: number): Group {

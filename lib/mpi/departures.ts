@@ -25,9 +25,8 @@ export class Departures {
   readonly #closing = new Set<number>();
   /** For how many ticks each peer has been waited for. */
   #waited = new Map<number, number>();
-  /** For how many a receive from any rank has waited, with no wait ending. */
-  #stalledTicks = 0;
-  #waitsEnded = 0;
+  /** For how many any rank has been. */
+  #waitedForAny = 0;
   #announced = false;
 
   constructor(engine: Engine) {
@@ -54,10 +53,10 @@ export class Departures {
     const peers = waits.peers();
     this.#waited = new Map(peers.map((peer) => [peer, (this.#waited.get(peer) ?? 0) + 1]));
     for (const [peer, ticks] of this.#waited) if (ticks >= TICKS_TO_ASK) this.#ask(peer);
-    this.#stalledTicks = waits.isFor(ANY) && waits.ended === this.#waitsEnded ? this.#stalledTicks + 1 : 0;
-    this.#waitsEnded = waits.ended;
-    // A review reads every pending receive, so one serves a whole stall.
-    if (this.#stalledTicks === TICKS_TO_ASK || peers.some((peer) => this.#closing.has(peer))) this.#review();
+    this.#waitedForAny = waits.isFor(ANY) ? this.#waitedForAny + 1 : 0;
+    // A review reads every pending receive, so it is not made at each tick.
+    const anyIsDue = this.#waitedForAny > 0 && this.#waitedForAny % TICKS_TO_ASK === 0;
+    if (anyIsDue || peers.some((peer) => this.#closing.has(peer))) this.#review();
   }
 
   #ask(peer: number): void {
@@ -69,29 +68,32 @@ export class Departures {
   #review(): void {
     for (const [context, matcher] of this.#engine.matchers) {
       if (isSystemContext(context)) continue;
-      const receives = matcher.receives().filter(({ background }) => !background);
+      const receives = [...matcher.walkReceives()].filter(({ background }) => !background);
       const fromAny = receives.find(({ peer }) => peer === ANY);
-      const last = fromAny && this.#lastToClose(fromAny);
+      const endOfAny = fromAny && this.#whyNobodySends(fromAny);
       for (const receive of receives) {
-        const rank = receive.peer === ANY ? last : receive.peer;
-        if (rank !== undefined && this.#closing.has(rank)) this.#engine.cancel(receive, closingError(rank, receive));
+        const error =
+          receive.peer === ANY ? endOfAny : this.#closing.has(receive.peer) && closingError(receive.peer, receive);
+        if (error) this.#engine.cancel(receive, error);
       }
     }
   }
 
-  /** Returns nothing while any rank could still send to a receive from any rank, and asks one such. */
-  #lastToClose(receive: Receive): number | undefined {
+  /** Returns nothing while another rank could still send to a receive from any rank, and asks one such. */
+  #whyNobodySends(receive: Receive): RdmaError | undefined {
     const { rank, size, failures } = this.#engine;
-    let last: number | undefined;
+    let lastToClose: number | undefined;
+    let lastFailure: RdmaError | undefined;
     for (let peer = (rank + 1) % size; peer !== rank; peer = (peer + 1) % size) {
-      if (!receive.minds(peer) || failures.has(peer)) continue;
-      if (!this.#closing.has(peer)) {
+      if (!receive.minds(peer)) continue;
+      if (failures.has(peer)) lastFailure = failures.get(peer);
+      else if (this.#closing.has(peer)) lastToClose = peer;
+      else {
         this.#ask(peer);
         return undefined;
       }
-      last = peer;
     }
-    return last;
+    return lastToClose === undefined ? lastFailure : closingError(lastToClose, receive);
   }
 }
 

@@ -1,10 +1,9 @@
 import { copyBytes } from '../base/copy.js';
 import type { Base } from '../base/core-addon.js';
-import { RdmaError, toRdmaError } from '../base/errors.js';
-import { formatSize } from '../base/size.js';
+import { type RdmaError, toRdmaError } from '../base/errors.js';
 import { detachedError } from '../memory/views.js';
 import type { Place } from './chain.js';
-import { type Envelope, MOST_EARLY_BYTES, type Offer } from './link.js';
+import type { Envelope, Offer } from './link.js';
 import type { Unexpected } from './matcher.js';
 
 /** About what its objects take in the heap. */
@@ -47,13 +46,4 @@ export class EarlyMessage implements Envelope, Unexpected {
   get heldBytes(): number {
     return OVERHEAD + (this.offer === undefined ? this.bytes : 0);
   }
-}
-
-export function tooManyEarly(rank: number): RdmaError {
-  return new RdmaError(
-    'ERR_TOO_LARGE',
-    `Rank ${rank} has sent a message that nobody has asked for, and ${formatSize(MOST_EARLY_BYTES)} of such are ` +
-      'waiting already. Receive messages in about the order in which they are sent.',
-    { rank },
-  );
 }

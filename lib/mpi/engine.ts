@@ -5,14 +5,14 @@ import { LONGEST_TIMEOUT_MS } from '../base/patience.js';
 import { Source, wake } from '../base/progress.js';
 import { trace } from '../base/trace.js';
 import type { Span } from '../memory/span.js';
-import { EarlyMessage, tooManyEarly } from './early-message.js';
+import { EarlyMessage } from './early-message.js';
 import { protocolError } from './errors.js';
 import { isSystemContext } from './group.js';
-import { type Done, type Envelope, type Inbox, type Link, MOST_EARLY_BYTES, type Offer } from './link.js';
+import type { Done, Envelope, Inbox, Link, Offer } from './link.js';
 import { ANY, Matcher } from './matcher.js';
 import { deliver, type Receive, roomFor } from './receive.js';
 import { SparseSet } from './sparse-set.js';
-import { Throttle } from './throttle.js';
+import { Throttle, tooManyEarly } from './throttle.js';
 import { Waits } from './waits.js';
 
 const IDLE_SPIN_MS = 0.1;
@@ -34,8 +34,8 @@ export class Engine extends Source implements Inbox {
 
   #links: readonly Link[] = [];
   #route: (peer: number) => Link | undefined = () => undefined;
-  /** For each context, the tags whose messages nobody will receive. */
-  readonly #dropped = new Map<number, Set<number>>();
+  /** For each context, which tags nobody will receive. */
+  readonly #unwanted = new Map<number, (tag: number) => boolean>();
   /** A long job may close millions. */
   readonly #closedContexts = new SparseSet();
   readonly #throttle: Throttle;
@@ -70,6 +70,10 @@ export class Engine extends Source implements Inbox {
   /** What early messages take. */
   get heldBytes(): number {
     return this.#throttle.heldBytes;
+  }
+
+  get heldMessages(): number {
+    return this.#throttle.heldMessages;
   }
 
   /** See the link's. */
@@ -127,20 +131,19 @@ export class Engine extends Source implements Inbox {
     return true;
   }
 
-  /** Drops the messages with this tag, or with ANY, that are here and that will come. Their sends succeed. */
+  /** Drops the messages with this tag, or with ANY, that are here. Their sends succeed. */
   drop(context: number, tag: number): void {
-    if (this.#closedContexts.has(context)) return;
-    this.#dropped.set(context, (this.#dropped.get(context) ?? new Set<number>()).add(tag));
-    const matcher = this.#matcherOf(context);
+    const matcher = this.matchers.get(context);
+    if (matcher === undefined) return;
     for (const message of matcher.messages(ANY, tag)) {
       this.#forget(matcher, message);
       message.offer?.decline();
     }
   }
 
-  /** Undoes `drop` for one tag. */
-  admit(context: number, tag: number): void {
-    this.#dropped.get(context)?.delete(tag);
+  /** The same for messages that are still to come, until the context closes. */
+  dropLater(context: number, isUnwanted: (tag: number) => boolean): void {
+    this.#unwanted.set(context, isUnwanted);
   }
 
   /** Fails a context's receives that have not matched, and drops its messages for good. */
@@ -148,7 +151,7 @@ export class Engine extends Source implements Inbox {
     for (const receive of this.#matcherOf(context).receives()) this.cancel(receive, error);
     this.drop(context, ANY);
     this.matchers.delete(context);
-    this.#dropped.delete(context);
+    this.#unwanted.delete(context);
     this.#closedContexts.add(context);
   }
 
@@ -195,7 +198,8 @@ export class Engine extends Source implements Inbox {
     const receive = this.#takeReceive(offer);
     if (receive !== undefined) this.#pull(receive, offer);
     else if (this.#isDropped(offer)) offer.decline();
-    else this.#keep(new EarlyMessage(offer, 0, offer));
+    else if (this.#throttle.hasRoomFor(0)) this.#keep(new EarlyMessage(offer, 0, offer));
+    else this.linkTo(offer.peer)?.disconnect(offer.peer, tooManyEarly(offer.peer));
   }
 
   failPeer(peer: number, error: RdmaError): void {
@@ -301,7 +305,7 @@ export class Engine extends Source implements Inbox {
     const receive = this.#takeReceive(envelope);
     if (receive !== undefined) deliver(receive, envelope, base, offset);
     else if (!this.#isDropped(envelope)) {
-      if (this.heldBytes + envelope.bytes > MOST_EARLY_BYTES) return tooManyEarly(envelope.peer);
+      if (!this.#throttle.hasRoomFor(envelope.bytes)) return tooManyEarly(envelope.peer);
       const message = EarlyMessage.copyOf(envelope, base, offset);
       if (message instanceof RdmaError) return message;
       this.#keep(message);
@@ -322,8 +326,7 @@ export class Engine extends Source implements Inbox {
 
   #isDropped({ context, tag }: Envelope): boolean {
     if (this.#closedContexts.has(context)) return true;
-    const tags = this.#dropped.get(context);
-    return this.#refusalOf(context) !== undefined || (tags !== undefined && (tags.has(ANY) || tags.has(tag)));
+    return this.#refusalOf(context) !== undefined || this.#unwanted.get(context)?.(tag) === true;
   }
 
   #keep(message: EarlyMessage): void {
@@ -346,6 +349,8 @@ export class Engine extends Source implements Inbox {
     const endTransit = this.track(offer, false);
     offer.pull(span.slice(0, offer.bytes), (error) => {
       endTransit();
+      if (receive.peer === ANY && error?.code === 'ERR_RANK_FAILED')
+        this.matchers.get(offer.context)?.mourned.add(offer.peer);
       if (error === undefined) receive.complete(offer);
       else receive.fail(error);
     });

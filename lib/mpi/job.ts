@@ -41,6 +41,8 @@ export class Job {
   /** Set where some rank is reached over verbs. It can reach any rank. */
   nic: VerbsLink | undefined = undefined;
   windows: Windows | undefined = undefined;
+  /** What the copies of sends that were given up take, until they are received. */
+  abandonedBytes = 0;
   #contexts = FIRST_FREE_CONTEXT;
 
   constructor(

@@ -8,8 +8,6 @@ export const MOST_RANKS = 2 ** 20;
 export const LARGEST_TAG = 2 ** 31 - 1;
 export const LARGEST_MESSAGE = 2 ** 36;
 export const LARGEST_EAGER_LIMIT = 2 ** 16;
-/** Of messages that came before their receives. */
-export const MOST_EARLY_BYTES = 2 ** 32;
 /** Of sends and receives that have not settled. */
 export const MOST_PENDING = 2 ** 22;
 

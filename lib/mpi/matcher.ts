@@ -44,6 +44,7 @@ export class Matcher<Receive extends Pattern, Message extends Unexpected> {
 
   post(receive: Receive): void {
     if (this.#lone === undefined && this.#indexed === 0) {
+      receive.order = 0;
       this.#lone = receive;
       return;
     }
@@ -97,12 +98,20 @@ export class Matcher<Receive extends Pattern, Message extends Unexpected> {
 
   /** In the order of their calls. */
   receives(): Receive[] {
-    const indexed = this.#receives.keys().flatMap((key) => this.#receives.items(key));
-    indexed.sort((a, b) => a.order - b.order);
-    return this.#lone === undefined ? indexed : [this.#lone, ...indexed];
+    return [...this.walkReceives()].sort((a, b) => a.order - b.order);
   }
 
   messages(peer: number, tag: number): Message[] {
-    return this.#messages.items(keyOf(peer, tag));
+    return [...this.#messages.items(keyOf(peer, tag))];
+  }
+
+  /** These two cost only what is read of them. Nothing may change meanwhile. */
+  *walkReceives(): Iterable<Receive> {
+    if (this.#lone !== undefined) yield this.#lone;
+    yield* this.#receives.all();
+  }
+
+  walkMessages(): Iterable<Message> {
+    return this.#messages.items(keyOf(ANY, ANY));
   }
 }

@@ -13,7 +13,8 @@ const BROKEN = 1;
 /** A barrier by dissemination that passes on whether a message was missing. If none was, every rank is here. */
 async function allArrive(engine: Engine): Promise<boolean> {
   const { rank, size } = engine;
-  let state = WHOLE;
+  // A cut link is known only at its ends, and the ranks must all take the same way out.
+  let state = engine.failures.size === 0 ? WHOLE : BROKEN;
   for (let distance = 1, round = 0; distance < size; distance *= 2, round++) {
     sendNumber(engine, (rank + distance) % size, PARTING_CONTEXT, round, state);
     if ((await receiveNumber(engine, (rank - distance + size) % size, PARTING_CONTEXT, round)) !== WHOLE)

@@ -1,20 +1,32 @@
+import { RdmaError } from '../base/errors.js';
 import type { Patience } from '../base/patience.js';
+import { formatSize, GiB, KiB } from '../base/size.js';
 import type { Span } from '../memory/span.js';
 import type { Job } from './job.js';
 import type { Envelope } from './link.js';
 import { describePending } from './pending.js';
 
+const MOST_ABANDONED_BYTES = 4 * GiB;
+/** Each counts as at least this, which bounds their number too. */
+const LEAST_COUNTED = 16 * KiB;
+
+function tooManyAbandoned(): RdmaError {
+  return new RdmaError(
+    'ERR_TOO_LARGE',
+    `Sends that were given up, and not yet received, take ${formatSize(MOST_ABANDONED_BYTES)}, which is the limit. ` +
+      'Such a send still goes to its receiver: receive it there, and do not send it again.',
+  );
+}
+
 /**
  * A send that can be given up. A peer's read cannot be recalled, so it sends a copy: the caller gets its buffer back
  * at any time, the link survives, and a receiver that comes later gets the bytes as they were.
  */
-export function sendPatiently(
-  { engine, scratch }: Job,
-  envelope: Envelope,
-  span: Span,
-  patience: Patience,
-): Promise<void> {
+export function sendPatiently(job: Job, envelope: Envelope, span: Span, patience: Patience): Promise<void> {
   return new Promise((resolve, reject) => {
+    const { engine, scratch } = job;
+    if (job.abandonedBytes >= MOST_ABANDONED_BYTES) throw tooManyAbandoned();
+    let counted = 0;
     const copy = scratch.take(span.bytes);
     copy.fill(span);
     copy.pin();
@@ -23,11 +35,14 @@ export function sendPatiently(
       (error) => {
         stop();
         disown?.();
+        counted = Math.max(span.bytes, LEAST_COUNTED);
+        job.abandonedBytes += counted;
         reject(error);
       },
     );
     const disown = engine.send(envelope, copy, (error) => {
       stop();
+      job.abandonedBytes -= counted;
       copy.unpin();
       scratch.giveBack(copy);
       if (error === undefined) resolve();

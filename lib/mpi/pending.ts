@@ -4,7 +4,7 @@ import { isSystemContext, WINDOW_CONTEXT } from './group.js';
 import { ANY } from './matcher.js';
 
 const MOST_LISTED = 8;
-/** Above this many entries a description serves for the rest of the turn, or giving them all up would be quadratic. */
+/** Above this many waits a description serves for the rest of the turn, since a walk passes over those just given up. */
 const MOST_RECOUNTED = 64;
 
 const recent = new WeakMap<Engine, string>();
@@ -24,29 +24,40 @@ function describe(what: string, { peer, context, tag }: Addressed): string {
   return `${who} with ${tag === ANY ? 'any tag' : `tag ${tag}`}${where}`;
 }
 
-function list<T>(items: readonly T[], toText: (item: T) => string): string {
-  const more = items.length > MOST_LISTED ? `; and ${items.length - MOST_LISTED} more` : '';
-  return items.slice(0, MOST_LISTED).map(toText).join('; ') + more;
+function* waitsOf({ matchers, waits }: Engine): Iterable<string> {
+  for (const matcher of matchers.values()) {
+    for (const receive of matcher.walkReceives()) {
+      if (!receive.background) yield describe(receive.peeks ? 'a probe for' : 'a receive from', receive);
+    }
+  }
+  for (const { envelope, outgoing } of waits.transits) {
+    const { bytes } = envelope;
+    yield describe(outgoing ? `a send of ${bytes} bytes to` : `${bytes} bytes on their way from`, envelope);
+  }
+}
+
+function* earlyMessagesOf({ matchers }: Engine): Iterable<string> {
+  for (const matcher of matchers.values()) {
+    for (const message of matcher.walkMessages()) yield describe(`${message.bytes} bytes from`, message);
+  }
+}
+
+function list(items: Iterable<string>, count: number): string {
+  const listed: string[] = [];
+  for (const item of items) if (listed.push(item) === MOST_LISTED) break;
+  if (count > listed.length) listed.push(`and ${count - listed.length} more`);
+  return listed.join('; ');
 }
 
 /** Ranks are those of the world. */
 export function describePending(engine: Engine): string {
   const known = recent.get(engine);
   if (known !== undefined) return known;
-  const matchers = [...engine.matchers.values()];
-  const receives = matchers.flatMap((matcher) => matcher.receives()).filter(({ background }) => !background);
-  const waits = [
-    ...receives.map((receive): [string, Addressed] => [receive.peeks ? 'a probe for' : 'a receive from', receive]),
-    ...Array.from(engine.waits.transits, ({ envelope, outgoing }): [string, Addressed] => [
-      outgoing ? `a send of ${envelope.bytes} bytes to` : `${envelope.bytes} bytes on their way from`,
-      envelope,
-    ]),
-  ];
-  const early = matchers.flatMap((matcher) => matcher.messages(ANY, ANY));
-  const pending = `Pending on rank ${engine.rank}: ${list(waits, (wait) => describe(...wait)) || 'nothing else'}.`;
-  const unasked = list(early, (message) => describe(`${message.bytes} bytes from`, message));
-  const text = early.length === 0 ? pending : `${pending} Here but not asked for: ${unasked}.`;
-  if (waits.length + early.length > MOST_RECOUNTED) {
+  const { rank, waits, heldMessages } = engine;
+  const pending = `Pending on rank ${rank}: ${list(waitsOf(engine), waits.total) || 'nothing else'}.`;
+  const unasked = list(earlyMessagesOf(engine), heldMessages);
+  const text = heldMessages === 0 ? pending : `${pending} Here but not asked for: ${unasked}.`;
+  if (waits.total > MOST_RECOUNTED) {
     recent.set(engine, text);
     setImmediate(() => recent.delete(engine));
   }

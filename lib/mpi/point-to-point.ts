@@ -1,5 +1,5 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
-import { closedError, RdmaError } from '../base/errors.js';
+import { RdmaError } from '../base/errors.js';
 import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { Size } from '../base/size.js';
 import { type ArrayType, elementBytesOf, requestedBytes, viewOver } from '../memory/array-types.js';
@@ -60,8 +60,8 @@ export class PointToPoint {
   readonly job: Job;
   /** @internal */
   readonly group: Group;
-  /** @internal */
-  protected closed = false;
+  /** @internal Why it is closed. */
+  protected closure: RdmaError | undefined = undefined;
 
   /** @internal */
   constructor(job: Job, group: Group) {
@@ -101,7 +101,7 @@ export class PointToPoint {
     });
   }
 
-  /** Sends and receives at once, as a halo exchange does. It settles only when both have. */
+  /** Sends and receives at once, as a halo exchange does. It settles only when both have, even if one has failed. */
   async sendrecv<From extends number | null = number>(
     sendBuffer: ArrayBufferView,
     recvBuffer: ArrayBufferView,
@@ -180,7 +180,7 @@ export class PointToPoint {
 
   /** @internal */
   protected requireOpen(): void {
-    if (this.closed) throw closedError('communicator');
+    if (this.closure !== undefined) throw this.closure;
     const { refusal, waits } = this.job.engine;
     if (refusal !== undefined) throw refusal;
     if (waits.total >= MOST_PENDING) throw tooManyPending();

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { integer } from '../base/arguments.js';
+import { integer, knownOptions } from '../base/arguments.js';
 import { closedError, type RdmaError } from '../base/errors.js';
-import { patienceOf, type WaitOptions } from '../base/patience.js';
+import { abortedError, Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import { within } from '../base/within.js';
 import { Communicator } from './communicator.js';
 import { Departures } from './departures.js';
@@ -26,6 +26,7 @@ export class World extends Communicator {
   readonly #liveness: Liveness;
   readonly #departures: Departures;
   readonly #release: () => void;
+  readonly #givenUp = new AbortController();
   #closing: Promise<void> | undefined;
   #failedAtClose: number[] | undefined;
 
@@ -57,17 +58,19 @@ export class World extends Communicator {
    * ends closes its world too. If the wait is given up, the world is closed all the same.
    */
   override async close(options?: WaitOptions): Promise<void> {
-    const patience = patienceOf('close', options);
     const { engine } = this.job;
-    this.#closing ??= this.#close();
+    const { timeoutMs, signal } = knownOptions('close', options, WAIT_OPTIONS);
+    const abortedAlready = signal instanceof AbortSignal && signal.aborted;
+    const patience = Patience.of('close', { timeoutMs, signal: abortedAlready ? undefined : signal });
     let failure: RdmaError | undefined;
-    const stop = patience?.watch(
-      () => describePending(engine),
-      (error) => {
-        failure ??= error;
-        engine.fail(error);
-      },
-    );
+    const giveUp = (error: RdmaError): void => {
+      failure ??= error;
+      engine.fail(error);
+      this.#givenUp.abort();
+    };
+    this.#closing ??= this.#close();
+    const stop = patience?.watch(() => describePending(engine), giveUp);
+    if (abortedAlready) giveUp(abortedError('close', signal, describePending(engine)));
     await this.#closing.finally(stop);
     if (failure !== undefined) throw failure;
   }
@@ -87,7 +90,7 @@ export class World extends Communicator {
     const everyone = await part(engine);
     this.#liveness.stop();
     this.#failedAtClose = this.failedRanks;
-    if (everyone) await within(LAST_BARRIER_MS, this.#launcher.barrier()).catch(() => {});
+    if (everyone) await within(LAST_BARRIER_MS, this.#launcher.barrier(), this.#givenUp.signal).catch(() => {});
     else await sleep(LINGER_MS);
     engine.fail(closed);
     this.#release();

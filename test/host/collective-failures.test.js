@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { Span } from '../../dist/memory/span.js';
 import { NOTICE_CONTEXT } from '../../dist/mpi/group.js';
+import { collectGarbage } from '../support/process.js';
 import { withSimulation } from '../support/simulation.js';
 
 const ints = (count) => new Int32Array(count);
@@ -89,7 +90,7 @@ describe('ranks that disagree', () => {
     withSimulation(3, {}, async (simulation) => {
       await simulation.errors((world) => world.allreduce(ints(world.rank)));
       await simulation.drain();
-      for (const tag of [2 ** 29, 2 ** 31 - 1]) {
+      for (const tag of [2 ** 29, 2 ** 30, 3 * 2 ** 29, 2 ** 31 - 1]) {
         for (const { channel } of simulation.ranks) channel.nextTag = tag;
         await expectRecovery(simulation);
       }
@@ -113,6 +114,39 @@ test('a failure in a new communicator reaches a rank that is still making it', (
     expect(early).toBe('still making');
     links[3].resume(1);
     await expect((await making[3]).barrier()).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+  }));
+
+test('a communicator that one rank gave up making is closed on those that made it, and the next one works', () =>
+  withSimulation(2, { eagerLimit: 4096 }, async ({ ranks, links, run, drain }) => {
+    const controller = new AbortController();
+    links[0].pause(1);
+    const givenUp = ranks[0].dup({ signal: controller.signal }).catch(({ code }) => code);
+    const made = await ranks[1].dup();
+    const waits = Promise.allSettled([made.barrier(), made.recv(ints(1), { from: 0 })]);
+    controller.abort();
+    links[0].resume(1);
+    expect(await givenUp).toBe('ERR_ABORTED');
+    await drain();
+    const error = { code: 'ERR_ABORTED', rank: 0, message: expect.stringContaining('another rank failed to make it') };
+    await expect(made.send(ints(1), { to: 0 })).rejects.toMatchObject(error);
+    expect(await waits).toMatchObject([{ reason: error }, { reason: error }]);
+    await run(async (world) => (await world.dup()).barrier());
+  }));
+
+test('old failures are forgotten, and a collective that is under way meanwhile still works', () =>
+  withSimulation(3, {}, async (simulation) => {
+    const failOne = async () => new WeakRef((await simulation.errors((world) => world.allreduce(ints(world.rank))))[0]);
+    const first = await failOne();
+    const straddling = simulation.run(async (world) => {
+      const calls = [world.allreduce(Int32Array.of(1))];
+      for (let i = 0; i < 600; i++) calls.push(world.allreduce(ints(world.rank)));
+      return (await Promise.allSettled(calls)).filter(({ status }) => status === 'fulfilled').length;
+    });
+    expect(await straddling).toEqual([1, 1, 1]);
+    for (let i = 0; i < 600; i++) await failOne();
+    await expectRecovery(simulation);
+    await collectGarbage();
+    expect(first.deref()).toBeUndefined();
   }));
 
 test("an exception in a user's function fails every rank", () =>

@@ -2,6 +2,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { Span } from '../../dist/memory/span.js';
 import { SUSPICION_CONTEXT } from '../../dist/mpi/group.js';
 import { Liveness } from '../../dist/mpi/liveness.js';
+import { runScript } from '../support/process.js';
 import { withSimulation } from '../support/simulation.js';
 
 test('a closed communicator leaves nothing behind, whatever still arrives for it or fails on it', () =>
@@ -34,3 +35,35 @@ test.each([
     expect(await receive).toMatchObject({ code: 'ERR_PROTOCOL', rank: 1 });
   }),
 );
+
+test('sends that are given up count against a limit until they are received', () =>
+  withSimulation(2, {}, async ({ ranks: [sender, receiver], drain }) => {
+    const buffer = Buffer.alloc(2 ** 20);
+    const send = () => sender.send(buffer, { to: 1, timeoutMs: 0 }).catch(({ code }) => code);
+    sender.job.abandonedBytes = 2 ** 32 - buffer.length;
+    expect([await send(), await send()]).toEqual(['ERR_TIMEOUT', 'ERR_TOO_LARGE']);
+    await receiver.recv(buffer);
+    await drain();
+    expect(await send()).toBe('ERR_TIMEOUT');
+  }));
+
+test('a timeout lists the first of what is pending and unasked, and counts the rest', () =>
+  withSimulation(1, {}, async ({ ranks: [world] }) => {
+    for (let tag = 0; tag < 20; tag++) await world.send(Buffer.alloc(tag), { to: 0, tag });
+    for (let tag = 100; tag < 110; tag++) world.recv(Buffer.alloc(1), { tag }).catch(() => {});
+    await expect(world.probe({ tag: 99, timeoutMs: 0 })).rejects.toThrow(
+      /rank 0: a receive from any rank with tag 100; .* tag 107; and 3 more\. .*for: 0 bytes .* tag 7; and 12 more\.$/,
+    );
+  }));
+
+test("early messages are refused before they fill V8's heap", async () => {
+  const source = `import { init } from 'rdma-prereg/mpi';
+    const world = await init();
+    try {
+      for (let tag = 0; tag < 400_000; tag++) await world.send(Buffer.alloc(0), { to: 0, tag });
+    } catch ({ code }) {
+      console.log(code, (await world.probe()).tag);
+    }`;
+  const { status, stdout } = await runScript(source, { nodeArgs: ['--max-old-space-size=64'] });
+  expect({ status, stdout }).toEqual({ status: 0, stdout: 'ERR_TOO_LARGE 0\n' });
+});

@@ -23,6 +23,22 @@ test('a close that is given up says who is missing', async () => {
   expect(status).toBe(0);
 });
 
+test('a close whose signal has aborted already closes the world all the same', async () => {
+  const world = await init();
+  await expect(world.close({ signal: AbortSignal.abort() })).rejects.toMatchObject({ code: 'ERR_ABORTED' });
+  await expect(world.barrier()).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+});
+
+test('after one link is cut, no rank waits to close at a barrier that others skip', async () => {
+  const source = `${START}
+    const { job } = world;
+    await world.barrier();
+    if (world.rank === 0) job.engine.refuse(1, 'nothing wrong');
+    while (world.rank < 2 && world.failedRanks.length === 0) await new Promise((resolve) => setTimeout(resolve, 20));
+    await world.close({ timeoutMs: 6000 });`;
+  expect(await runRanks(4, source)).toMatchObject({ status: 0, stderr: '' });
+});
+
 test.each(['prereg', 'mpich', 'openmpi'])(
   'under %s, an init that is aborted names who is missing',
   async (launcher) => {

@@ -66,6 +66,48 @@ export const FAILURE_SCENARIOS = {
     assert.deepEqual(world.failedRanks, []);
   },
 
+  /** Two ranks. Rank 1 dies in the middle of a message, and leaves rank 0 alone. */
+  async bereft(world) {
+    await world.barrier();
+    if (world.rank === 1) {
+      world.send(Buffer.alloc(LARGE), { to: 0 });
+      compute(500);
+      die();
+    }
+    await world.probe();
+    await failsWith(world.recv(Buffer.alloc(LARGE)), 1);
+    await assert.rejects(world.recv(Buffer.alloc(1), { timeoutMs: 50 }), { code: 'ERR_TIMEOUT' });
+    await failsWith(world.recv(Buffer.alloc(1)), 1);
+  },
+
+  /** Three ranks. Rank 2 ends its program while rank 0 waits for it on one communicator, and is busy on another. */
+  async distracted(world) {
+    const pair = await world.split({ color: world.rank === 1 ? null : 0 });
+    const stop = new Uint8Array(1);
+    if (world.rank === 0) {
+      assert.rejects(pair.recv(Buffer.alloc(1)), { code: 'ERR_CLOSED', rank: 2 }).then(() => stop.fill(1));
+      for (let last = 0; last === 0; await sleep(50)) {
+        last = stop[0];
+        await world.sendrecv(Buffer.of(last), Buffer.alloc(1), { to: 1, from: 1 });
+      }
+    }
+    while (world.rank === 1 && stop[0] === 0) {
+      await world.recv(stop, { from: 0 });
+      await world.send(stop, { to: 0 });
+    }
+  },
+
+  /** Two ranks. The root of a broadcast that has a timeout computes straight after it. */
+  async hasty(world) {
+    const buffer = Buffer.alloc(32 * 1024, world.rank + 1);
+    await world.barrier();
+    if (world.rank === 0) await sleep(100);
+    await world.broadcast(buffer, { timeoutMs: 2000 });
+    if (world.rank === 0) compute(3500);
+    await world.barrier();
+    assert.equal(buffer.at(-1), 1);
+  },
+
   /** Three ranks. One computes for longer than a silence may last, and one is stopped for 5 s. */
   async slow(world, computeMs = 9000) {
     const pids = new Int32Array(3);

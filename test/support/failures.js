@@ -1,8 +1,19 @@
 import { expect } from 'vitest';
 import { runRanks } from './ranks.js';
 
-const RANKS = { death: 4, unnoticed: 3, closing: 3, deserted: 3, slow: 3, patience: 2, midway: 2 };
-const DEATHS = { death: 1, unnoticed: 1, closing: 1 };
+const RANKS = {
+  death: 4,
+  unnoticed: 3,
+  closing: 3,
+  deserted: 3,
+  bereft: 2,
+  distracted: 3,
+  hasty: 2,
+  slow: 3,
+  patience: 2,
+  midway: 2,
+};
+const DEATHS = { death: 1, unnoticed: 1, closing: 1, bereft: 1 };
 
 /** Runs one of failure-scenarios.js, and expects every rank that should survive it to close its world. */
 export async function expectSurvivors(name, options) {

@@ -10,7 +10,7 @@ import { describePending } from '../pending.js';
 import type { Openings } from '../shm-link/openings.js';
 import type { Call } from './calls.js';
 import { DirectReduction, type Stage } from './direct.js';
-import { Failures, TAGS_PER_ERA } from './failures.js';
+import { Failures } from './failures.js';
 import { Hub } from './hub.js';
 import type { Failure } from './notices.js';
 import { type Plan, peersOf, planOf } from './plan.js';
@@ -33,6 +33,8 @@ export class Channel implements Host {
   /** The run that started while no other was under way, kept out of the map as it is usually the only one. */
   #lone: Run | undefined = undefined;
   readonly #runs = new Map<number, Run>();
+  /** The tags of the direct reductions under way, which have no run between their phases. */
+  readonly #direct = new Set<number>();
   /** The latest first. */
   readonly #plans: { signature: number; shape: number; plan: Plan }[] = [];
   /** Set if all the members are on this host, and share memory. */
@@ -94,18 +96,33 @@ export class Channel implements Host {
     const tag = this.nextTag;
     if (this.#death !== undefined && this.#failures.errorOf(tag) === undefined) this.#fail(tag, this.#death);
     this.nextTag = (tag + 1) & LARGEST_TAG;
-    if (tag % TAGS_PER_ERA === 0) this.#failures.forgetFarFrom(tag);
+    if (this.#failures.isDueToForget(tag)) this.#failures.forgetBefore(this.#oldestUnderWay(tag));
     if (call.sharing === undefined || this.#openings === undefined) this.#run(call, tag, resolve, reject);
     else new DirectReduction(this.#stageOf(tag, this.#openings), call, resolve, reject).start();
   }
 
+  /** Hears that the next collective has failed on any rank, even if it has succeeded here. The result ends that. */
+  whenNextFails(listener: (error: RdmaError) => void): () => void {
+    return this.#failures.listen(this.nextTag, listener);
+  }
+
+  #oldestUnderWay(latest: number): number {
+    let age = 0;
+    for (const tag of [this.#lone?.tag ?? latest, ...this.#runs.keys(), ...this.#direct]) {
+      age = Math.max(age, (latest - tag) & LARGEST_TAG);
+    }
+    return (latest - age) & LARGEST_TAG;
+  }
+
   #stageOf(tag: number, openings: Openings): Stage {
+    this.#direct.add(tag);
     return {
       group: this.group,
       openings,
       sparePasses: this.#sparePasses,
       run: (call, resolve, reject, plan) => this.#run(call, tag, resolve, reject, plan),
       fail: (error) => this.#fail(tag, error),
+      ended: () => this.#direct.delete(tag),
       defer: (task) => this.engine.defer(task),
     };
   }

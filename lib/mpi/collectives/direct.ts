@@ -26,6 +26,7 @@ export interface Stage {
   /** Runs one phase under the collective's tag, by the call's own plan if none is given. */
   run(call: Call, resolve: () => void, reject: (error: RdmaError) => void, plan?: Plan): void;
   fail(error: RdmaError): void;
+  ended(): void;
   defer(task: () => void): void;
 }
 
@@ -175,6 +176,7 @@ export class DirectReduction {
 
   #end(error: RdmaError | undefined): void {
     const settle = (): void => {
+      this.#stage.ended();
       this.#stage.sparePasses.push(this.#passes);
       this.#call.input.unpin();
       this.#call.output.unpin();

@@ -4,8 +4,14 @@ import type { Group } from '../group.js';
 import { LARGEST_TAG } from '../link.js';
 import { type Failure, FailureWatch, sendNotice } from './notices.js';
 
-/** A quarter of all tags. Sequence numbers wrap, so old failures are forgotten this often. */
-export const TAGS_PER_ERA = (LARGEST_TAG + 1) / 4;
+/** A quarter of all tags. Sequence numbers wrap, so old failures are forgotten at least this often. */
+const TAGS_PER_ERA = (LARGEST_TAG + 1) / 4;
+/** A rank that is a little behind may still fail a collective that we have ended, and others may need to hear of it. */
+const KEPT_TAGS = 256;
+
+function isAtOrAfter(tag: number, mark: number): boolean {
+  return ((tag - mark) & LARGEST_TAG) < 2 * TAGS_PER_ERA;
+}
 
 /**
  * The failed collectives of one communicator. A rank passes each on as soon as it learns of it, whether or not it is in
@@ -15,6 +21,10 @@ export class Failures {
   readonly #engine: Engine;
   readonly #group: Group;
   readonly #byTag = new Map<number, Failure>();
+  readonly #listeners = new Map<number, (error: RdmaError) => void>();
+  /** The tags before this one are forgotten, and whatever still comes for them is dropped. */
+  #horizon = 0;
+  #sizeToForgetAt = 2 * KEPT_TAGS;
   /** The earliest that is lasting. */
   lasting: Failure | undefined = undefined;
   /** The next rank that is not known to have failed, once there is anything to tell it. */
@@ -24,12 +34,25 @@ export class Failures {
   constructor(engine: Engine, group: Group) {
     this.#engine = engine;
     this.#group = group;
+    engine.dropLater(this.#context, (tag) => this.#byTag.has(tag) || !isAtOrAfter(tag, this.#horizon));
+  }
+
+  get #context(): number {
+    return this.#group.contextOf(this.#group.rank) + 1;
   }
 
   /** Why the collective with this tag cannot succeed, if that is known. */
   errorOf(tag: number): RdmaError | undefined {
-    if (this.#byTag.size === 0) return undefined;
+    if (this.#byTag.size === 0 && this.lasting === undefined) return undefined;
     return (this.#byTag.get(tag) ?? (this.#endsAll(tag) ? this.lasting : undefined))?.error;
+  }
+
+  /** Hears that a collective has failed on any rank, even if it has succeeded here. The result ends that. */
+  listen(tag: number, listener: (error: RdmaError) => void): () => void {
+    this.#listeners.set(tag, listener);
+    return () => {
+      if (this.#listeners.get(tag) === listener) this.#listeners.delete(tag);
+    };
   }
 
   /** `peers` may be waiting for us, so they are told directly: a rank that has closed passes nothing on. */
@@ -37,11 +60,11 @@ export class Failures {
     const { rank, size } = this.#group;
     const { tag } = failure;
     const breaks = failure.lasting && !this.#endsAll(tag);
-    const known = this.#byTag.has(tag) && !breaks;
+    const known = !breaks && (this.#byTag.has(tag) || !isAtOrAfter(tag, this.#horizon));
     if (breaks) this.lasting = failure;
     if (!known) {
       this.#byTag.set(tag, failure);
-      this.#engine.drop(this.#group.contextOf(rank) + 1, tag);
+      this.#engine.drop(this.#context, tag);
       if (this.#successor === undefined) this.#findSuccessor();
       else peers.add(this.#successor);
     }
@@ -50,16 +73,22 @@ export class Failures {
       else peers.add((rank + distance) % size);
     }
     for (const peer of peers) this.#tell(peer, failure);
+    if (!known) this.#listeners.get(tag)?.(failure.error);
   }
 
-  /** Forgets the failures that are at least an era behind `tag` and an era ahead of it, so that their tags serve again. */
-  forgetFarFrom(tag: number): void {
-    for (const failed of this.#byTag.keys()) {
-      const age = (tag - failed) & LARGEST_TAG;
-      if (age < TAGS_PER_ERA || age >= 3 * TAGS_PER_ERA) continue;
-      this.#byTag.delete(failed);
-      this.#engine.admit(this.#group.contextOf(this.#group.rank) + 1, failed);
+  /** Whether it is time for `forgetBefore`, as the collective with this tag starts. */
+  isDueToForget(tag: number): boolean {
+    return tag % TAGS_PER_ERA === 0 || this.#byTag.size >= this.#sizeToForgetAt;
+  }
+
+  /** Every collective before `oldest` has ended here. Forgetting them bounds our memory, and lets their tags serve again. */
+  forgetBefore(oldest: number): void {
+    const horizon = (oldest - KEPT_TAGS) & LARGEST_TAG;
+    this.#horizon = horizon;
+    for (const byTag of [this.#byTag, this.#listeners]) {
+      for (const tag of byTag.keys()) if (!isAtOrAfter(tag, horizon)) byTag.delete(tag);
     }
+    this.#sizeToForgetAt = 2 * Math.max(KEPT_TAGS, this.#byTag.size);
   }
 
   close(reason: RdmaError): void {
@@ -69,7 +98,7 @@ export class Failures {
   }
 
   #endsAll(tag: number): boolean {
-    return this.lasting !== undefined && ((tag - this.lasting.tag) & LARGEST_TAG) < 2 * TAGS_PER_ERA;
+    return this.lasting !== undefined && isAtOrAfter(tag, this.lasting.tag);
   }
 
   /** A notice can be lost with a rank that dies, so each new successor is told of every failure. */
@@ -81,7 +110,9 @@ export class Failures {
     while (next !== group.rank && engine.failures.has(group.worldRankOf(next)));
     this.#successor = next;
     if (next === group.rank || engine.refusal !== undefined) return;
-    for (const failure of this.#byTag.values()) this.#tell(next, failure);
+    for (const failure of new Set([this.lasting, ...this.#byTag.values()])) {
+      if (failure !== undefined) this.#tell(next, failure);
+    }
     const watch = new FailureWatch(engine, group.worldRankOf(next), () =>
       engine.defer(() => {
         if (this.#watch === watch) this.#findSuccessor();

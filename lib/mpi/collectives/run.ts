@@ -44,6 +44,8 @@ export class Run {
   #checks = 0;
   #receives: Arrival[] = [];
   #check: Arrival | undefined = undefined;
+  /** Each stops waiting for a send that has a copy of its bytes. */
+  #releases: (() => void)[] | undefined = undefined;
   #ready: Step[] | undefined = undefined;
   #error: RdmaError | undefined = undefined;
   #reported = false;
@@ -156,15 +158,26 @@ export class Run {
     outgoing.signature = this.#call.signature;
     outgoing.count = this.#call.count ?? transfer.count;
     if (engine.trySend(outgoing, span.base, span.offset)) return;
-    if (span.bytes <= LARGEST_COPIED && this.#host.isPatient(this.tag)) {
-      // Giving up then needs nothing of a peer that is busy.
-      const copy = Span.of('copy', Buffer.allocUnsafe(span.bytes));
-      copy.fill(span);
-      engine.send({ ...outgoing }, copy, () => {})?.();
-      return;
-    }
     this.#begin(transfer);
-    engine.send({ ...outgoing }, span, (error) => this.transferEnded(transfer, error));
+    if (span.bytes <= LARGEST_COPIED && this.#host.isPatient(this.tag)) this.#sendCopy(transfer, { ...outgoing }, span);
+    else engine.send({ ...outgoing }, span, (error) => this.transferEnded(transfer, error));
+  }
+
+  /** Giving up then needs nothing of a peer that is busy. Until then we wait, since the peer may need us to fetch it. */
+  #sendCopy(transfer: Transfer, envelope: Envelope, span: Span): void {
+    let ended = false;
+    let disown: (() => void) | undefined;
+    const end = (error?: RdmaError): void => {
+      if (ended) return;
+      ended = true;
+      disown?.();
+      this.transferEnded(transfer, error);
+    };
+    this.#releases ??= [];
+    this.#releases.push(end);
+    const copy = Span.of('copy', Buffer.allocUnsafe(span.bytes));
+    copy.fill(span);
+    disown = this.#host.engine.send(envelope, copy, end);
   }
 
   #receive(transfer: Transfer): Arrival {
@@ -205,6 +218,7 @@ export class Run {
   #giveUp(error: RdmaError): void {
     this.#reported = true;
     for (const arrival of this.#receives.concat(this.#check ?? [])) this.#host.engine.cancel(arrival, error);
+    for (const release of this.#releases ?? []) release();
     this.#host.failed(this, error);
   }
 
