@@ -8,7 +8,8 @@ import { listenForNumbers, sendNumber } from './system-messages.js';
 const TICK_MS = 500;
 /** Counted in probes and not in time, so that our own pauses are not held against a peer. */
 const PROBES_TO_SUSPECT = 3;
-const PROBES_TO_FAIL = 14;
+/** Longer than a stop of 5 s, and short enough that a rank which first hears of it as a suspicion knows within 10 s. */
+const PROBES_TO_FAIL = 12;
 /** Up to this size, a rank that may be waiting for anyone probes everyone. */
 const LARGEST_FULL_WATCH = 256;
 /** A suspicion is passed on once in this time. */
@@ -52,7 +53,7 @@ export class Liveness {
     const engine = this.#engine;
     if (peer === engine.rank || this.#suspects.has(peer)) return;
     this.#suspects.set(peer, this.#ticks);
-    this.#probe(peer);
+    if (!this.#watches.has(peer)) this.#probe(peer);
     const hearers = new Set([this.#successor()]);
     for (let distance = 2; distance < engine.size; distance *= 2) hearers.add((engine.rank + distance) % engine.size);
     for (const hearer of hearers) {
@@ -76,12 +77,16 @@ export class Liveness {
     const stalled = waits.total > 0 && waits.ended === this.#waitsEnded;
     this.#waitsEnded = waits.ended;
     const everyone = size <= LARGEST_FULL_WATCH && (stalled || waits.isFor(ANY));
-    const wanted = new Set(everyone ? Array(size).keys() : waits.peers());
-    for (const peer of [this.#successor(), ...this.#suspects.keys()]) wanted.add(peer);
     for (const [peer, { since }] of this.#watches) {
       if ((this.#engine.linkTo(peer)?.lastHeard(peer) ?? since) >= since) this.#watches.delete(peer);
-      else wanted.add(peer);
     }
+    // The longest silent go first, since a burst of answers can overflow our queue, and the last ones are then lost.
+    const wanted = new Set([
+      ...this.#watches.keys(),
+      this.#successor(),
+      ...this.#suspects.keys(),
+      ...(everyone ? Array(size).keys() : waits.peers()),
+    ]);
     for (const peer of wanted) this.#probe(peer);
   }
 

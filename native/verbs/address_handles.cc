@@ -3,7 +3,7 @@
 #include <bit>
 #include <cerrno>
 #include <chrono>
-#include <system_error>
+#include <exception>
 #include <utility>
 
 namespace prereg {
@@ -35,10 +35,10 @@ int AddressHandles::With(const ibv_ah_attr& route, Use use) {
   std::future<void>& search = searches_.emplace_back();
   try {
     search = std::async(std::launch::async, [this, &entry, route] { Search(entry, route); });
-  } catch (const std::system_error& refusal) {
+  } catch (const std::exception&) {
     searches_.pop_back();
     entry.waiting.clear();
-    return refusal.code().value();
+    return EAGAIN;
   }
   return entry.error;
 }

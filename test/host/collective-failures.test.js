@@ -116,22 +116,31 @@ test('a failure in a new communicator reaches a rank that is still making it', (
     await expect((await making[3]).barrier()).rejects.toMatchObject({ code: 'ERR_CLOSED' });
   }));
 
-test('a communicator that one rank gave up making is closed on those that made it, and the next one works', () =>
-  withSimulation(2, { eagerLimit: 4096 }, async ({ ranks, links, run, drain }) => {
-    const controller = new AbortController();
-    links[0].pause(1);
-    const givenUp = ranks[0].dup({ signal: controller.signal }).catch(({ code }) => code);
-    const made = await ranks[1].dup();
-    const waits = Promise.allSettled([made.barrier(), made.recv(ints(1), { from: 0 })]);
-    controller.abort();
-    links[0].resume(1);
-    expect(await givenUp).toBe('ERR_ABORTED');
-    await drain();
-    const error = { code: 'ERR_ABORTED', rank: 0, message: expect.stringContaining('another rank failed to make it') };
-    await expect(made.send(ints(1), { to: 0 })).rejects.toMatchObject(error);
-    expect(await waits).toMatchObject([{ reason: error }, { reason: error }]);
-    await run(async (world) => (await world.dup()).barrier());
-  }));
+test.each(['open', 'closed'])(
+  'a communicator that one rank gave up making closes on the others, with its parent %s',
+  (state) =>
+    withSimulation(2, { eagerLimit: 4096 }, async ({ links, run, drain }) => {
+      const controller = new AbortController();
+      const parents = await run((world) => world.dup());
+      links[0].pause(1);
+      const givenUp = parents[0].dup({ signal: controller.signal }).catch(({ code }) => code);
+      const made = await parents[1].dup();
+      if (state === 'closed') parents[1].close();
+      const waits = Promise.allSettled([made.barrier(), made.recv(ints(1), { from: 0 })]);
+      controller.abort();
+      links[0].resume(1);
+      expect(await givenUp).toBe('ERR_ABORTED');
+      await drain();
+      const error = {
+        code: 'ERR_ABORTED',
+        rank: 0,
+        message: expect.stringContaining('another rank failed to make it'),
+      };
+      await expect(made.send(ints(1), { to: 0 })).rejects.toMatchObject(error);
+      expect(await waits).toMatchObject([{ reason: error }, { reason: error }]);
+      await run(async (world) => (await world.dup()).barrier());
+    }),
+);
 
 test('old failures are forgotten, and a collective that is under way meanwhile still works', () =>
   withSimulation(3, {}, async (simulation) => {

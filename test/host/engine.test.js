@@ -1,5 +1,6 @@
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { Span } from '../../dist/memory/span.js';
+import { Engine } from '../../dist/mpi/engine.js';
 import { SUSPICION_CONTEXT } from '../../dist/mpi/group.js';
 import { Liveness } from '../../dist/mpi/liveness.js';
 import { runScript } from '../support/process.js';
@@ -66,4 +67,24 @@ test("early messages are refused before they fill V8's heap", async () => {
     }`;
   const { status, stdout } = await runScript(source, { nodeArgs: ['--max-old-space-size=64'] });
   expect({ status, stdout }).toEqual({ status: 0, stdout: 'ERR_TOO_LARGE 0\n' });
+});
+
+test('a silent rank is probed before the others, and lost 6 s after its first probe', () => {
+  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval', 'performance'] });
+  onTestFinished(() => vi.useRealTimers());
+  const ticks = [];
+  const link = {
+    probe: (peer) => ticks.at(-1).push(peer) > 0,
+    lastHeard: (peer) => (peer === 3 ? -1 : performance.now()),
+    disconnect: (peer) => ticks.at(-1).push(`lost ${peer}`),
+    send: (_envelope, _span, done) => done(),
+  };
+  const engine = new Engine(0, 4);
+  engine.attach([], () => link);
+  engine.waits.begin(3);
+  const liveness = new Liveness(engine);
+  while (ticks.push([]) <= 13) vi.advanceTimersByTime(500);
+  liveness.stop();
+  engine.fail(new Error('the test is over'));
+  expect(ticks.slice(1, 13).map(([first]) => first)).toEqual([...Array(11).fill(3), 'lost 3']);
 });

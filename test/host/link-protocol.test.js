@@ -1,10 +1,12 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
+import { RdmaError } from '../../dist/base/errors.js';
 import { CONTROL_WINDOW, Credits, MESSAGE_WINDOW } from '../../dist/mpi/verbs-link/credits.js';
 import { encodeDatagram, FAREWELL, formatCard, parseCard, parseDatagram } from '../../dist/mpi/verbs-link/datagrams.js';
+import { Dialer } from '../../dist/mpi/verbs-link/dialer.js';
 import { pinnedBytes } from '../../dist/mpi/verbs-link/footprint.js';
 import * as frames from '../../dist/mpi/verbs-link/frames.js';
-import { Handshake, REQUEST } from '../../dist/mpi/verbs-link/handshake.js';
+import { ACCEPT, Handshake, REQUEST } from '../../dist/mpi/verbs-link/handshake.js';
 
 const { blankFrame, CREDIT, EAGER, FINISH, FRAME_BYTES, OFFER, parseFrame } = frames;
 const runs = { seed: 4, numRuns: 500 };
@@ -246,6 +248,26 @@ describe('a handshake', () => {
     expect(waited).toBeGreaterThanOrEqual(ms);
     expect(waited).toBeLessThanOrEqual(ms * 1.15);
   });
+});
+
+test.each([
+  [3, { opened: true }],
+  [4, { failure: 'ERR_PEER_UNREACHABLE' }],
+])('a dialer that finds no path to its peer %i times ends with %o', (times, expected) => {
+  const outcome = {};
+  let attempts = 0;
+  const line = {
+    peer: 1,
+    connect() {
+      if (++attempts <= times) throw new RdmaError('ERR_PEER_UNREACHABLE', 'no path');
+    },
+    open: () => Object.assign(outcome, { opened: true }),
+    fail: ({ code }) => Object.assign(outcome, { failure: code }),
+  };
+  const dialer = new Dialer(line, { send() {} }, 60_000);
+  for (let i = 0; i < 4; i++) dialer.receive({ kind: ACCEPT });
+  dialer.stop();
+  expect(outcome).toEqual(expected);
 });
 
 test('the buffers for 15 peers take under a quarter of the usual memlock limit', () => {

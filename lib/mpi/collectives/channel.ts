@@ -103,7 +103,16 @@ export class Channel implements Host {
 
   /** Hears that the next collective has failed on any rank, even if it has succeeded here. The result ends that. */
   whenNextFails(listener: (error: RdmaError) => void): () => void {
-    return this.#failures.listen(this.nextTag, listener);
+    const stop = this.#failures.listen(this.nextTag, listener);
+    return () => {
+      stop();
+      this.#leaveIfUnheard();
+    };
+  }
+
+  /** Once closed, it hears notices only for the communicators that were made from it. */
+  #leaveIfUnheard(): void {
+    if (this.#closed !== undefined && !this.#failures.hasListeners) this.#hub.disconnect(this.context);
   }
 
   #oldestUnderWay(latest: number): number {
@@ -138,7 +147,6 @@ export class Channel implements Host {
 
   failed(run: Run, error: RdmaError): void {
     this.#fail(run.tag, error, peersOf(run.plan));
-    if (this.#closed !== undefined) this.#failures.close(this.#closed);
   }
 
   ended(run: Run): void {
@@ -152,7 +160,7 @@ export class Channel implements Host {
     this.engine.onPeerFailure.delete(this.#onPeerFailure);
     for (const run of [this.#lone, ...this.#runs.values()]) run?.abort(reason);
     this.#failures.close(reason);
-    this.#hub.disconnect(this.context);
+    this.#leaveIfUnheard();
     this.engine.closeContext(this.context, reason);
   }
 
@@ -184,6 +192,7 @@ export class Channel implements Host {
   #learn(failure: Failure, peers?: Set<number>): void {
     const broken = this.#failures.lasting;
     this.#failures.spread(failure, peers);
+    if (this.#closed !== undefined) this.#failures.close(this.#closed);
     const runs = this.#failures.lasting === broken ? [this.#runs.get(failure.tag)] : this.#runs.values();
     for (const run of [this.#lone, ...runs]) {
       const error = run && this.#failures.errorOf(run.tag);

@@ -47,6 +47,10 @@ export class Failures {
     return (this.#byTag.get(tag) ?? (this.#endsAll(tag) ? this.lasting : undefined))?.error;
   }
 
+  get hasListeners(): boolean {
+    return this.#listeners.size > 0;
+  }
+
   /** Hears that a collective has failed on any rank, even if it has succeeded here. The result ends that. */
   listen(tag: number, listener: (error: RdmaError) => void): () => void {
     this.#listeners.set(tag, listener);

@@ -19,7 +19,7 @@ import type { Resources } from './resources.js';
 import type { Vbuf } from './vbufs.js';
 import type { Rdma, Wire } from './wire.js';
 
-/** About 1 s a try, so that the NIC bears a silence for as long as the probes do. */
+/** About 1 s a try, so that the NIC bears a silence for at least as long as the probes do. */
 const ACK_TIMEOUT = 18;
 
 /** What a channel needs of its link. */

@@ -1,8 +1,11 @@
-import type { RdmaError } from '../../base/errors.js';
+import { hasCode, type RdmaError } from '../../base/errors.js';
 import type { Beacon } from './beacon.js';
 import { type Card, type Datagram, describeCard, type Terms } from './datagrams.js';
 import { connectingError, silenceError } from './errors.js';
 import { CONFIRM, Handshake, type HandshakeActions, type Step } from './handshake.js';
+
+/** On RoCE, connecting looks for the peer's hardware address just once, so one lost packet fails it. */
+const CONNECT_ATTEMPTS = 4;
 
 /** What a dialer needs of its connection. */
 export interface Line {
@@ -23,6 +26,7 @@ export class Dialer implements HandshakeActions {
   #timer: NodeJS.Timeout | undefined;
   #stopped = false;
   #askedAt = 0;
+  #attemptsLeft = CONNECT_ATTEMPTS;
   /** Of the last send that failed. */
   #sendError: RdmaError | undefined;
 
@@ -85,7 +89,9 @@ export class Dialer implements HandshakeActions {
     try {
       step();
     } catch (thrown) {
-      this.#line.fail(connectingError(this.#line.peer, thrown));
+      // It is then as if the peer's datagram had been lost, and the next one tries again.
+      const goesOn = hasCode(thrown, 'ERR_PEER_UNREACHABLE') && --this.#attemptsLeft > 0;
+      if (!goesOn) this.#line.fail(connectingError(this.#line.peer, thrown));
     }
     if (this.#stopped || this.#handshake.isOpen) return;
     this.#timer ??= setTimeout(() => this.#retry(), this.#handshake.waitMs).unref();
