@@ -1,3 +1,4 @@
+/// <reference types="node" preserve="true" />
 export { type ErrorCode, type ErrorDetails, RdmaError } from './base/errors.js';
 export type { WaitOptions } from './base/patience.js';
 export type { Size } from './base/size.js';

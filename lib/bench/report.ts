@@ -1,5 +1,6 @@
 import { release } from 'node:os';
 import { formatSize } from '../base/size.js';
+import { MEMLOCK_REMEDIES } from '../verbs/memlock.js';
 import type { Benchmark } from './benchmark.js';
 import { formatRate, formatRatio, formatTable, formatTime } from './table.js';
 
@@ -124,7 +125,7 @@ export function formatReport(benchmark: Benchmark, { environment, rows }: Report
   ].join('\n');
 }
 
-/** Names the sizes that each variant lacks, with the reason for the smallest. Variants that agree share a line. */
+/** Names the sizes that each variant lacks, with the reason for the smallest. Nothing is said twice. */
 export function formatOmissions(omissions: readonly Omission[]): string[] {
   const variantsByText = new Map<string, string[]>();
   for (const variant of new Set(omissions.map((omission) => omission.variant))) {
@@ -133,7 +134,10 @@ export function formatOmissions(omissions: readonly Omission[]): string[] {
     variantsByText.set(text, [...(variantsByText.get(text) ?? []), variant]);
   }
   const list = new Intl.ListFormat('en-GB');
-  return Array.from(variantsByText, ([text, variants]) => `Left out ${list.format(variants)} ${text}`);
+  const lines = Array.from(variantsByText, ([text, variants]) => `Left out ${list.format(variants)} ${text}`);
+  const remedies = ` ${MEMLOCK_REMEDIES.join(' ')}`;
+  const last = lines.findLastIndex((line) => line.includes(remedies));
+  return lines.map((line, index) => (index === last ? line : line.replace(remedies, '')));
 }
 
 /** All that goes below the table. */

@@ -2,6 +2,7 @@ import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import type { Command } from 'commander';
 import { invalid } from '../base/arguments.js';
+import { RdmaError } from '../base/errors.js';
 import { parseCount } from '../bench/settings.js';
 import { MOST_LOCAL_RANKS, runLocalJob } from '../mpi/launch/local-job.js';
 import { examples, transportOption } from './help.js';
@@ -24,6 +25,8 @@ function requireScript(script: string): string {
 }
 
 async function run(script: string, args: string[], { ranks, transport, keepGoing }: Flags): Promise<void> {
+  // `-np 4`, as mpirun takes it, reads as `-n p` and a script named 4.
+  if (ranks === 'p') throw new RdmaError('ERR_UNKNOWN_OPTION', `There is no option -np. Did you mean -n ${script}?`);
   process.exitCode = await runLocalJob({
     size: parseCount('-n', ranks, 1, MOST_LOCAL_RANKS),
     command: [process.execPath, requireScript(script), ...args],

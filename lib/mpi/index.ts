@@ -1,3 +1,4 @@
+/// <reference types="node" preserve="true" />
 export type { WaitOptions } from '../base/patience.js';
 export type { OperatorName } from './collectives/operators.js';
 export type * from './collectives/options.js';

@@ -14,6 +14,7 @@ import { parseSettings } from '../../dist/bench/settings.js';
 import { percentile } from '../../dist/bench/statistics.js';
 import { formatRatio, formatTime } from '../../dist/bench/table.js';
 import { createPool } from '../../dist/index.js';
+import { MEMLOCK_REMEDIES } from '../../dist/verbs/memlock.js';
 
 const MiB = 2 ** 20;
 const row = (variant, bytes, p50Ns) => ({ variant, bytes, p50Ns, p99Ns: p50Ns, iterations: 1 });
@@ -75,6 +76,15 @@ describe('measure', () => {
   test('gives a shared reason once', () => {
     const omissions = ['a', 'b'].map((variant) => ({ variant, bytes: 1, reason: 'No module.' }));
     expect(formatOmissions(omissions)).toEqual(['Left out a and b at 1 B: No module.']);
+  });
+
+  test('gives the ways to raise the memlock limit once', () => {
+    const omissions = [1, 2].map((bytes) => ({
+      variant: `v${bytes}`,
+      bytes,
+      reason: `Raise it. ${MEMLOCK_REMEDIES.join(' ')}`,
+    }));
+    expect(formatOmissions(omissions)).toEqual(['Left out v1 at 1 B: Raise it.', expect.stringContaining('ulimit -l')]);
   });
 
   test('hides no other failure', async () => {

@@ -51,6 +51,7 @@ test.each([
   [['bench', 'latancy'], 'Did you mean latency?'],
   [['bench', 'reg', '--plto', 'a.svg'], 'Did you mean --plot?'],
   [['run', '-n', '2', '--keep-gonig', 'a.js'], 'Did you mean --keep-going?'],
+  [['run', '-np', '4', 'a.js'], 'Did you mean -n 4?'],
   [['doctor', 'rxe0'], 'too many arguments'],
 ])('%j is a usage error', (args, text) => {
   expect(prereg(args)).toMatchObject({ status: 2, stdout: '', stderr: expect.stringContaining(text) });

@@ -81,7 +81,8 @@ test('on another processor it names the command that compiles', () => {
 test('a strict TypeScript program compiles, and sees nothing internal', () => {
   const strict = ['--strict', '--exactOptionalPropertyTypes', '--skipLibCheck', 'false', '--noEmit'];
   const target = ['--module', 'nodenext', '--target', 'es2022', '--lib', 'es2022'];
-  const types = ['--types', 'node', '--typeRoots', join(ROOT, 'node_modules/@types')];
+  // Node's types are installed, but the program does not name them: the package's declarations must.
+  const types = ['--typeRoots', join(ROOT, 'node_modules/@types')];
   expect(succeeded(tool('tsc', [...strict, ...target, ...types, 'typed.ts', 'typed.cts']))).toBe('');
 });
 
