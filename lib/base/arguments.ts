@@ -53,7 +53,10 @@ export function knownOptions<T extends object>(
     throw invalid(`the options of ${caller}`, 'an object', given);
   }
   for (const name in given) {
-    if (!known.includes(name)) {
+    // `includes` is a call into the engine, and every message would pay for it.
+    let index = 0;
+    while (index < known.length && known[index] !== name) index++;
+    if (index === known.length) {
       throw new RdmaError('ERR_UNKNOWN_OPTION', `${caller} has no option ${show(name)}. It takes ${known.join(', ')}.`);
     }
   }

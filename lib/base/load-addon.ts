@@ -21,7 +21,8 @@ function addonDirectory(): string {
 }
 
 export function loadAddon<T>(name: string): T {
-  return createRequire(import.meta.url)(resolve(addonDirectory(), `${name}.node`));
+  // V8 turns an addon's exports into a hash table once they are many. A copy keeps each call's look-up a plain load.
+  return { ...createRequire(import.meta.url)(resolve(addonDirectory(), `${name}.node`)) };
 }
 
 export function firstLineOf(thrown: unknown): string {

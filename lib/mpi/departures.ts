@@ -23,8 +23,8 @@ export class Departures {
   readonly #askers = new Set<number>();
   readonly #asked = new Set<number>();
   readonly #closing = new Set<number>();
-  /** For how many ticks each peer has been waited for. */
-  #waited = new Map<number, number>();
+  /** For how many ticks each peer has been waited for, with no wait for it ending. */
+  #waited = new Map<number, { ticks: number; progress: number }>();
   /** For how many any rank has been. */
   #waitedForAny = 0;
   #announced = false;
@@ -51,8 +51,14 @@ export class Departures {
   #tick(): void {
     const { waits } = this.#engine;
     const peers = waits.peers();
-    this.#waited = new Map(peers.map((peer) => [peer, (this.#waited.get(peer) ?? 0) + 1]));
-    for (const [peer, ticks] of this.#waited) if (ticks >= TICKS_TO_ASK) this.#ask(peer);
+    const earlier = this.#waited;
+    this.#waited = new Map();
+    for (const peer of peers) {
+      const [last, progress] = [earlier.get(peer), waits.progress(peer)];
+      const ticks = last?.progress === progress ? last.ticks + 1 : 1;
+      this.#waited.set(peer, { ticks, progress });
+      if (ticks >= TICKS_TO_ASK) this.#ask(peer);
+    }
     this.#waitedForAny = waits.isFor(ANY) ? this.#waitedForAny + 1 : 0;
     // A review reads every pending receive, so it is not made at each tick.
     const anyIsDue = this.#waitedForAny > 0 && this.#waitedForAny % TICKS_TO_ASK === 0;

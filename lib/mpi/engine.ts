@@ -157,11 +157,11 @@ export class Engine extends Source implements Inbox {
 
   /** Counts a wait for a transfer, until the returned function is called. */
   track(envelope: Envelope, outgoing: boolean): () => void {
-    const transit = { envelope, outgoing };
-    this.waits.transits.add(transit);
+    const transit = { envelope, outgoing, ahead: undefined, behind: undefined };
+    this.waits.transits.push(transit);
     this.#beginWait(envelope.peer);
     return () => {
-      if (this.waits.transits.delete(transit)) this.#endWait(envelope.peer);
+      if (this.waits.transits.remove(transit)) this.#endWait(envelope.peer);
     };
   }
 

@@ -32,7 +32,7 @@ export class Liveness {
   /** The tick at which each was last suspected. */
   readonly #suspects = new Map<number, number>();
   #ticks = 0;
-  #waitsEnded = -1;
+  #progress: number | undefined = undefined;
 
   constructor(engine: Engine) {
     this.#engine = engine;
@@ -69,14 +69,20 @@ export class Liveness {
     return next;
   }
 
+  /** Whether no wait has ended since the last call. */
+  #isStalled(): boolean {
+    const { waits } = this.#engine;
+    const before = this.#progress;
+    this.#progress = waits.progress();
+    return waits.total > 0 && this.#progress === before;
+  }
+
   #tick(): void {
     const { size, waits } = this.#engine;
     this.#ticks++;
     for (const [peer, since] of this.#suspects) if (this.#ticks - since > SUSPICION_TICKS) this.#suspects.delete(peer);
 
-    const stalled = waits.total > 0 && waits.ended === this.#waitsEnded;
-    this.#waitsEnded = waits.ended;
-    const everyone = size <= LARGEST_FULL_WATCH && (stalled || waits.isFor(ANY));
+    const everyone = size <= LARGEST_FULL_WATCH && (this.#isStalled() || waits.isFor(ANY));
     for (const [peer, { since }] of this.#watches) {
       if ((this.#engine.linkTo(peer)?.lastHeard(peer) ?? since) >= since) this.#watches.delete(peer);
     }

@@ -30,7 +30,7 @@ function* waitsOf({ matchers, waits }: Engine): Iterable<string> {
       if (!receive.background) yield describe(receive.peeks ? 'a probe for' : 'a receive from', receive);
     }
   }
-  for (const { envelope, outgoing } of waits.transits) {
+  for (const { envelope, outgoing } of waits.transits.toArray(MOST_LISTED)) {
     const { bytes } = envelope;
     yield describe(outgoing ? `a send of ${bytes} bytes to` : `${bytes} bytes on their way from`, envelope);
   }

@@ -83,6 +83,7 @@ export class PointToPoint {
   send(buffer: ArrayBufferView, options: SendOptions): Promise<void> {
     try {
       const given = knownOptions('send', options, SEND_OPTIONS);
+      this.requireOpen();
       const to = this.#rankOrNull('to', given.to);
       return this.#send(to, tagOf(given, 'tag', 0), Span.of('buffer', buffer), Patience.of('send', given));
     } catch (thrown) {
@@ -160,6 +161,7 @@ export class PointToPoint {
   /** Sends any value that `v8.serialize` takes. */
   async sendValue(value: unknown, options: SendOptions): Promise<void> {
     const given = knownOptions('sendValue', options, SEND_OPTIONS);
+    this.requireOpen();
     const to = this.#rankOrNull('to', given.to);
     return this.#send(to, tagOf(given, 'tag', 0), Span.of('value', encode(value)), Patience.of('sendValue', given));
   }
@@ -187,7 +189,6 @@ export class PointToPoint {
   }
 
   #rankOrNull(name: string, rank: unknown): number | null {
-    this.requireOpen();
     if (rank === null || (Number.isInteger(rank) && (rank as number) >= 0 && (rank as number) < this.size)) {
       return rank as number | null;
     }

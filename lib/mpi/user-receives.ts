@@ -39,10 +39,7 @@ export class UserReceive extends Receive {
   }
 
   start(engine: Engine, patience: Patience | undefined): void {
-    this.#stopListening = patience?.watch(
-      () => describePending(engine),
-      (error) => this.#giveUp(engine, error),
-    );
+    if (patience !== undefined) this.#watch(engine, patience);
     this.span.pin();
     engine.receive(this);
   }
@@ -70,6 +67,14 @@ export class UserReceive extends Receive {
   fail(error: RdmaError): void {
     this.#end();
     this.reject(this.#timeout ?? error);
+  }
+
+  /** Apart from `start`, which would otherwise allocate room for these closures on every receive. */
+  #watch(engine: Engine, patience: Patience): void {
+    this.#stopListening = patience.watch(
+      () => describePending(engine),
+      (error) => this.#giveUp(engine, error),
+    );
   }
 
   /** A signal lets a matched transfer complete. A timeout can stop it only together with its link. */

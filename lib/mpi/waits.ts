@@ -1,8 +1,9 @@
+import { Backlog, type Waiting } from '../base/backlog.js';
 import type { Envelope } from './link.js';
 import { ANY } from './matcher.js';
 
 /** A send or a pull that a link is at. */
-interface Transit {
+interface Transit extends Waiting<Transit> {
   readonly envelope: Envelope;
   readonly outgoing: boolean;
 }
@@ -10,14 +11,15 @@ interface Transit {
 /** Who this rank is waiting for. */
 export class Waits {
   total = 0;
-  /** How many have ever ended. */
-  ended = 0;
-  readonly transits = new Set<Transit>();
+  readonly transits = new Backlog<Transit>();
   /** For any peer, and then for each. */
   readonly #counts: Int32Array;
+  /** The same for those that have ended. It wraps. */
+  readonly #ends: Int32Array;
 
   constructor(size: number) {
     this.#counts = new Int32Array(size + 1);
+    this.#ends = new Int32Array(size + 1);
   }
 
   begin(peer: number): void {
@@ -27,8 +29,13 @@ export class Waits {
 
   end(peer: number): void {
     this.total--;
-    this.ended++;
+    this.#ends[peer + 1]++;
     this.#counts[peer + 1]--;
+  }
+
+  /** It changes whenever a wait for this peer ends, or with no peer given, any wait. */
+  progress(peer?: number): number {
+    return peer === undefined ? this.#ends.reduce((sum, ends) => sum + ends) : this.#ends[peer + 1];
   }
 
   isFor(peer: number): boolean {

@@ -46,7 +46,7 @@ napi_value Copy(napi_env env, napi_callback_info info) {
 
 void ExportCopy(Napi::Env env, Napi::Object exports) {
   const auto operands = Napi::Float64Array::New(env, sizeof(CopyOperands) / sizeof(double));
-  exports.DefineProperty(Napi::PropertyDescriptor::Value("copyOperands", operands));
+  exports.DefineProperty(Napi::PropertyDescriptor::Value("copyOperands", operands, napi_enumerable));
   const auto define = [&](const char* name, napi_callback callback) {
     napi_value function = nullptr;
     napi_create_function(env, name, NAPI_AUTO_LENGTH, callback, ToSpan(operands).data(), &function);

@@ -88,3 +88,11 @@ test('a silent rank is probed before the others, and lost 6 s after its first pr
   engine.fail(new Error('the test is over'));
   expect(ticks.slice(1, 13).map(([first]) => first)).toEqual([...Array(11).fill(3), 'lost 3']);
 });
+
+test("the addon's functions, which each message calls, are not looked up in a hash table", async () => {
+  const source = `import { core } from './dist/base/core-addon.js';
+    console.log(%HasFastProperties(core()));`;
+  expect((await runScript(source, { nodeArgs: ['--allow-natives-syntax'], env: { FORCE_COLOR: '0' } })).stdout).toBe(
+    'true\n',
+  );
+});

@@ -176,7 +176,7 @@ export class Channel implements Host {
   /** Ends the links to the peers that have not let go of a collective's buffers. */
   #cutOff(tag: number, cause: RdmaError): void {
     const { engine, group } = this;
-    for (const { envelope, outgoing } of [...engine.waits.transits]) {
+    for (const { envelope, outgoing } of engine.waits.transits.toArray()) {
       const { peer } = envelope;
       const context = outgoing ? group.contextOf(group.rankOf(peer)) + 1 : this.context;
       if (envelope.tag === tag && envelope.context === context)
