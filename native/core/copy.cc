@@ -1,6 +1,7 @@
 // Plain Node-API, with the numbers in a shared array: every small message pays for two of these calls.
 #include "core/copy.h"
 
+#include <algorithm>
 #include <array>
 #include <cstring>
 
@@ -24,6 +25,20 @@ std::byte* InView(napi_env env, napi_value view, double offset, double bytes) {
   return fits ? static_cast<std::byte*>(data) + static_cast<size_t>(offset) : nullptr;
 }
 
+// glibc copies more than 2 KiB with `rep movsb`, which AMD's Zen 3 runs 15 times slower if the target lies 1 to 31
+// bytes further into its page than the source. That is just where malloc puts a large array, against our aligned
+// memory.
+void Move(std::byte* target, const std::byte* source, size_t bytes) {
+  constexpr size_t kPage = 4096;
+  constexpr size_t kLeastFastDistance = 32;
+  constexpr size_t kPiece = 2048;
+  const size_t distance = reinterpret_cast<uintptr_t>(target) - reinterpret_cast<uintptr_t>(source);
+  const bool in_pieces = distance % kPage != 0 && distance % kPage < kLeastFastDistance && distance >= bytes;
+  const size_t step = in_pieces ? kPiece : bytes;
+  for (size_t done = 0; done < bytes; done += step)
+    std::memmove(target + done, source + done, std::min(step, bytes - done));
+}
+
 template <bool kToView, bool kFromView>
 napi_value Copy(napi_env env, napi_callback_info info) {
   std::array<napi_value, 2> views{};
@@ -37,7 +52,7 @@ napi_value Copy(napi_env env, napi_callback_info info) {
   if (target == nullptr || source == nullptr) {
     bytes = -1;
   } else {
-    std::memmove(target, source, static_cast<size_t>(bytes));
+    Move(target, source, static_cast<size_t>(bytes));
   }
   return nullptr;
 }

@@ -114,7 +114,8 @@ export class Outbound {
     if (bytes > Frame.INLINE_BYTES) {
       const size = (bytes + 63) & ~63;
       const untilWrap = At.PAYLOAD_BYTES - (taken % At.PAYLOAD_BYTES);
-      if (size > untilWrap) taken += untilWrap;
+      // No branch, or V8 would compile all this again at the first wrap.
+      taken += size > untilWrap ? untilWrap : 0;
       if (!this.#hasPayloadRoom(taken + size)) return 'full';
       segment.words[at + Frame.INLINE] = taken % At.PAYLOAD_BYTES;
       place = At.PAYLOADS + (taken % At.PAYLOAD_BYTES);
