@@ -37,7 +37,7 @@ test('waits that are given up together are listed once, and a later one afresh',
   const { engine, world, receiveMany } = loneRank();
   const controller = new AbortController();
   const errors = receiveMany({ signal: controller.signal });
-  const listings = vi.spyOn(engine.matchers.get(0), 'receives');
+  const listings = vi.spyOn(engine.matchers.get(0), 'walkReceives');
   controller.abort();
   expect(listings).toHaveBeenCalledTimes(1);
   expect((await errors)[0].message).toContain(`and ${WAITS - 8} more`);
