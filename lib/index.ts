@@ -1,6 +1,7 @@
 /// <reference types="node" preserve="true" />
+
+export type { WaitOptions } from './base/deadline.js';
 export { type ErrorCode, type ErrorDetails, RdmaError } from './base/errors.js';
-export type { WaitOptions } from './base/patience.js';
 export type { Size } from './base/size.js';
 export type { ArrayType } from './memory/array-types.js';
 export type { RemoteAccess } from './memory/backing.js';

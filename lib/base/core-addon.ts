@@ -19,21 +19,29 @@ export interface AddressRange {
   close(): void;
 }
 
-/** native/core/watcher.h */
-export interface Watcher {
+/** native/core/event_loop.cc */
+export interface NativeWatcher {
+  /** Its own copy of the descriptor. */
+  readonly fd: number;
   keepAlive(keep: boolean): void;
   close(): void;
 }
 
-/** native/core/switchboard.h */
-export interface Switchboard {
+/** native/core/event_loop.cc */
+export interface LoopHooks {
+  awaitTurn(): void;
+  setTimer(ms: number, keepAlive: boolean): void;
+}
+
+/** native/core/control_sockets.h */
+export interface ControlSockets {
   readonly fd: number;
   connect(name: string, pid: number): number;
   ready(): number[];
-  send(line: number, bytes: Uint8Array, fd?: number): boolean;
-  receive(line: number, into: Uint8Array): number;
+  send(socket: number, bytes: Uint8Array, fd?: number): boolean;
+  receive(socket: number, into: Uint8Array): number;
   receivedFd(): number;
-  hangUp(line: number): void;
+  disconnect(socket: number): void;
   close(): void;
 }
 
@@ -55,8 +63,14 @@ type Reduce = (
 interface CoreAddon {
   readonly pageSize: number;
   AddressRange: new (bytes: number) => AddressRange;
-  Watcher: new (fd: number, onReadable: () => void) => Watcher;
-  Switchboard: new (name: string) => Switchboard;
+  Watcher: new (fd: number, onReadable: () => void) => NativeWatcher;
+  LoopHooks: new (onTurn: () => void, onTimer: () => void) => LoopHooks;
+  /** Replaces each descriptor that is not readable within the time with -1. */
+  pollDescriptors(fds: Int32Array, ms: number): void;
+  ControlSockets: new (name: string) => ControlSockets;
+  /** Leaves the milliseconds in `clock`, since returning them would allocate. */
+  readClock(): void;
+  readonly clock: Float64Array;
   yieldProcessor(): void;
   addressOf(view: ArrayBufferView): number;
   isDetached(buffer: ArrayBufferLike): boolean;

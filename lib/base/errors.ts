@@ -87,3 +87,24 @@ export function hasCode(thrown: unknown, code: ErrorCode): thrown is RdmaError {
 export function closedError(what: string): RdmaError {
   return new RdmaError('ERR_CLOSED', `The ${what} is closed. Make a new one, or close it only after its last use.`);
 }
+
+/**
+ * The same error with the present stack. Made in a promise's reaction, that stack names the functions which await the
+ * promise, where the original names only the code that found the failure.
+ */
+export function withCallerStack(thrown: unknown): unknown {
+  if (!(thrown instanceof RdmaError)) return thrown;
+  const copy = new RdmaError(thrown.code, thrown.message, thrown);
+  Error.captureStackTrace(copy, withCallerStack);
+  return copy;
+}
+
+/** To resolve a pending promise with, in place of rejecting it: the error's stack then shows who awaits that promise. */
+export function rejection(thrown: unknown): Promise<never> {
+  // V8 finds the awaiting functions only once the pending promise has adopted this one, which takes a microtask.
+  return Promise.resolve()
+    .then()
+    .then(() => {
+      throw withCallerStack(thrown);
+    });
+}

@@ -1,92 +1,237 @@
-// Drives everything that is polled. It spins in microtasks, since a turn of the event loop costs more than a small
-// transfer; it puts a source to sleep once that has been quiet; and it lets the event loop turn every 4 ms.
+// The one owner of polling, sleeping and yielding in a thread.
+//
+// While a call waits, its source is polled from microtasks, since a turn of the event loop costs more than a small
+// transfer. A source that has been quiet for its spin time is put to sleep on a descriptor. Microtasks keep the event
+// loop from turning, so polls and calls share a yield budget: once it is spent, both wait for the next turn.
+// A blocking call runs the same steps in a plain loop, and serves the library's descriptors and timers itself.
+import { atNextTurn, now, serveEvents } from './event-loop.js';
 
-/** Something to poll while an operation waits on it. */
+/** The yield budget. */
+const TURN_MS = 4;
+/** The clock is read once in up to this many steps, while that takes less than CLOCK_GAP_MS. */
+const MAX_STEPS_PER_CLOCK = 32;
+const CLOCK_GAP_MS = 0.1;
+/** About what it takes to wake a sleeper. */
+const MIN_SPIN_MS = 0.04;
+/** A source that its callers keep using is still polled in one of this many ticks. */
+const TICKS_PER_POLL = 8;
+/** A worker can be terminated only between two sleeps. */
+const MAX_BLOCKED_MS = 250;
+
+export const SETTLED: Promise<void> = Promise.resolve();
+
+/** Something to poll while a call waits on it. */
 export abstract class Source {
-  /** How long to spin without news before sleeping. */
-  spinMs = 0.1;
+  /** The longest that it spins without news before it sleeps. */
+  maxSpinMs = 0.1;
   /** More than one suits a source whose poll costs less than a microtask does. */
   pollsPerTick = 1;
-  active = false;
-  /** When the source was first seen quiet, or 0 if it has had news since the clock was last read. */
-  quietSince = 0;
+  /** News may come while no call waits, so it is put to sleep then too. */
+  listens = false;
 
-  /** Whether any operation waits. */
+  // The rest of its fields belong to this file.
+  active = false;
+  /** A call has used it since the last tick. */
+  used = false;
+  /** It is to be woken at the next turn of the event loop. */
+  due = false;
+  skippedTicks = 0;
+  /** Short while its waits are long, when spinning only wastes a core. */
+  spinMs = Number.POSITIVE_INFINITY;
+  /** When it was first seen quiet, or 0. */
+  quietSince = 0;
+  /** The same for a wait that has slept. */
+  sleptSince = 0;
+
+  /** Whether any call waits. */
   abstract get busy(): boolean;
   /** Handles what has arrived, without throwing, and says whether anything had. */
   abstract poll(): boolean;
-  /** Arranges for the next news to call `wake`, and keeps Node alive until then. */
+  /** Arranges for the next news to call `wake`, and keeps Node alive until then if it is busy. */
   abstract sleep(): void;
 }
 
-const TURN_MS = 4;
-const TICKS_PER_CLOCK = 8;
-const settled = Promise.resolve();
+// In an object, since a variable that holds a fraction is allocated at each store.
+const budget = {
+  /** The latest reading of the clock. */
+  time: 0.5,
+  stepsLeft: 1,
+  stepsPerClock: 1,
+  /** When this turn of the event loop was first seen, or 0. */
+  turnStart: 0,
+  spent: false,
+  /** When the descriptors and timers were last served. */
+  servedAt: 0,
+};
 
-const sources: Source[] = [];
+const active: Source[] = [];
 let ticking = false;
-let ticks = 0;
-let awaitingTurn = false;
-/** When this turn of the event loop was first seen, or 0. */
-let turnStart = 0;
+let nextTurn: Promise<void> | undefined;
+
+function readClock(): void {
+  const time = now();
+  budget.stepsPerClock =
+    time - budget.time < CLOCK_GAP_MS ? Math.min(2 * budget.stepsPerClock, MAX_STEPS_PER_CLOCK) : 1;
+  budget.stepsLeft = budget.stepsPerClock;
+  budget.time = time;
+  if (budget.turnStart === 0) {
+    budget.turnStart = time;
+    budget.servedAt = time;
+    atNextTurn(renewBudget);
+  }
+  budget.spent = time - budget.turnStart > TURN_MS;
+}
+
+function renewBudget(): void {
+  budget.turnStart = 0;
+  budget.spent = false;
+  budget.stepsLeft = 1;
+  nextTurn = undefined;
+}
+
+/** Counts a call or a poll, and says whether it has read the clock. */
+function step(): boolean {
+  if (--budget.stepsLeft > 0) return false;
+  readClock();
+  return true;
+}
+
+/** Counts a call or a poll against the yield budget. If that is spent, its promise settles only after `afterTurn`. */
+export function mustYield(): boolean {
+  step();
+  return budget.spent;
+}
+
+export function afterTurn(): Promise<void> {
+  nextTurn ??= new Promise((resolve) => atNextTurn(resolve));
+  return nextTurn;
+}
+
+/** The promise of a call that has ended at once. */
+export function resolved<T>(value: T): Promise<T> {
+  return mustYield() ? resolveAfterTurn(value) : Promise.resolve(value);
+}
+
+/** Apart from `resolved`, which would otherwise allocate room for this closure on every call. */
+function resolveAfterTurn<T>(value: T): Promise<T> {
+  return afterTurn().then(() => value);
+}
+
+export function rejected(thrown: unknown): Promise<never> {
+  return mustYield() ? afterTurn().then(() => Promise.reject(thrown)) : Promise.reject(thrown);
+}
 
 /** Polls the source until it is idle or falls asleep. */
 export function wake(source: Source): void {
   source.quietSince = 0;
   if (source.active) return;
   source.active = true;
-  sources.push(source);
+  active.push(source);
   if (ticking) return;
   ticking = true;
-  settled.then(tick);
+  SETTLED.then(tick);
 }
 
-function onTurn(): void {
-  turnStart = 0;
-  if (!awaitingTurn) return;
-  awaitingTurn = false;
-  tick();
+/** For a call that has done its own polling. Ticks would only slow the next call, so they wait for the next turn. */
+export function markUsed(source: Source): void {
+  source.used = true;
+  if (!source.due) wakeAtNextTurn(source);
 }
 
-function turnIsOver(now: number): boolean {
-  if (turnStart === 0) {
-    turnStart = now;
-    setImmediate(onTurn);
-  }
-  return now - turnStart > TURN_MS;
+function wakeAtNextTurn(source: Source): void {
+  source.due = true;
+  atNextTurn(() => {
+    source.due = false;
+    source.used = false;
+    wake(source);
+  });
 }
 
-/** Whether the source still needs polling. `now` is 0 on ticks that do not read the clock. */
-function advance(source: Source, now: number): boolean {
-  let polls = source.pollsPerTick;
+function pollOften(source: Source, times: number): boolean {
+  let polls = times;
   while (polls > 0 && !source.poll()) polls--;
-  if (polls > 0) source.quietSince = 0;
-  else if (now !== 0 && source.quietSince === 0) source.quietSince = now;
-  else if (now !== 0 && now - source.quietSince > source.spinMs && source.busy) {
-    source.sleep();
-    // What arrived just before the arming raises no notification.
-    if (!source.poll()) return false;
-    source.quietSince = 0;
+  if (polls === 0) return false;
+  source.quietSince = 0;
+  if (source.sleptSince !== 0) {
+    source.spinMs = now() - source.sleptSince > source.maxSpinMs ? Math.max(source.spinMs / 4, MIN_SPIN_MS) : Infinity;
+    source.sleptSince = 0;
   }
-  return source.busy;
+  return true;
+}
+
+/** After polls without news. `waiting` is whether any call waits. */
+function fallsAsleep(source: Source, waiting: boolean): boolean {
+  const { time } = budget;
+  if (source.quietSince === 0) source.quietSince = time;
+  source.spinMs = Math.min(source.spinMs, source.maxSpinMs);
+  if (time - source.quietSince < (waiting ? source.spinMs : Math.min(source.spinMs, MIN_SPIN_MS))) return false;
+  source.sleep();
+  // What arrived just before the arming raises no notification.
+  if (pollOften(source, 1)) return false;
+  if (!waiting) source.sleptSince = 0;
+  else if (source.sleptSince === 0) source.sleptSince = source.quietSince;
+  return true;
+}
+
+/** Says whether the source needs more ticks. */
+function advance(source: Source, hasTime: boolean): boolean {
+  if (source.used) {
+    source.used = false;
+    source.quietSince = 0;
+    if (!source.busy) return false;
+    if (++source.skippedTicks % TICKS_PER_POLL !== 0) return true;
+  }
+  const news = pollOften(source, source.busy ? source.pollsPerTick : 1);
+  if (!source.busy && !source.listens) return false;
+  return news || !hasTime || !fallsAsleep(source, source.busy);
 }
 
 function tick(): void {
-  const now = ++ticks === TICKS_PER_CLOCK ? performance.now() : 0;
-  if (now !== 0) {
-    ticks = 0;
-    awaitingTurn = turnIsOver(now);
-    if (awaitingTurn) return;
+  const hasTime = step();
+  if (budget.spent) {
+    afterTurn().then(tick);
+    return;
   }
-  for (let i = 0; i < sources.length; ) {
-    const source = sources[i];
-    if (advance(source, now)) i++;
+  for (let i = 0; i < active.length; ) {
+    const source = active[i];
+    if (advance(source, hasTime)) i++;
     else {
       source.active = false;
-      sources[i] = sources[sources.length - 1];
-      sources.pop();
+      active[i] = active[active.length - 1];
+      active.pop();
     }
   }
-  ticking = sources.length > 0;
-  if (ticking) settled.then(tick);
+  ticking = active.length > 0;
+  if (ticking) SETTLED.then(tick);
+}
+
+/** Polls in the caller's own microtask until the wait ends, the budget is spent, or `quietPolls` in a row bring nothing. */
+export function spin(source: Source, wait: { readonly isDone: boolean }, quietPolls: number): void {
+  while (!wait.isDone && pollOften(source, quietPolls) && !wait.isDone && !mustYield());
+}
+
+function serve(source: Source, maxMs: number): void {
+  serveEvents(maxMs);
+  budget.servedAt = now();
+  budget.stepsLeft = 1;
+  pollOften(source, 1);
+}
+
+/** Counts a blocking call against the yield budget. Where others would yield, it serves the descriptors and timers. */
+export function serveIfDue(source: Source): boolean {
+  if (!step()) return false;
+  if (budget.time - budget.servedAt > TURN_MS) serve(source, 0);
+  return true;
+}
+
+/** Polls, and sleeps in poll(2), until the wait ends. */
+export function block(source: Source, wait: { readonly isDone: boolean }): void {
+  source.quietSince = 0;
+  while (!wait.isDone) {
+    const news = pollOften(source, source.pollsPerTick);
+    if (wait.isDone) return;
+    if (serveIfDue(source) && !news && !wait.isDone && fallsAsleep(source, true) && !wait.isDone) {
+      serve(source, MAX_BLOCKED_MS);
+    }
+  }
 }

@@ -3,12 +3,12 @@ import { MiB, roundUp } from '../base/size.js';
 
 // A batch may be pinned all at once, so it has to stay well within a common memlock limit.
 const BATCH_BYTES = MiB;
-const LARGEST_BATCH = 32;
+const MAX_BATCH = 32;
 
 /** How many buffers of a size make a batch, and the whole pages that each takes. */
 export function batchOf(bytes: number): { count: number; stride: number } {
   const stride = roundUp(bytes, core().pageSize);
-  return { count: Math.min(LARGEST_BATCH, Math.ceil(BATCH_BYTES / stride)), stride };
+  return { count: Math.min(MAX_BATCH, Math.ceil(BATCH_BYTES / stride)), stride };
 }
 
 /** Enough for a batch of any size up to this one. */

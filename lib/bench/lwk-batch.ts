@@ -5,7 +5,7 @@ import { batchOf, roomForBatch } from './batch.js';
 import { type Fitted, fitLargest } from './fit.js';
 
 /** Each buffer costs several round trips to the proxy, most of them untimed. */
-const MOST_MAPPINGS = 8;
+const MAX_MAPPINGS = 8;
 
 /** One LWK with room for a batch of each size that the host allows. */
 export function bootForBatches(sizes: readonly number[], options: Omit<LwkOptions, 'size'>): Promise<Fitted<Lwk>> {
@@ -14,7 +14,7 @@ export function bootForBatches(sizes: readonly number[], options: Omit<LwkOption
 
 /** Maps all of a batch, or none of it. */
 export function mapBatch(lwk: Lwk, bytes: number): Mapping[] {
-  const count = Math.min(MOST_MAPPINGS, batchOf(bytes).count);
+  const count = Math.min(MAX_MAPPINGS, batchOf(bytes).count);
   const mappings: Mapping[] = [];
   try {
     while (mappings.length < count) mappings.push(lwk.map(bytes));

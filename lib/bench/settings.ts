@@ -1,10 +1,10 @@
 import { integer, invalid, oneOf } from '../base/arguments.js';
 import { formatSize, GiB, parseSize } from '../base/size.js';
-import { MOST_LOCAL_RANKS } from '../mpi/launch/local-job.js';
+import { MAX_LOCAL_RANKS } from '../mpi/pmi/local-job.js';
 import type { Settings } from './benchmark.js';
 
-const LARGEST_SIZE = GiB;
-const MOST_ITERATIONS = 100_000;
+const MAX_SIZE = GiB;
+const MAX_ITERATIONS = 100_000;
 
 /** As typed on the command line. */
 export interface Flags {
@@ -25,7 +25,7 @@ export function parseCount(flag: string, text: string, least: number, most: numb
 
 function parseOneSize(text: string, elementBytes: number): number {
   const bytes = parseSize('--sizes', text, 1);
-  if (bytes > LARGEST_SIZE) throw invalid('--sizes', `sizes of at most ${formatSize(LARGEST_SIZE)}`, text);
+  if (bytes > MAX_SIZE) throw invalid('--sizes', `sizes of at most ${formatSize(MAX_SIZE)}`, text);
   if (bytes % elementBytes !== 0) throw invalid('--sizes', `multiples of ${elementBytes} bytes`, text);
   return bytes;
 }
@@ -47,8 +47,8 @@ export function parseSettings(
         ? defaults.variants
         : parseList(variants, (name) => oneOf('--variants', name, [...defaults.variants, ...extraVariants])),
     iterations:
-      iterations === undefined ? defaults.iterations : parseCount('--iterations', iterations, 1, MOST_ITERATIONS),
-    ranks: ranks === undefined ? undefined : parseCount('--ranks', ranks, 2, MOST_LOCAL_RANKS),
+      iterations === undefined ? defaults.iterations : parseCount('--iterations', iterations, 1, MAX_ITERATIONS),
+    ranks: ranks === undefined ? undefined : parseCount('--ranks', ranks, 2, MAX_LOCAL_RANKS),
     transport,
   };
 }

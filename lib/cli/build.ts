@@ -14,7 +14,7 @@ const CORE = 'prereg_core.node';
 const VERBS = 'prereg_verbs.node';
 const STOP_SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 /** Each compiler takes some 400 MB, and a cluster's login node has many cores but little to spare. */
-const MOST_JOBS = 8;
+const MAX_JOBS = 8;
 
 function failure(message: string, cause?: unknown): RdmaError {
   return new RdmaError('ERR_NO_ADDON', message, { cause });
@@ -53,7 +53,7 @@ function copySources(workspace: string): void {
 }
 
 async function compile(workspace: string, stop: AbortSignal): Promise<void> {
-  const args = [findNodeGyp(), 'rebuild', `--jobs=${Math.min(availableParallelism(), MOST_JOBS)}`, '--loglevel=error'];
+  const args = [findNodeGyp(), 'rebuild', `--jobs=${Math.min(availableParallelism(), MAX_JOBS)}`, '--loglevel=error'];
   // Without this, node-gyp downloads the headers.
   if (fs.existsSync(join(NODE_PREFIX, 'include/node/node_api.h'))) args.push(`--nodedir=${NODE_PREFIX}`);
   // A process group of its own, so that a stop reaches make and the compilers too.

@@ -22,7 +22,7 @@ export interface Diagnosis {
 }
 
 /** Less than this leaves no room for a queue pair, its completion queue and a small pool. */
-const LEAST_MEMLOCK = MiB;
+const MIN_MEMLOCK = MiB;
 const HUGE_PAGE = 2 * MiB;
 const TRANSPARENT_POLICIES = ['always', 'within_size', 'advise', 'force'];
 
@@ -166,7 +166,7 @@ function checkMemlock({ memlock: { limit, hardLimit, exempt } }: Facts): Finding
   const hard =
     hardLimit === Number.POSITIVE_INFINITY ? 'there is no hard limit' : `hard limit ${formatSize(hardLimit)}`;
   const summary = `All pools and queues of a process must fit in ${formatSize(limit)} (${hard}).`;
-  return finding(limit < LEAST_MEMLOCK ? 'fail' : 'warn', summary, MEMLOCK_REMEDIES);
+  return finding(limit < MIN_MEMLOCK ? 'fail' : 'warn', summary, MEMLOCK_REMEDIES);
 }
 
 function checkHugePages({ hugePages: { free, transparent } }: Facts): Finding {

@@ -2,7 +2,7 @@ import type { Progress } from '../bench/benchmark.js';
 
 const CLEAR_LINE = '\r\x1b[K';
 const PIPE_INTERVAL_MS = 3000;
-const MOST_PIPE_LINES = 5;
+const MAX_PIPE_LINES = 5;
 
 function lineOf(label: string, done: number, total: number): string {
   return `${label}: ${done} of ${total} rounds done`;
@@ -20,7 +20,7 @@ function inPipe(label: string): Progress {
   return (done, total) => {
     if (done < nextDue || performance.now() - lastShown < PIPE_INTERVAL_MS) return;
     lastShown = performance.now();
-    nextDue = done + total / (MOST_PIPE_LINES - 1);
+    nextDue = done + total / (MAX_PIPE_LINES - 1);
     console.error(lineOf(label, done, total));
   };
 }

@@ -4,7 +4,7 @@ import type { Command } from 'commander';
 import { invalid } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
 import { parseCount } from '../bench/settings.js';
-import { MOST_LOCAL_RANKS, runLocalJob } from '../mpi/launch/local-job.js';
+import { MAX_LOCAL_RANKS, runLocalJob } from '../mpi/pmi/local-job.js';
 import { examples, transportOption } from './help.js';
 
 interface Flags {
@@ -28,7 +28,7 @@ async function run(script: string, args: string[], { ranks, transport, keepGoing
   // `-np 4`, as mpirun takes it, reads as `-n p` and a script named 4.
   if (ranks === 'p') throw new RdmaError('ERR_UNKNOWN_OPTION', `There is no option -np. Did you mean -n ${script}?`);
   process.exitCode = await runLocalJob({
-    size: parseCount('-n', ranks, 1, MOST_LOCAL_RANKS),
+    size: parseCount('-n', ranks, 1, MAX_LOCAL_RANKS),
     command: [process.execPath, requireScript(script), ...args],
     env: transport === undefined ? {} : { PREREG_TRANSPORT: transport },
     keepGoing,

@@ -3,7 +3,7 @@ import { type AddressRange, core } from '../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../base/errors.js';
 import { formatSize, GiB } from '../base/size.js';
 import type { Backing, Key, Placement, Region, RemoteAccess } from '../memory/backing.js';
-import type { Adapter } from '../verbs/adapter.js';
+import type { DeviceContext } from '../verbs/device-context.js';
 import { freshNicAddress } from '../verbs/grant-addresses.js';
 import { lwkAddon, type NativePartition } from './addon.js';
 import { AddressZone } from './address-zone.js';
@@ -44,7 +44,7 @@ export class LwkBacking implements Backing {
   readonly #regions: Region[] = [];
   #closed = false;
 
-  constructor(settings: LwkSettings, adapter: Adapter | undefined) {
+  constructor(settings: LwkSettings, adapter: DeviceContext | undefined) {
     const zone = zoneBytes(settings.size);
     this.settings = settings;
     this.span = 2 * zone;
@@ -57,7 +57,7 @@ export class LwkBacking implements Backing {
     let partition: NativePartition | undefined;
     try {
       partition = new Partition(settings.size, this.range.address, this.span);
-      this.offloader = new Offloader(partition, adapter?.context);
+      this.offloader = new Offloader(partition, adapter?.native);
     } catch (thrown) {
       this.range.close();
       partition?.close();

@@ -7,8 +7,8 @@ import { PAGE } from '../memory/allocator.js';
 import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
 import { Heap } from '../memory/heap.js';
 import { requireHostMemory } from '../memory/host-memory.js';
-import { adapterOfPool } from '../verbs/adapter.js';
 import { Device } from '../verbs/device.js';
+import { contextOfPool } from '../verbs/device-context.js';
 import { LwkBacking, type LwkSettings } from './backing.js';
 import { Lwk, OffloadingLwk } from './lwk.js';
 
@@ -40,7 +40,7 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
   };
   const detachOnFree = boolean('detachOnFree', given.detachOnFree ?? true);
   const { device } = given;
-  const adapter = device === undefined ? undefined : Device.adapterOf(device);
+  const adapter = device === undefined ? undefined : Device.contextOf(device);
   requireHostMemory('A partition', settings.size);
   if (core().pageSize !== PAGE) {
     throw new RdmaError('ERR_NO_MODULE', 'An LWK needs a kernel with pages of 4 KiB. Use createPool on this one.');
@@ -71,9 +71,9 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
 
   const heap = new Heap(backing, settings.size, settings.size);
   const offloads = settings.registration === 'offloaded';
-  if (offloads && backing.keys !== undefined) adapter?.leases.lenders.set(heap, backing.keys);
+  if (offloads && backing.keys !== undefined) adapter?.registrar.lenders.set(heap, backing.keys);
   const lwk = new (offloads ? OffloadingLwk : Lwk)(heap, backing, detachOnFree, () => adapter?.children.delete(child));
   owner = lwk;
-  if (adapter !== undefined) adapterOfPool.set(lwk, adapter);
+  if (adapter !== undefined) contextOfPool.set(lwk, adapter);
   return lwk;
 }

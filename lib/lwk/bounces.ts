@@ -1,12 +1,12 @@
-import { Backlog, type Waiting } from '../base/backlog.js';
+import { List, type ListNode } from '../base/list.js';
 import { roundDown } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
 import type { Extent } from '../memory/extent.js';
 import type { Heap } from '../memory/heap.js';
-import { MOST_IN_FLIGHT, type Offloader } from './offloader.js';
+import { MAX_IN_FLIGHT, type Offloader } from './offloader.js';
 import type { Recall } from './recall.js';
 
-interface Turn extends Waiting<Turn> {
+interface Turn extends ListNode<Turn> {
   begin(): void;
 }
 
@@ -16,7 +16,7 @@ export class Bounces {
   readonly #offloader: Offloader;
   /** How many copies are at work. The rest wait their turn. */
   #atWork = 0;
-  readonly #waiting = new Backlog<Turn>();
+  readonly #waiting = new List<Turn>();
 
   constructor(heap: Heap, offloader: Offloader) {
     this.#heap = heap;
@@ -44,7 +44,7 @@ export class Bounces {
 
   #turn(recall: Recall | undefined): Promise<void> {
     return new Promise((begin, reject) => {
-      const turn: Turn = { begin, ahead: undefined, behind: undefined };
+      const turn: Turn = { begin, prev: undefined, next: undefined };
       this.#waiting.push(turn);
       if (recall === undefined) return;
       recall.withdraw = (error) => {
@@ -56,9 +56,9 @@ export class Bounces {
   /** Returns nothing only if another copy is at work, whose end will make room. */
   #tryTake(bytes: number): Extent | undefined {
     this.#offloader.requireAlive();
-    if (this.#atWork === MOST_IN_FLIGHT) return undefined;
+    if (this.#atWork === MAX_IN_FLIGHT) return undefined;
     // Copies may wait on a pipe for ever, so together they leave half of the partition to the program.
-    const share = roundDown(this.#heap.maxSize / (2 * MOST_IN_FLIGHT), PAGE);
+    const share = roundDown(this.#heap.maxSize / (2 * MAX_IN_FLIGHT), PAGE);
     for (let size = Math.min(bytes, share); size > PAGE; size = Math.ceil(size / 2)) {
       const extent = this.#heap.tryAllocate(size, 'internal');
       if (extent !== undefined) return extent;

@@ -1,8 +1,8 @@
 import { isAbsolute } from 'node:path';
 import { integer, invalid, show } from '../base/arguments.js';
 import { copyBytes } from '../base/copy.js';
+import type { Deadline } from '../base/deadline.js';
 import { hasCode, native, RdmaError } from '../base/errors.js';
-import type { Patience } from '../base/patience.js';
 import { GiB, MiB } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
 import type { Heap } from '../memory/heap.js';
@@ -13,9 +13,9 @@ import { Bounces } from './bounces.js';
 import type { Offloader } from './offloader.js';
 import { Recall } from './recall.js';
 
-const LARGEST_BOUNCE = 4 * MiB;
-const LONGEST_PATH = 4095;
-const MOST_LISTED = 8;
+const MAX_BOUNCE = 4 * MiB;
+const MAX_PATH = 4095;
+const MAX_LISTED = 8;
 
 type Transfer = 'read' | 'write';
 
@@ -41,11 +41,11 @@ export class Files {
     this.#bounces = new Bounces(heap, offloader);
   }
 
-  async open(path: string, flags: number, mode: number, patience: Patience | undefined): Promise<number> {
+  async open(path: string, flags: number, mode: number, deadline: Deadline | undefined): Promise<number> {
     if (typeof path !== 'string' || path === '' || path.includes('\0')) throw invalid('path', 'a path', path);
     // The proxy's working directory is the one that we had at boot.
     const text = Buffer.from(`${isAbsolute(path) ? '' : `${native(() => process.cwd())}/`}${path}\0`);
-    if (text.length > LONGEST_PATH + 1) throw invalid('path', `a path of at most ${LONGEST_PATH} bytes`, path);
+    if (text.length > MAX_PATH + 1) throw invalid('path', `a path of at most ${MAX_PATH} bytes`, path);
     let opening: Promise<number> | undefined;
     const work = async (recall: Recall | undefined): Promise<number> => {
       const [fd] = await this.#bounces.lend(PAGE, recall, ({ address }) => {
@@ -57,7 +57,7 @@ export class Files {
     try {
       const fd = await this.#attend(
         () => `open of ${JSON.stringify(path)}`,
-        patience,
+        deadline,
         (recall) => {
           opening = work(recall);
           return opening;
@@ -78,7 +78,7 @@ export class Files {
     fd: number,
     target: ArrayBufferView | Mapping,
     position: number,
-    patience: Patience | undefined,
+    deadline: Deadline | undefined,
   ): Promise<number> {
     const calls = this.#callsOn(fd);
     const span = ArrayBuffer.isView(target) ? this.#spanOfView(target) : this.#spanOfMapping(target);
@@ -90,14 +90,14 @@ export class Files {
     };
     span.pin();
     try {
-      return await this.#attend(() => `${call} of ${span.bytes} bytes on descriptor ${fd}`, patience, work);
+      return await this.#attend(() => `${call} of ${span.bytes} bytes on descriptor ${fd}`, deadline, work);
     } finally {
       span.unpin();
     }
   }
 
   /** Waits for the calls at work on it, or its number could go to another file under them. It is never withdrawn. */
-  async close(fd: number, patience: Patience | undefined): Promise<void> {
+  async close(fd: number, deadline: Deadline | undefined): Promise<void> {
     const calls = this.#callsOn(fd);
     this.#open.delete(fd);
     const work = async (recall: Recall | undefined): Promise<void> => {
@@ -105,17 +105,17 @@ export class Files {
       await Promise.allSettled(calls);
       await this.#offloader.call(['close', 0, 0, fd]);
     };
-    await this.#attend(() => `close of descriptor ${fd}`, patience, work);
+    await this.#attend(() => `close of descriptor ${fd}`, deadline, work);
   }
 
   /** Waits for `work` for as long as the caller will. */
   #attend<T>(
     describe: () => string,
-    patience: Patience | undefined,
+    deadline: Deadline | undefined,
     work: (recall: Recall | undefined) => Promise<T>,
   ): Promise<T> {
     return new Promise((resolve, reject) => {
-      const recall = patience && new Recall();
+      const recall = deadline && new Recall();
       const working = work(recall);
       this.#awaited.add(describe);
       this.#offloader.setAwaited(true);
@@ -129,14 +129,14 @@ export class Files {
         leave();
         reject(error);
       };
-      const stopWatching = patience?.watch(() => this.#listPending(recall?.reachedProxy === true), giveUp);
+      const stopWatching = deadline?.watch(() => this.#listPending(recall?.reachedProxy === true), giveUp);
       working.then(resolve, reject).then(leave);
     });
   }
 
   #listPending(goesOn: boolean): string {
     const items: string[] = [];
-    for (const describe of this.#awaited) if (items.push(describe()) === MOST_LISTED) break;
+    for (const describe of this.#awaited) if (items.push(describe()) === MAX_LISTED) break;
     if (this.#awaited.size > items.length) items.push(`${this.#awaited.size - items.length} more`);
     const fate = goesOn
       ? 'It cannot be recalled, and may still take effect on the file.'
@@ -172,7 +172,7 @@ export class Files {
   }
 
   #copied(call: Transfer, { base, offset, bytes }: Span, step: Step, recall: Recall | undefined): Promise<number> {
-    return this.#bounces.lend(Math.min(bytes, LARGEST_BOUNCE), recall, ({ address, bytes: room }) =>
+    return this.#bounces.lend(Math.min(bytes, MAX_BOUNCE), recall, ({ address, bytes: room }) =>
       repeat(call, bytes, room, async (length, done) => {
         // Closing takes the bounce buffer's address away.
         this.#offloader.requireAlive();

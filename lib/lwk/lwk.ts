@@ -1,6 +1,6 @@
 import { integer, knownOptions } from '../base/arguments.js';
+import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { native } from '../base/errors.js';
-import { Patience, patienceOf, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { Extent } from '../memory/extent.js';
 import type { Heap, PoolStats } from '../memory/heap.js';
 import { type Mapping, Pool, type Registration } from '../memory/pool.js';
@@ -58,7 +58,7 @@ export class Lwk extends Pool {
 
   /** Has the proxy open a file, and resolves with a descriptor for `read`, `write` and `closeFile`. */
   async open(path: string, flags: OpenFlags = 'r', mode: number = 0o666, options?: WaitOptions): Promise<number> {
-    return this.#files.open(path, parseOpenFlags(flags), integer('mode', mode, 0, 0o7777), patienceOf('open', options));
+    return this.#files.open(path, parseOpenFlags(flags), integer('mode', mode, 0, 0o7777), deadlineOf('open', options));
   }
 
   /** Resolves with the bytes read, which are fewer at the end of the file. LWK memory is filled without a copy. */
@@ -73,7 +73,7 @@ export class Lwk extends Pool {
 
   /** A timeout or an abort ends only the wait: the descriptor is still closed once its calls are done. */
   async closeFile(fd: number, options?: WaitOptions): Promise<void> {
-    return this.#files.close(fd, patienceOf('closeFile', options));
+    return this.#files.close(fd, deadlineOf('closeFile', options));
   }
 
   override stats(): LwkStats {
@@ -113,8 +113,8 @@ export class OffloadingLwk extends Lwk {
   }
 }
 
-function parseFileOptions(caller: string, options: FileOptions | undefined): [number, Patience | undefined] {
+function parseFileOptions(caller: string, options: FileOptions | undefined): [number, Deadline | undefined] {
   const given = knownOptions(caller, options, ['position', ...WAIT_OPTIONS]);
   const { position } = given;
-  return [position === undefined ? -1 : integer('position', position, 0, 2 ** 52), Patience.of(caller, given)];
+  return [position === undefined ? -1 : integer('position', position, 0, 2 ** 52), Deadline.of(caller, given)];
 }

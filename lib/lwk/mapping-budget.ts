@@ -4,9 +4,9 @@ import { native, RdmaError } from '../base/errors.js';
 
 /** An allocation is one mapping, and may split the reserved range around it. */
 const COST = 2;
-const LEAST_HEADROOM = 512;
+const MIN_HEADROOM = 512;
 /** Counting is slow, so it is done seldom: other threads share the limit, and each may take this many between counts. */
-const MOST_PER_COUNT = 4096;
+const MAX_PER_COUNT = 4096;
 
 let allowance = 0;
 
@@ -31,12 +31,12 @@ export function spendMapping(): void {
   if (allowance < COST) {
     const limit = readLimit();
     const inUse = readText('/proc/self/maps').split('\n').length;
-    allowance = Math.min(MOST_PER_COUNT, limit - inUse - Math.max(LEAST_HEADROOM, Math.floor(limit / 8)));
+    allowance = Math.min(MAX_PER_COUNT, limit - inUse - Math.max(MIN_HEADROOM, Math.floor(limit / 8)));
     if (allowance < COST) throw tooManyMappings();
   }
   allowance -= COST;
 }
 
 export function refundMapping(): void {
-  allowance = Math.min(MOST_PER_COUNT, allowance + COST);
+  allowance = Math.min(MAX_PER_COUNT, allowance + COST);
 }

@@ -1,8 +1,8 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
-import { Backlog, type Waiting } from '../base/backlog.js';
-import { core, type Watcher } from '../base/core-addon.js';
 import { closedError, native, RdmaError, toRdmaError } from '../base/errors.js';
+import { Watcher } from '../base/event-loop.js';
+import { List, type ListNode } from '../base/list.js';
 import type { NativeContext } from '../verbs/addon.js';
 import { lwkAddon, type NativePartition, type NativeProxy } from './addon.js';
 import { type Answer, CALLS, type Request } from './calls.js';
@@ -10,7 +10,7 @@ import type { Recall } from './recall.js';
 import { UnmapQueue } from './unmap-queue.js';
 
 /** The proxy has one thread more, so that a registration never waits behind a file. */
-export const MOST_IN_FLIGHT = 4;
+export const MAX_IN_FLIGHT = 4;
 const WAIT = 1;
 const CLEAR_ALL = 2;
 
@@ -23,7 +23,7 @@ export interface OffloadCounters {
   unmapOverflows: number;
 }
 
-interface PendingCall extends Waiting<PendingCall> {
+interface PendingCall extends ListNode<PendingCall> {
   readonly recall: Recall | undefined;
   readonly request: Request;
   resolve(answer: Answer): void;
@@ -49,7 +49,7 @@ export class Offloader {
   readonly #exit: Watcher;
   readonly #message = new Float64Array(7);
   readonly #inFlight = new Map<number, PendingCall>();
-  readonly #backlog = new Backlog<PendingCall>();
+  readonly #backlog = new List<PendingCall>();
   #ids = 0;
   #awaited = true;
   #end: RdmaError | undefined;
@@ -57,15 +57,15 @@ export class Offloader {
 
   constructor(partition: NativePartition, context: NativeContext | undefined) {
     this.#partition = partition;
-    this.#proxy = native(() => new (lwkAddon().Proxy)(partition, MOST_IN_FLIGHT + 1, context));
+    this.#proxy = native(() => new (lwkAddon().Proxy)(partition, MAX_IN_FLIGHT + 1, context));
     this.pid = this.#proxy.pid;
     this.ended = new Promise((resolve) => {
       this.#onEnded = resolve;
     });
     let answers: Watcher | undefined;
     try {
-      answers = new (core().Watcher)(partition.fd, () => this.#collect());
-      this.#exit = new (core().Watcher)(this.#proxy.exitFd, () => this.#onExit());
+      answers = new Watcher(partition.fd, () => this.#collect());
+      this.#exit = new Watcher(this.#proxy.exitFd, () => this.#onExit());
     } catch (thrown) {
       answers?.close();
       this.#proxy.close();
@@ -95,7 +95,7 @@ export class Offloader {
     return new Promise((resolve, reject) => {
       this.requireAlive();
       recall?.requireWanted();
-      const pending: PendingCall = { request, recall, resolve, reject, ahead: undefined, behind: undefined };
+      const pending: PendingCall = { request, recall, resolve, reject, prev: undefined, next: undefined };
       this.#backlog.push(pending);
       if (recall !== undefined) {
         recall.withdraw = (error) => {
@@ -151,7 +151,7 @@ export class Offloader {
   }
 
   #pump(): void {
-    while (this.alive && this.#backlog.length > 0 && this.#inFlight.size < MOST_IN_FLIGHT) {
+    while (this.alive && this.#backlog.length > 0 && this.#inFlight.size < MAX_IN_FLIGHT) {
       const pending = this.#backlog.shift() as PendingCall;
       try {
         this.#inFlight.set(this.#send(pending.request, 0), pending);

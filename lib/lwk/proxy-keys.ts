@@ -1,33 +1,33 @@
 import { roundDown, roundUp } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
 import type { Placement, RemoteAccess } from '../memory/backing.js';
-import type { Adapter } from '../verbs/adapter.js';
-import { accessFlags, NicKey } from '../verbs/key.js';
-import type { Lender } from '../verbs/leases.js';
+import type { DeviceContext } from '../verbs/device-context.js';
 import { explainPinning, readMemlock } from '../verbs/memlock.js';
+import { accessFlags, Mr } from '../verbs/mr.js';
+import type { Lender } from '../verbs/registrar.js';
 import type { Answer, Request } from './calls.js';
 import type { Offloader } from './offloader.js';
 
 interface Kept {
-  readonly key: NicKey;
+  readonly key: Mr;
   readonly bytes: number;
 }
 
 /** Registrations that the proxy makes for us. */
 export class ProxyKeys implements Lender {
-  readonly #adapter: Adapter;
+  readonly #adapter: DeviceContext;
   readonly #offloader: Offloader;
   /** What `register` has returned, by allocation. */
   readonly #kept = new Map<Placement, Set<Kept>>();
-  readonly #open = new Set<NicKey>();
+  readonly #open = new Set<Mr>();
 
-  constructor(adapter: Adapter, offloader: Offloader) {
+  constructor(adapter: DeviceContext, offloader: Offloader) {
     this.#adapter = adapter;
     this.#offloader = offloader;
   }
 
   /** For a region of the partition, at its address in the proxy. It leaves the event loop free. */
-  async registerRegion(address: number, bytes: number, access: RemoteAccess): Promise<NicKey> {
+  async registerRegion(address: number, bytes: number, access: RemoteAccess): Promise<Mr> {
     try {
       const key = this.#toKey(
         await this.#offloader.call(this.#request(address, bytes, access, address)),
@@ -42,7 +42,7 @@ export class ProxyKeys implements Lender {
   }
 
   /** On the program's own pointer, which the proxy reaches through the pseudo mapping. */
-  register(address: number, bytes: number, access: RemoteAccess, nicAddress: number = address): NicKey {
+  register(address: number, bytes: number, access: RemoteAccess, nicAddress: number = address): Mr {
     try {
       return this.#toKey(
         this.#offloader.callSync(this.#request(address, bytes, access, nicAddress)),
@@ -56,13 +56,13 @@ export class ProxyKeys implements Lender {
   }
 
   /** Registers until `drop`, or until the allocation is freed. */
-  keep(allocation: Placement, address: number, bytes: number, access: RemoteAccess): NicKey {
+  keep(allocation: Placement, address: number, bytes: number, access: RemoteAccess): Mr {
     const key = this.register(address, bytes, access);
     this.#kept.set(allocation, (this.#kept.get(allocation) ?? new Set<Kept>()).add({ key, bytes }));
     return key;
   }
 
-  find(allocation: Placement, address: number, bytes: number, forPeer: boolean): NicKey | undefined {
+  find(allocation: Placement, address: number, bytes: number, forPeer: boolean): Mr | undefined {
     for (const { key, bytes: length } of this.#kept.get(allocation) ?? []) {
       const covers = address >= key.nicAddress && address + bytes <= key.nicAddress + length;
       if (covers && !(forPeer && key.access === 'none')) return key;
@@ -95,8 +95,8 @@ export class ProxyKeys implements Lender {
     return ['ibv_reg_mr', address, bytes, accessFlags(access, this.#adapter.local.limits.atomics), nicAddress];
   }
 
-  #toKey([handle, lkey, rkey]: Answer, address: number, access: RemoteAccess): NicKey {
-    const key: NicKey = new NicKey(this.#adapter, access, lkey, rkey, address, () => {
+  #toKey([handle, lkey, rkey]: Answer, address: number, access: RemoteAccess): Mr {
+    const key: Mr = new Mr(this.#adapter, access, lkey, rkey, address, () => {
       this.#open.delete(key);
       try {
         this.#offloader.callSync(['ibv_dereg_mr', handle, 0]);

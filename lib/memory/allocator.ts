@@ -7,7 +7,7 @@ export const LINE = 64;
 
 /** The largest multiples of a line that fit in a page 64, 32, 21, ... 2 times. */
 const SLOT_SIZES = [64, 128, 192, 256, 320, 384, 512, 640, 768, 1024, 1344, 2048];
-const LARGEST_SLOT = 2048;
+const MAX_SLOT = 2048;
 
 /** One page, cut into equal slots. */
 interface Slab<Region> {
@@ -41,7 +41,7 @@ export class Allocator<Region> {
   }
 
   allocate(bytes: number): Block<Region> | undefined {
-    if (bytes <= LARGEST_SLOT && !this.#wholePagesOnly) return this.#allocateSlot(bytes);
+    if (bytes <= MAX_SLOT && !this.#wholePagesOnly) return this.#allocateSlot(bytes);
     const run = this.#pages.allocate(Math.max(1, Math.ceil(bytes / PAGE)));
     return run && { run, slab: undefined, offset: run.firstPage * PAGE, bytes: run.pages * PAGE };
   }

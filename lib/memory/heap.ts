@@ -8,7 +8,7 @@ import { Grants } from './grant.js';
 import { PageTable } from './page-table.js';
 
 /** A pool doubles when it grows, but by no more than this unless one allocation needs it. */
-const LARGEST_STEP = GiB;
+const MAX_STEP = GiB;
 const BUFFERS_PER_SWEEP = 256;
 
 /** A pool's counters. Sizes are in bytes. */
@@ -196,7 +196,7 @@ export class Heap implements ExtentOwner {
     const needed = roundUp(Math.max(length, 1), core().pageSize);
     const most = Math.min(this.maxSize - this.#size, this.backing.regionLimit);
     if (needed > most) return undefined;
-    const generous = Math.min(most, roundUp(needed, Math.min(this.#size, LARGEST_STEP)));
+    const generous = Math.min(most, roundUp(needed, Math.min(this.#size, MAX_STEP)));
     try {
       this.#addRegion(generous);
     } catch (thrown) {

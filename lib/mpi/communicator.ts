@@ -1,6 +1,6 @@
 import { integer, knownOptions } from '../base/arguments.js';
+import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { closedError, RdmaError } from '../base/errors.js';
-import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import {
   allgatherCall,
   allreduceCall,
@@ -30,7 +30,7 @@ import type {
 import { KINDS, nameOf } from './collectives/signature.js';
 import { FIRST_FREE_CONTEXT, Group } from './group.js';
 import type { Job } from './job.js';
-import { LARGEST_TAG } from './link.js';
+import { MAX_TAG } from './link.js';
 import { PointToPoint } from './point-to-point.js';
 import { createWindow } from './windows/create.js';
 import type { Window } from './windows/window.js';
@@ -152,9 +152,9 @@ export class Communicator extends PointToPoint {
     return new Promise((resolve, reject) => {
       this.requireOpen();
       const call = callOf(this.group, buffer, options);
-      const patience = options === undefined ? undefined : Patience.of(nameOf(call.signature), options as WaitOptions);
-      if (patience === undefined) this.channel.start(call, resolve, reject);
-      else this.channel.startPatiently(call, patience, resolve, reject);
+      const deadline = options === undefined ? undefined : Deadline.of(nameOf(call.signature), options as WaitOptions);
+      if (deadline === undefined) this.channel.start(call, resolve, reject);
+      else this.channel.startPatiently(call, deadline, resolve, reject);
     });
   }
 
@@ -204,7 +204,7 @@ function subgroupOf(parent: Group, bids: Float64Array, color: number): Group {
     if (bids[BID_LENGTH * rank] !== color) continue;
     const worldRank = parent.worldRankOf(rank);
     const context = bids[BID_LENGTH * rank + 2];
-    if (context % 2 !== 0 || context < FIRST_FREE_CONTEXT || context >= LARGEST_TAG) {
+    if (context % 2 !== 0 || context < FIRST_FREE_CONTEXT || context >= MAX_TAG) {
       const message = `Rank ${worldRank} has no valid context for a new communicator. A rank can make about 2³⁰ of them.`;
       throw new RdmaError('ERR_PROTOCOL', message, { rank: worldRank });
     }

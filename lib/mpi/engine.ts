@@ -1,7 +1,7 @@
 import type { Base } from '../base/core-addon.js';
+import { MAX_TIMEOUT_MS } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
 import { Fifo } from '../base/fifo.js';
-import { LONGEST_TIMEOUT_MS } from '../base/patience.js';
 import { Source, wake } from '../base/progress.js';
 import { trace } from '../base/trace.js';
 import type { Span } from '../memory/span.js';
@@ -40,7 +40,7 @@ export class Engine extends Source implements Inbox {
   readonly #closedContexts = new SparseSet();
   readonly #throttle: Throttle;
   readonly #deferred = new Fifo<() => void>();
-  readonly #keepAlive = setInterval(() => {}, LONGEST_TIMEOUT_MS).unref();
+  readonly #keepAlive = setInterval(() => {}, MAX_TIMEOUT_MS).unref();
   #pollsWhileWaiting = 1;
   #spinWhileWaiting = 0;
   #polling = false;
@@ -157,7 +157,7 @@ export class Engine extends Source implements Inbox {
 
   /** Counts a wait for a transfer, until the returned function is called. */
   track(envelope: Envelope, outgoing: boolean): () => void {
-    const transit = { envelope, outgoing, ahead: undefined, behind: undefined };
+    const transit = { envelope, outgoing, prev: undefined, next: undefined };
     this.waits.transits.push(transit);
     this.#beginWait(envelope.peer);
     return () => {
@@ -248,7 +248,7 @@ export class Engine extends Source implements Inbox {
     // With nothing waiting, the caller's own code is next in line.
     const waiting = this.waits.total > 0;
     this.pollsPerTick = waiting ? this.#pollsWhileWaiting : 1;
-    this.spinMs = waiting ? this.#spinWhileWaiting : IDLE_SPIN_MS;
+    this.maxSpinMs = waiting ? this.#spinWhileWaiting : IDLE_SPIN_MS;
     return news;
   }
 

@@ -1,5 +1,5 @@
 /// <reference types="node" preserve="true" />
-export type { WaitOptions } from '../base/patience.js';
+export type { WaitOptions } from '../base/deadline.js';
 export type { OperatorName } from './collectives/operators.js';
 export type * from './collectives/options.js';
 export type { Communicator } from './communicator.js';

@@ -1,12 +1,12 @@
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
+import { MAX_TIMEOUT_MS, requireNotAborted } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
-import { LONGEST_TIMEOUT_MS, requireNotAborted } from '../base/patience.js';
 import { formatSize, parseSize, type Size } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import { Pool } from '../memory/pool.js';
 import { Engine } from './engine.js';
-import { findLauncher } from './launch/find-launcher.js';
-import { LARGEST_EAGER_LIMIT, MOST_RANKS } from './link.js';
+import { MAX_EAGER_LIMIT, MAX_RANKS } from './link.js';
+import { findLauncher } from './pmi/find-launcher.js';
 import { TRANSPORT_CHOICES, type TransportChoice } from './transport-choice.js';
 import { connectTransports } from './transports.js';
 import { World } from './world.js';
@@ -26,8 +26,8 @@ export interface InitOptions {
 
 function parseEagerLimit(given: Size | undefined): number | undefined {
   const bytes = given === undefined ? undefined : parseSize('eagerLimit', given);
-  if (bytes !== undefined && bytes > LARGEST_EAGER_LIMIT) {
-    throw invalid('eagerLimit', `at most ${formatSize(LARGEST_EAGER_LIMIT)}`, given);
+  if (bytes !== undefined && bytes > MAX_EAGER_LIMIT) {
+    throw invalid('eagerLimit', `at most ${formatSize(MAX_EAGER_LIMIT)}`, given);
   }
   return bytes;
 }
@@ -42,13 +42,13 @@ export async function init(options?: InitOptions): Promise<World> {
     given.transport === undefined
       ? oneOf('PREREG_TRANSPORT', process.env.PREREG_TRANSPORT || 'auto', TRANSPORT_CHOICES)
       : oneOf('transport', given.transport, TRANSPORT_CHOICES);
-  const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, LONGEST_TIMEOUT_MS);
+  const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, MAX_TIMEOUT_MS);
   const eagerLimit = parseEagerLimit(given.eagerLimit);
   requireNotAborted('init', signal);
 
   const launcher = await findLauncher();
-  if (launcher.size > MOST_RANKS) {
-    throw new RdmaError('ERR_TOO_LARGE', `A job has at most ${MOST_RANKS} ranks, not ${launcher.size}. Start fewer.`);
+  if (launcher.size > MAX_RANKS) {
+    throw new RdmaError('ERR_TOO_LARGE', `A job has at most ${MAX_RANKS} ranks, not ${launcher.size}. Start fewer.`);
   }
   const engine = new Engine(launcher.rank, launcher.size);
   const connected = await connectTransports({ engine, launcher, pool, choice, timeoutMs, signal, eagerLimit });

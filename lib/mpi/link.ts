@@ -4,12 +4,12 @@ import type { Base } from '../base/core-addon.js';
 import type { RdmaError } from '../base/errors.js';
 import type { Span } from '../memory/span.js';
 
-export const MOST_RANKS = 2 ** 20;
-export const LARGEST_TAG = 2 ** 31 - 1;
-export const LARGEST_MESSAGE = 2 ** 36;
-export const LARGEST_EAGER_LIMIT = 2 ** 16;
+export const MAX_RANKS = 2 ** 20;
+export const MAX_TAG = 2 ** 31 - 1;
+export const MAX_MESSAGE = 2 ** 36;
+export const MAX_EAGER_LIMIT = 2 ** 16;
 /** Of sends and receives that have not settled. */
-export const MOST_PENDING = 2 ** 22;
+export const MAX_PENDING = 2 ** 22;
 
 /** For a number that a peer has sent. */
 export function isCount(value: unknown, most: number = Number.MAX_SAFE_INTEGER): value is number {

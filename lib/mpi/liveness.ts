@@ -11,7 +11,7 @@ const PROBES_TO_SUSPECT = 3;
 /** Longer than a stop of 5 s, and short enough that a rank which first hears of it as a suspicion knows within 10 s. */
 const PROBES_TO_FAIL = 12;
 /** Up to this size, a rank that may be waiting for anyone probes everyone. */
-const LARGEST_FULL_WATCH = 256;
+const MAX_FULL_WATCH = 256;
 /** A suspicion is passed on once in this time. */
 const SUSPICION_TICKS = 20;
 
@@ -82,7 +82,7 @@ export class Liveness {
     this.#ticks++;
     for (const [peer, since] of this.#suspects) if (this.#ticks - since > SUSPICION_TICKS) this.#suspects.delete(peer);
 
-    const everyone = size <= LARGEST_FULL_WATCH && (this.#isStalled() || waits.isFor(ANY));
+    const everyone = size <= MAX_FULL_WATCH && (this.#isStalled() || waits.isFor(ANY));
     for (const [peer, { since }] of this.#watches) {
       if ((this.#engine.linkTo(peer)?.lastHeard(peer) ?? since) >= since) this.#watches.delete(peer);
     }

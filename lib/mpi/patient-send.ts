@@ -1,19 +1,19 @@
+import type { Deadline } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
-import type { Patience } from '../base/patience.js';
 import { formatSize, GiB, KiB } from '../base/size.js';
 import type { Span } from '../memory/span.js';
 import type { Job } from './job.js';
 import type { Envelope } from './link.js';
 import { describePending } from './pending.js';
 
-const MOST_ABANDONED_BYTES = 4 * GiB;
+const MAX_ABANDONED_BYTES = 4 * GiB;
 /** Each counts as at least this, which bounds their number too. */
-const LEAST_COUNTED = 16 * KiB;
+const MIN_COUNTED = 16 * KiB;
 
 function tooManyAbandoned(): RdmaError {
   return new RdmaError(
     'ERR_TOO_LARGE',
-    `Sends that were given up, and not yet received, take ${formatSize(MOST_ABANDONED_BYTES)}, which is the limit. ` +
+    `Sends that were given up, and not yet received, take ${formatSize(MAX_ABANDONED_BYTES)}, which is the limit. ` +
       'Such a send still goes to its receiver: receive it there, and do not send it again.',
   );
 }
@@ -22,20 +22,20 @@ function tooManyAbandoned(): RdmaError {
  * A send that can be given up. A peer's read cannot be recalled, so it sends a copy: the caller gets its buffer back
  * at any time, the link survives, and a receiver that comes later gets the bytes as they were.
  */
-export function sendPatiently(job: Job, envelope: Envelope, span: Span, patience: Patience): Promise<void> {
+export function sendPatiently(job: Job, envelope: Envelope, span: Span, deadline: Deadline): Promise<void> {
   return new Promise((resolve, reject) => {
     const { engine, scratch } = job;
-    if (job.abandonedBytes >= MOST_ABANDONED_BYTES) throw tooManyAbandoned();
+    if (job.abandonedBytes >= MAX_ABANDONED_BYTES) throw tooManyAbandoned();
     let counted = 0;
     const copy = scratch.take(span.bytes);
     copy.fill(span);
     copy.pin();
-    const stop = patience.watch(
+    const stop = deadline.watch(
       () => describePending(engine),
       (error) => {
         stop();
         disown?.();
-        counted = Math.max(span.bytes, LEAST_COUNTED);
+        counted = Math.max(span.bytes, MIN_COUNTED);
         job.abandonedBytes += counted;
         reject(error);
       },

@@ -3,9 +3,9 @@ import type { Engine } from './engine.js';
 import { isSystemContext, WINDOW_CONTEXT } from './group.js';
 import { ANY } from './matcher.js';
 
-const MOST_LISTED = 8;
+const MAX_LISTED = 8;
 /** Above this many waits a description serves for the rest of the turn, since a walk passes over those just given up. */
-const MOST_RECOUNTED = 64;
+const MAX_RECOUNTED = 64;
 
 const recent = new WeakMap<Engine, string>();
 
@@ -30,7 +30,7 @@ function* waitsOf({ matchers, waits }: Engine): Iterable<string> {
       if (!receive.background) yield describe(receive.peeks ? 'a probe for' : 'a receive from', receive);
     }
   }
-  for (const { envelope, outgoing } of waits.transits.toArray(MOST_LISTED)) {
+  for (const { envelope, outgoing } of waits.transits.toArray(MAX_LISTED)) {
     const { bytes } = envelope;
     yield describe(outgoing ? `a send of ${bytes} bytes to` : `${bytes} bytes on their way from`, envelope);
   }
@@ -44,7 +44,7 @@ function* earlyMessagesOf({ matchers }: Engine): Iterable<string> {
 
 function list(items: Iterable<string>, count: number): string {
   const listed: string[] = [];
-  for (const item of items) if (listed.push(item) === MOST_LISTED) break;
+  for (const item of items) if (listed.push(item) === MAX_LISTED) break;
   if (count > listed.length) listed.push(`and ${count - listed.length} more`);
   return listed.join('; ');
 }
@@ -57,7 +57,7 @@ export function describePending(engine: Engine): string {
   const pending = `Pending on rank ${rank}: ${list(waitsOf(engine), waits.total) || 'nothing else'}.`;
   const unasked = list(earlyMessagesOf(engine), heldMessages);
   const text = heldMessages === 0 ? pending : `${pending} Here but not asked for: ${unasked}.`;
-  if (waits.total > MOST_RECOUNTED) {
+  if (waits.total > MAX_RECOUNTED) {
     recent.set(engine, text);
     setImmediate(() => recent.delete(engine));
   }

@@ -1,6 +1,6 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
+import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
-import { Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { Size } from '../base/size.js';
 import { type ArrayType, elementBytesOf, requestedBytes, viewOver } from '../memory/array-types.js';
 import type { Pool } from '../memory/pool.js';
@@ -8,7 +8,7 @@ import { Span } from '../memory/span.js';
 import { notWholeElements, tooLarge, tooManyPending } from './errors.js';
 import type { Group } from './group.js';
 import type { Job } from './job.js';
-import { blankEnvelope, LARGEST_MESSAGE, LARGEST_TAG, MOST_PENDING } from './link.js';
+import { blankEnvelope, MAX_MESSAGE, MAX_PENDING, MAX_TAG } from './link.js';
 import { ANY } from './matcher.js';
 import { sendPatiently } from './patient-send.js';
 import { SizedReceive, type Status, UserReceive } from './user-receives.js';
@@ -47,7 +47,7 @@ const outgoing = blankEnvelope();
 interface Wanted {
   readonly peer: number | null;
   readonly tag: number;
-  readonly patience: Patience | undefined;
+  readonly deadline: Deadline | undefined;
 }
 
 /** Messages between two ranks. They match in the order of the calls. */
@@ -85,7 +85,7 @@ export class PointToPoint {
       const given = knownOptions('send', options, SEND_OPTIONS);
       this.requireOpen();
       const to = this.#rankOrNull('to', given.to);
-      return this.#send(to, tagOf(given, 'tag', 0), Span.of('buffer', buffer), Patience.of('send', given));
+      return this.#send(to, tagOf(given, 'tag', 0), Span.of('buffer', buffer), Deadline.of('send', given));
     } catch (thrown) {
       return Promise.reject(thrown);
     }
@@ -119,7 +119,7 @@ export class PointToPoint {
     }
     const [received, sent] = await Promise.allSettled([
       new Promise<Status>((resolve, reject) => this.#recv(wanted, sink, elementBytesOf(recvBuffer), resolve, reject)),
-      this.#send(to, tag, source, wanted.patience),
+      this.#send(to, tag, source, wanted.deadline),
     ]);
     if (sent.status === 'rejected') throw sent.reason;
     if (received.status === 'rejected') throw received.reason;
@@ -129,11 +129,11 @@ export class PointToPoint {
   /** Waits for a message and describes it, but leaves it for a receive. */
   probe<From extends number | null = number>(options?: RecvOptions<From>): Promise<Status<Source<From>>> {
     return new Promise<Status>((resolve, reject) => {
-      const { peer, tag, patience } = this.#wanted('probe', knownOptions('probe', options, RECV_OPTIONS), 'tag');
+      const { peer, tag, deadline } = this.#wanted('probe', knownOptions('probe', options, RECV_OPTIONS), 'tag');
       if (peer === null) return resolve(nothing());
       const receive = new UserReceive(this.group, peer, tag, resolve, reject);
       receive.peeks = true;
-      receive.start(this.job.engine, patience);
+      receive.start(this.job.engine, deadline);
     });
   }
 
@@ -163,7 +163,7 @@ export class PointToPoint {
     const given = knownOptions('sendValue', options, SEND_OPTIONS);
     this.requireOpen();
     const to = this.#rankOrNull('to', given.to);
-    return this.#send(to, tagOf(given, 'tag', 0), Span.of('value', encode(value)), Patience.of('sendValue', given));
+    return this.#send(to, tagOf(given, 'tag', 0), Span.of('value', encode(value)), Deadline.of('sendValue', given));
   }
 
   /** Receives what `sendValue` sent. */
@@ -185,7 +185,7 @@ export class PointToPoint {
     if (this.closure !== undefined) throw this.closure;
     const { refusal, waits } = this.job.engine;
     if (refusal !== undefined) throw refusal;
-    if (waits.total >= MOST_PENDING) throw tooManyPending();
+    if (waits.total >= MAX_PENDING) throw tooManyPending();
   }
 
   #rankOrNull(name: string, rank: unknown): number | null {
@@ -197,22 +197,22 @@ export class PointToPoint {
 
   #wanted(caller: string, given: Partial<SendrecvOptions<number | null>>, tagName: 'tag' | 'recvTag'): Wanted {
     this.requireOpen();
-    const patience = Patience.of(caller, given);
+    const deadline = Deadline.of(caller, given);
     const tag = tagOf(given, tagName, ANY);
-    if (!('from' in given)) return { peer: ANY, tag, patience };
+    if (!('from' in given)) return { peer: ANY, tag, deadline };
     const from = this.#rankOrNull('from', given.from);
-    return { peer: from === null ? null : this.group.worldRankOf(from), tag, patience };
+    return { peer: from === null ? null : this.group.worldRankOf(from), tag, deadline };
   }
 
-  #send(to: number | null, tag: number, span: Span, patience: Patience | undefined): Promise<void> {
+  #send(to: number | null, tag: number, span: Span, deadline: Deadline | undefined): Promise<void> {
     if (to === null) return SENT;
-    if (span.bytes > LARGEST_MESSAGE) return Promise.reject(tooLarge(span.bytes));
+    if (span.bytes > MAX_MESSAGE) return Promise.reject(tooLarge(span.bytes));
     outgoing.peer = this.group.worldRankOf(to);
     outgoing.context = this.group.contextOf(to);
     outgoing.tag = tag;
     outgoing.bytes = span.bytes;
     if (this.job.engine.trySend(outgoing, span.base, span.offset)) return SENT;
-    if (patience !== undefined) return sendPatiently(this.job, { ...outgoing }, span, patience);
+    if (deadline !== undefined) return sendPatiently(this.job, { ...outgoing }, span, deadline);
     return new Promise((resolve, reject) => {
       span.pin();
       this.job.engine.send({ ...outgoing }, span, (error) => {
@@ -224,7 +224,7 @@ export class PointToPoint {
   }
 
   #recv(
-    { peer, tag, patience }: Wanted,
+    { peer, tag, deadline }: Wanted,
     span: Span,
     elementBytes: number,
     resolve: (status: Status) => void,
@@ -237,7 +237,7 @@ export class PointToPoint {
     const receive = new UserReceive(this.group, peer, tag, resolve, reject);
     receive.span = span;
     receive.elementBytes = elementBytes;
-    receive.start(this.job.engine, patience);
+    receive.start(this.job.engine, deadline);
   }
 
   #recvSized<T extends ArrayBufferView>(
@@ -247,7 +247,7 @@ export class PointToPoint {
     allocate: (bytes: number) => T,
   ): Promise<Status & { data: T }> {
     return new Promise((resolve, reject) => {
-      const { peer, tag, patience } = this.#wanted(caller, knownOptions(caller, options, RECV_OPTIONS), 'tag');
+      const { peer, tag, deadline } = this.#wanted(caller, knownOptions(caller, options, RECV_OPTIONS), 'tag');
       if (peer === null) return resolve({ ...nothing(), data: allocate(0) });
       let data: T;
       const receive = new SizedReceive(this.group, peer, tag, (status) => resolve({ ...status, data }), reject);
@@ -256,7 +256,7 @@ export class PointToPoint {
         data = allocate(bytes);
         return data;
       };
-      receive.start(this.job.engine, patience);
+      receive.start(this.job.engine, deadline);
     });
   }
 }
@@ -270,5 +270,5 @@ function nothing(): Status {
 
 /** An explicit `undefined` is refused, since it is usually a mistake that would match everything. */
 function tagOf(given: Partial<SendrecvOptions<number | null>>, name: 'tag' | 'recvTag', fallback: number): number {
-  return name in given ? integer(name, given[name], 0, LARGEST_TAG) : fallback;
+  return name in given ? integer(name, given[name], 0, MAX_TAG) : fallback;
 }

@@ -7,9 +7,9 @@ import type { Waits } from './waits.js';
 
 /** Beyond this much in messages that nobody has asked for, their senders are held back. */
 const BUDGET = 4 * MiB;
-const MOST_BYTES = 4 * GiB;
+const MAX_BYTES = 4 * GiB;
 /** Each takes up to 800 bytes of V8's heap, and a full heap ends the process. */
-const MOST_MESSAGES = Math.floor(getHeapStatistics().heap_size_limit / (4 * KiB));
+const MAX_MESSAGES = Math.floor(getHeapStatistics().heap_size_limit / (4 * KiB));
 
 /**
  * Bounds the memory of early messages. A peer on which we wait is never held back: what we wait for may be behind
@@ -28,7 +28,7 @@ export class Throttle {
   }
 
   hasRoomFor(bytes: number): boolean {
-    return this.heldMessages < MOST_MESSAGES && this.heldBytes + bytes <= MOST_BYTES;
+    return this.heldMessages < MAX_MESSAGES && this.heldBytes + bytes <= MAX_BYTES;
   }
 
   hold(peer: number, bytes: number): void {
@@ -60,7 +60,7 @@ export function tooManyEarly(rank: number): RdmaError {
   return new RdmaError(
     'ERR_TOO_LARGE',
     `Rank ${rank} has sent a message that nobody has asked for, and such messages have reached the limit of ` +
-      `${MOST_MESSAGES}, or of ${formatSize(MOST_BYTES)}. Receive messages in about the order in which they are sent.`,
+      `${MAX_MESSAGES}, or of ${formatSize(MAX_BYTES)}. Receive messages in about the order in which they are sent.`,
     { rank },
   );
 }

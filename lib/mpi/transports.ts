@@ -4,13 +4,13 @@ import { MiB, parseSize } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import { hostMemory } from '../memory/host-memory.js';
 import type { Pool } from '../memory/pool.js';
-import { type Adapter, adapterOfPool } from '../verbs/adapter.js';
 import { createPool } from '../verbs/create-pool.js';
 import { type Device, openDevice } from '../verbs/device.js';
+import { contextOfPool, type DeviceContext } from '../verbs/device-context.js';
 import type { Engine } from './engine.js';
 import { Job } from './job.js';
-import type { Launcher } from './launch/launcher.js';
 import type { LinkSettings, PublishedLink } from './link.js';
+import type { Launcher } from './pmi/launcher.js';
 import { ShmLink } from './shm-link/link.js';
 import { Openings } from './shm-link/openings.js';
 import type { TransportChoice } from './transport-choice.js';
@@ -45,8 +45,8 @@ function growingPool(device: Device | undefined): Pool {
   return createPool({ device, size, maxSize: Math.max(size, hostMemory()), remoteAccess: 'read' });
 }
 
-function readableAdapter(pool: Pool): Adapter {
-  const adapter = adapterOfPool.get(pool);
+function readableAdapter(pool: Pool): DeviceContext {
+  const adapter = contextOfPool.get(pool);
   if (adapter !== undefined && pool.heap.backing.remoteAccess !== 'none') return adapter;
   throw new RdmaError(
     'ERR_INVALID_ARGUMENT',

@@ -1,6 +1,7 @@
 // The receives behind `recv`, `probe` and `recvNew`.
+
+import type { Deadline } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
-import type { Patience } from '../base/patience.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import type { Engine } from './engine.js';
 import { cutOffError } from './errors.js';
@@ -38,8 +39,8 @@ export class UserReceive extends Receive {
     super(peer, group.contextOf(group.rank), tag);
   }
 
-  start(engine: Engine, patience: Patience | undefined): void {
-    if (patience !== undefined) this.#watch(engine, patience);
+  start(engine: Engine, deadline: Deadline | undefined): void {
+    if (deadline !== undefined) this.#watch(engine, deadline);
     this.span.pin();
     engine.receive(this);
   }
@@ -70,8 +71,8 @@ export class UserReceive extends Receive {
   }
 
   /** Apart from `start`, which would otherwise allocate room for these closures on every receive. */
-  #watch(engine: Engine, patience: Patience): void {
-    this.#stopListening = patience.watch(
+  #watch(engine: Engine, deadline: Deadline): void {
+    this.#stopListening = deadline.watch(
       () => describePending(engine),
       (error) => this.#giveUp(engine, error),
     );

@@ -1,9 +1,9 @@
-import { Backlog, type Waiting } from '../base/backlog.js';
+import { List, type ListNode } from '../base/list.js';
 import type { Envelope } from './link.js';
 import { ANY } from './matcher.js';
 
 /** A send or a pull that a link is at. */
-interface Transit extends Waiting<Transit> {
+interface Transit extends ListNode<Transit> {
   readonly envelope: Envelope;
   readonly outgoing: boolean;
 }
@@ -11,7 +11,7 @@ interface Transit extends Waiting<Transit> {
 /** Who this rank is waiting for. */
 export class Waits {
   total = 0;
-  readonly transits = new Backlog<Transit>();
+  readonly transits = new List<Transit>();
   /** For any peer, and then for each. */
   readonly #counts: Int32Array;
   /** The same for those that have ended. It wraps. */

@@ -1,16 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { integer, knownOptions } from '../base/arguments.js';
+import { abortedError, Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { closedError, type RdmaError } from '../base/errors.js';
-import { abortedError, Patience, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import { within } from '../base/within.js';
 import { Communicator } from './communicator.js';
 import { Departures } from './departures.js';
 import { Group } from './group.js';
 import type { Job } from './job.js';
-import type { Launcher } from './launch/launcher.js';
 import { Liveness } from './liveness.js';
 import { part } from './parting.js';
 import { describePending } from './pending.js';
+import type { Launcher } from './pmi/launcher.js';
 import type { Transport } from './transports.js';
 
 /** All ranks are known to be on their way to the launcher's barrier, so only a death can make it take this long. */
@@ -61,7 +61,7 @@ export class World extends Communicator {
     const { engine } = this.job;
     const { timeoutMs, signal } = knownOptions('close', options, WAIT_OPTIONS);
     const abortedAlready = signal instanceof AbortSignal && signal.aborted;
-    const patience = Patience.of('close', { timeoutMs, signal: abortedAlready ? undefined : signal });
+    const deadline = Deadline.of('close', { timeoutMs, signal: abortedAlready ? undefined : signal });
     let failure: RdmaError | undefined;
     const giveUp = (error: RdmaError): void => {
       failure ??= error;
@@ -69,7 +69,7 @@ export class World extends Communicator {
       this.#givenUp.abort();
     };
     this.#closing ??= this.#close();
-    const stop = patience?.watch(() => describePending(engine), giveUp);
+    const stop = deadline?.watch(() => describePending(engine), giveUp);
     if (abortedAlready) giveUp(abortedError('close', signal, describePending(engine)));
     await this.#closing.finally(stop);
     if (failure !== undefined) throw failure;

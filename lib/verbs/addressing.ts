@@ -23,10 +23,10 @@ export interface QueuePairAddress {
 
 export type PortAddress = Pick<QueuePairAddress, 'lid' | 'gid' | 'linkLayer'>;
 
-const LARGEST_24_BITS = 0xffffff;
+const MAX_24_BITS = 0xffffff;
 const LAST_UNICAST_LID = 0xbfff;
 /** A queue pair's attributes hold each count of reads in one byte. */
-const MOST_READS = 255;
+const MAX_READS = 255;
 const MTUS: readonly unknown[] = [256, 512, 1024, 2048, 4096];
 
 const RETRY_POLICY = {
@@ -43,8 +43,8 @@ const RETRY_POLICY = {
 export function addressOf(local: LocalPort, qpn: number): QueuePairAddress {
   const { lid, gid, mtu, linkLayer, maxMessageBytes } = local;
   // A random start keeps the late packets of an earlier queue pair with this number out of the new connection.
-  const psn = randomInt(LARGEST_24_BITS + 1);
-  const maxReads = Math.min(local.limits.maxReadsIn, MOST_READS);
+  const psn = randomInt(MAX_24_BITS + 1);
+  const maxReads = Math.min(local.limits.maxReadsIn, MAX_READS);
   return { qpn, psn, lid, gid, mtu, linkLayer, maxMessageBytes, maxReads };
 }
 
@@ -59,14 +59,14 @@ export function parseAddress(value: unknown): QueuePairAddress {
   if (!MTUS.includes(mtu)) throw invalid(field('mtu'), `one of ${MTUS.join(', ')}`, mtu);
   return {
     // Queue pairs 0 and 1 belong to the fabric's management.
-    qpn: integer(field('qpn'), qpn, 2, LARGEST_24_BITS),
-    psn: integer(field('psn'), psn, 0, LARGEST_24_BITS),
+    qpn: integer(field('qpn'), qpn, 2, MAX_24_BITS),
+    psn: integer(field('psn'), psn, 0, MAX_24_BITS),
     lid: integer(field('lid'), lid, 0, 0xffff),
     gid,
     mtu: mtu as number,
     linkLayer: oneOf(field('linkLayer'), linkLayer, ['ethernet', 'infiniband']),
     maxMessageBytes: integer(field('maxMessageBytes'), maxMessageBytes, 1, 0xffffffff),
-    maxReads: integer(field('maxReads'), maxReads, 0, MOST_READS),
+    maxReads: integer(field('maxReads'), maxReads, 0, MAX_READS),
   };
 }
 

@@ -1,5 +1,5 @@
-import { core, type Watcher } from '../base/core-addon.js';
-import { native, type RdmaError } from '../base/errors.js';
+import type { RdmaError } from '../base/errors.js';
+import { Watcher } from '../base/event-loop.js';
 import type { NativeContext } from './addon.js';
 
 export interface Sleeper {
@@ -21,7 +21,7 @@ export class CompletionChannel {
         (this.#sleepers.get(id) ?? this.#listeners.get(id))?.wake();
       }
     };
-    this.#watcher = native(() => new (core().Watcher)(context.channelFd, onReadable));
+    this.#watcher = new Watcher(context.channelFd, onReadable);
   }
 
   nextId(): number {

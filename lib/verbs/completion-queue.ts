@@ -1,8 +1,8 @@
 import { type RdmaError, toRdmaError } from '../base/errors.js';
 import { Source, wake } from '../base/progress.js';
-import type { Adapter } from './adapter.js';
 import { type NativeCompletionQueue, verbs } from './addon.js';
 import type { CompletionChannel, Sleeper } from './completion-channel.js';
+import type { DeviceContext } from './device-context.js';
 
 /** native/verbs/completion_queue.cc writes rows of this many words. */
 const ROW = 5;
@@ -28,7 +28,7 @@ export class CompletionQueue extends Source {
   #closed = false;
 
   /** With a `listener`, its owner calls `poll` and `sleep`. News then wakes the listener, and Node may exit meanwhile. */
-  constructor(adapter: Adapter, depth: number, consumer: CompletionConsumer, listener?: Sleeper) {
+  constructor(adapter: DeviceContext, depth: number, consumer: CompletionConsumer, listener?: Sleeper) {
     super();
     this.#listener = listener;
     this.#channel = adapter.channel;
@@ -37,7 +37,7 @@ export class CompletionQueue extends Source {
     this.native = adapter.registrations.pin(
       'a completion queue',
       depth * ENTRY_BYTES,
-      () => new (verbs().CompletionQueue)(adapter.context, depth, this.#id),
+      () => new (verbs().CompletionQueue)(adapter.native, depth, this.#id),
     );
     this.#batch = this.native.batch;
     this.#channel.consumers.set(this.#id, consumer);

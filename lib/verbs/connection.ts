@@ -1,7 +1,6 @@
+import type { Deadline } from '../base/deadline.js';
 import { closedError, RdmaError, toRdmaError } from '../base/errors.js';
-import type { Patience } from '../base/patience.js';
 import { trace } from '../base/trace.js';
-import type { Adapter, Endpoint } from './adapter.js';
 import type { NativeQueuePair } from './addon.js';
 import { addressOf, planPath, type QueuePairAddress } from './addressing.js';
 import {
@@ -14,7 +13,8 @@ import {
   truncatedError,
 } from './completion-errors.js';
 import { type CompletionConsumer, CompletionQueue } from './completion-queue.js';
-import type { NicKey } from './key.js';
+import type { DeviceContext, Endpoint } from './device-context.js';
+import type { Mr } from './mr.js';
 import type { Operation } from './operation.js';
 import { listPending, nameOf } from './pending.js';
 import { ReceiveQueue } from './receive-queue.js';
@@ -24,7 +24,7 @@ import { isAtomicOpcode, RDMA_READ, RECEIVE, SEND } from './work-requests.js';
 /** The life of one reliable queue pair, with a completion queue of its own. It trusts its arguments. */
 export class Connection implements CompletionConsumer, Endpoint {
   readonly standalone = true;
-  readonly adapter: Adapter;
+  readonly adapter: DeviceContext;
   readonly address: QueuePairAddress;
   readonly copiesByPointer: boolean;
   /** Resolves with the failure that ended it, if one did. */
@@ -39,19 +39,19 @@ export class Connection implements CompletionConsumer, Endpoint {
   /** Why it ended. */
   #end: RdmaError | undefined;
 
-  constructor(adapter: Adapter, sendDepth: number, recvDepth: number) {
+  constructor(adapter: DeviceContext, sendDepth: number, recvDepth: number) {
     this.adapter = adapter;
     this.copiesByPointer = adapter.copiesByPointer;
     this.#completions = new CompletionQueue(adapter, sendDepth + recvDepth, this);
     try {
       const { created, inlineBytes } = adapter.createQueuePair(this.#completions.native, sendDepth, recvDepth);
       this.#pair = created;
-      this.#sends = new SendQueue(created, adapter.leases, sendDepth, inlineBytes);
+      this.#sends = new SendQueue(created, adapter.registrar, sendDepth, inlineBytes);
     } catch (thrown) {
       this.#completions.close();
       throw thrown;
     }
-    this.#receives = new ReceiveQueue(this.#pair, adapter.leases, recvDepth);
+    this.#receives = new ReceiveQueue(this.#pair, adapter.registrar, recvDepth);
     this.address = addressOf(adapter.local, this.#pair.number);
     this.closed = new Promise((resolve) => {
       this.#onClosed = resolve;
@@ -119,8 +119,8 @@ export class Connection implements CompletionConsumer, Endpoint {
     this.#completions.wake();
   }
 
-  submit(operation: Operation, patience: Patience | undefined): void {
-    if (patience !== undefined) this.#watch(operation, patience);
+  submit(operation: Operation, deadline: Deadline | undefined): void {
+    if (deadline !== undefined) this.#watch(operation, deadline);
     try {
       this.#queueOf(operation).add(operation);
     } catch (thrown) {
@@ -142,7 +142,7 @@ export class Connection implements CompletionConsumer, Endpoint {
     this.fail(tooSmall ? truncatedError(culprit?.lease.bytes ?? 0) : completionError('receive', status), culprit);
   }
 
-  uses(key: NicKey): boolean {
+  uses(key: Mr): boolean {
     return [...this.#sends.operations(), ...this.#receives.operations()].some(({ lease }) => lease.key === key);
   }
 
@@ -169,7 +169,7 @@ export class Connection implements CompletionConsumer, Endpoint {
     const consequence = culprit === undefined ? error : brokenError('Another operation failed first.', error);
     for (const operation of [...this.#sends.takeAll(), ...this.#receives.takeAll()]) {
       const abortedToo = error.code === 'ERR_ABORTED' && operation.signal === culprit?.signal;
-      operation.abandon(this.adapter.leases, operation === culprit || abortedToo ? error : consequence);
+      operation.abandon(this.adapter.registrar, operation === culprit || abortedToo ? error : consequence);
     }
     this.#onClosed(error);
   }
@@ -191,14 +191,14 @@ export class Connection implements CompletionConsumer, Endpoint {
     return `queue pair ${this.address.qpn} (${peer})`;
   }
 
-  #watch(operation: Operation, patience: Patience): void {
+  #watch(operation: Operation, deadline: Deadline): void {
     const pending = (): string =>
       `Pending on ${this.#describe()}: ${listPending(this.#sends, this.#receives)}. ` +
       (operation.posted
         ? 'A posted request cannot be recalled, so the queue pair has ended: make and connect a new one at both ends.'
         : 'It had not been posted, so the queue pair goes on.');
-    operation.signal = patience.signal;
-    operation.stopWatching = patience.watch(pending, (error) => this.#giveUp(operation, error));
+    operation.signal = deadline.signal;
+    operation.stopWatching = deadline.watch(pending, (error) => this.#giveUp(operation, error));
   }
 
   #giveUp(operation: Operation, error: RdmaError): void {
@@ -208,7 +208,7 @@ export class Connection implements CompletionConsumer, Endpoint {
       if (operation.stopWatching !== undefined) this.fail(error, operation);
       return;
     }
-    operation.abandon(this.adapter.leases, error);
+    operation.abandon(this.adapter.registrar, error);
     try {
       this.#queueOf(operation).withdraw(operation);
     } catch (thrown) {

@@ -6,8 +6,8 @@ import { Heap } from '../memory/heap.js';
 import { hostMemory, requireHostMemory } from '../memory/host-memory.js';
 import { MemfdBacking } from '../memory/memfd-backing.js';
 import { Pool } from '../memory/pool.js';
-import { adapterOfPool } from './adapter.js';
 import { Device } from './device.js';
+import { contextOfPool } from './device-context.js';
 
 export interface PoolOptions {
   /** Without one, the pool has no keys. */
@@ -31,13 +31,13 @@ export function createPool(options: PoolOptions): Pool {
   requireHostMemory('A pool', size);
   const access = parseRemoteAccess(given.remoteAccess);
   const detachOnFree = boolean('detachOnFree', given.detachOnFree ?? true);
-  const adapter = device === undefined ? undefined : Device.adapterOf(device);
+  const adapter = device === undefined ? undefined : Device.contextOf(device);
 
   const { pageSize } = core();
   const span = roundUp(Math.min(maxSize, hostMemory()), pageSize);
   const heap = new Heap(new MemfdBacking(span, access, adapter?.registrations), roundUp(size, pageSize), span);
   const pool: Pool = new Pool(heap, detachOnFree, () => adapter?.children.delete(pool));
   adapter?.children.add(pool);
-  if (adapter !== undefined) adapterOfPool.set(pool, adapter);
+  if (adapter !== undefined) contextOfPool.set(pool, adapter);
   return pool;
 }

@@ -1,8 +1,8 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
-import { Adapter } from './adapter.js';
 import { Connection } from './connection.js';
 import type { DeviceStats } from './counters.js';
+import { DeviceContext } from './device-context.js';
 import { MemoryRegion } from './memory-region.js';
 import { choosePort, type DeviceOptions } from './port-choice.js';
 import { QueuePair, type QueuePairOptions } from './queue-pair.js';
@@ -22,10 +22,10 @@ export class Device {
   readonly pkeyIndex: number;
   /** Whether this is soft-RoCE, whose timings say little about hardware. */
   readonly emulated: boolean;
-  readonly #adapter: Adapter;
+  readonly #adapter: DeviceContext;
 
   /** @internal */
-  constructor(adapter: Adapter) {
+  constructor(adapter: DeviceContext) {
     const { name, port, gidIndex, pkeyIndex, emulated } = adapter.local;
     this.name = name;
     this.port = port;
@@ -36,7 +36,7 @@ export class Device {
   }
 
   /** @internal Checks that `value` is an open device. */
-  static adapterOf(value: unknown): Adapter {
+  static contextOf(value: unknown): DeviceContext {
     if (typeof value !== 'object' || value === null || !(#adapter in value)) {
       throw invalid('device', 'a result of openDevice', value);
     }
@@ -76,5 +76,5 @@ export class Device {
 
 /** Opens the first active port, or the one that the options or `PREREG_DEVICE` name. */
 export function openDevice(options?: DeviceOptions): Device {
-  return new Device(new Adapter(choosePort(listDevices(), options, process.env.PREREG_DEVICE)));
+  return new Device(new DeviceContext(choosePort(listDevices(), options, process.env.PREREG_DEVICE)));
 }

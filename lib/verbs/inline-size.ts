@@ -1,6 +1,6 @@
-export const LARGEST_INLINE = 256;
+export const MAX_INLINE = 256;
 /** Verbs cannot report the limit, so it is probed. 96 suits bnxt_re and irdma, and 48 the older irdma. */
-const INLINE_SIZES = [LARGEST_INLINE, 128, 96, 64, 48, 32, 16, 0];
+const INLINE_SIZES = [MAX_INLINE, 128, 96, 64, 48, 32, 16, 0];
 
 /** Calls `create` with ever smaller inline sizes until it returns. If it refuses 0 too, that error is thrown. */
 export function withLargestInline<T>(create: (inlineBytes: number) => T): { created: T; inlineBytes: number } {

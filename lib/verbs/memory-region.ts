@@ -2,7 +2,7 @@ import { invalid } from '../base/arguments.js';
 import type { RemoteAccess } from '../memory/backing.js';
 import type { Registration } from '../memory/pool.js';
 import { byteLengthOf, isResizable, requireView } from '../memory/views.js';
-import type { Adapter } from './adapter.js';
+import type { DeviceContext } from './device-context.js';
 
 /** One real `ibv_reg_mr`. It holds its array until it is closed. */
 export class MemoryRegion implements Registration {
@@ -14,7 +14,7 @@ export class MemoryRegion implements Registration {
   #release: (() => void) | undefined;
 
   /** @internal */
-  constructor(adapter: Adapter, view: ArrayBufferView, access: RemoteAccess) {
+  constructor(adapter: DeviceContext, view: ArrayBufferView, access: RemoteAccess) {
     const extent = requireView('buffer', view);
     if (isResizable(view)) throw invalid('buffer', 'a view of a buffer that cannot be resized', view);
     if (byteLengthOf(view) === 0) throw invalid('buffer', 'a view of one byte or more', view);

@@ -1,25 +1,25 @@
-import type { Waiting } from '../base/backlog.js';
 import { hasCode, type RdmaError, toRdmaError } from '../base/errors.js';
-import type { Lease, Leases } from './leases.js';
+import type { ListNode } from '../base/list.js';
+import type { MrRef, Registrar } from './registrar.js';
 
 export type Operands = readonly [compareOrAdd: bigint, swap: bigint];
 
 /** A transfer of one buffer, from its call until the NIC is done with it. */
-export class Operation implements Waiting<Operation> {
+export class Operation implements ListNode<Operation> {
   /** The bytes posted so far, or for a receive the bytes that have arrived. */
   progress = 0;
   /** The number of its last work request in the send queue. */
   lastRequest = 0;
   /** Whether the NIC has had any of it, after which it cannot be withdrawn. */
   posted = false;
-  ahead: Operation | undefined = undefined;
-  behind: Operation | undefined = undefined;
+  prev: Operation | undefined = undefined;
+  next: Operation | undefined = undefined;
   signal: AbortSignal | undefined = undefined;
   /** While it is pending with a timeout or a signal. */
   stopWatching: (() => void) | undefined = undefined;
 
   constructor(
-    readonly lease: Lease,
+    readonly lease: MrRef,
     readonly resolve: (bytes: number) => void,
     readonly reject: (error: RdmaError) => void,
     readonly opcode: number,
@@ -32,7 +32,7 @@ export class Operation implements Waiting<Operation> {
    * Makes its buffer reachable. If the memlock limit refuses while earlier operations hold memory, it waits for them.
    * On any other failure it rejects, and has not touched the queue pair.
    */
-  prepare(leases: Leases, inlineBytes: number, othersInFlight: boolean): 'ready' | 'later' | 'rejected' {
+  prepare(leases: Registrar, inlineBytes: number, othersInFlight: boolean): 'ready' | 'later' | 'rejected' {
     try {
       leases.acquire(this.lease, inlineBytes);
       return 'ready';
@@ -43,7 +43,7 @@ export class Operation implements Waiting<Operation> {
     }
   }
 
-  finish(leases: Leases): void {
+  finish(leases: Registrar): void {
     this.#unwatch();
     const error = leases.release(this.lease, this.progress);
     if (error === undefined) this.resolve(this.progress);
@@ -51,7 +51,7 @@ export class Operation implements Waiting<Operation> {
   }
 
   /** Only once the NIC cannot touch the buffer any more. */
-  abandon(leases: Leases, error: RdmaError): void {
+  abandon(leases: Registrar, error: RdmaError): void {
     this.#unwatch();
     leases.release(this.lease, 0);
     this.reject(error);

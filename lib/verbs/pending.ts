@@ -2,7 +2,7 @@ import type { Operation } from './operation.js';
 import { COMPARE_SWAP, FETCH_ADD, RDMA_READ, RDMA_WRITE, RECEIVE, SEND } from './work-requests.js';
 
 /** Of each queue. */
-const MOST_LISTED = 4;
+const MAX_LISTED = 4;
 
 const NAMES: Record<number, string> = {
   [RDMA_WRITE]: 'RDMA write',
@@ -24,8 +24,8 @@ export function nameOf(opcode: number): string {
 
 function listed(queue: Queue): string[] {
   const items = queue
-    .operations(MOST_LISTED)
-    .slice(0, MOST_LISTED)
+    .operations(MAX_LISTED)
+    .slice(0, MAX_LISTED)
     .map(({ opcode, lease, posted }) => `${nameOf(opcode)} of ${lease.bytes} bytes (${posted ? '' : 'not '}posted)`);
   return queue.length > items.length ? [...items, `${queue.length - items.length} more behind`] : items;
 }

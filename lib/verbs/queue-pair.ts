@@ -1,6 +1,6 @@
 import { bits64, integer, invalid, knownOptions } from '../base/arguments.js';
+import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
-import { Patience, patienceOf, WAIT_OPTIONS, type WaitOptions } from '../base/patience.js';
 import type { RemoteBuffer } from '../memory/pool.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import { parseAddress, type QueuePairAddress } from './addressing.js';
@@ -73,23 +73,23 @@ export class QueuePair {
   /** Sends all of `buffer` to the peer's next `recv`, and waits for one if there is none. */
   send(buffer: ArrayBufferView, options?: WaitOptions): Promise<void> {
     return new Promise((resolve, reject) => {
-      const patience = patienceOf('send', options);
-      this.#submit(SEND, Span.of('buffer', buffer), patience, () => resolve(), reject);
+      const deadline = deadlineOf('send', options);
+      this.#submit(SEND, Span.of('buffer', buffer), deadline, () => resolve(), reject);
     });
   }
 
   /** Receives one message, and resolves with its size in bytes. It may be called before `connect`. */
   recv(buffer: ArrayBufferView, options?: WaitOptions): Promise<number> {
     return new Promise((resolve, reject) => {
-      const patience = patienceOf('recv', options);
-      this.#submit(RECEIVE, Span.of('buffer', buffer), patience, resolve, reject);
+      const deadline = deadlineOf('recv', options);
+      this.#submit(RECEIVE, Span.of('buffer', buffer), deadline, resolve, reject);
     });
   }
 
   /** Resolves once the peer's NIC has answered. It is a write of no bytes, so it needs no key and no receive. */
   ping(options?: WaitOptions): Promise<void> {
     return new Promise((resolve, reject) => {
-      this.#submit(RDMA_WRITE, EMPTY_SPAN, patienceOf('ping', options), () => resolve(), reject);
+      this.#submit(RDMA_WRITE, EMPTY_SPAN, deadlineOf('ping', options), () => resolve(), reject);
     });
   }
 
@@ -113,10 +113,10 @@ export class QueuePair {
       const given = knownOptions(caller, options, TRANSFER_OPTIONS);
       const offset = integer('remoteOffset', given.remoteOffset ?? 0, 0);
       const target = parseRemote(remote);
-      const patience = Patience.of(caller, given);
+      const deadline = Deadline.of(caller, given);
       // Last, since a getter of the other arguments could free the buffer.
       const span = Span.of('buffer', buffer);
-      this.#submit(opcode, span, patience, () => resolve(), reject, locate(target, offset, span.bytes), target.rkey);
+      this.#submit(opcode, span, deadline, () => resolve(), reject, locate(target, offset, span.bytes), target.rkey);
     });
   }
 
@@ -136,12 +136,12 @@ export class QueuePair {
         throw invalid('remote.remoteAddress + remoteOffset', `a multiple of ${ATOMIC_BYTES}`, address);
       }
       const operands = parseOperands();
-      const patience = Patience.of(caller, given);
+      const deadline = Deadline.of(caller, given);
       const old = new BigInt64Array(1);
       this.#submit(
         opcode,
         Span.of('result', old),
-        patience,
+        deadline,
         () => resolve(old[0]),
         reject,
         address,
@@ -154,7 +154,7 @@ export class QueuePair {
   #submit(
     opcode: number,
     span: Span,
-    patience: Patience | undefined,
+    deadline: Deadline | undefined,
     resolve: (bytes: number) => void,
     reject: (error: RdmaError) => void,
     remoteAddress: number = 0,
@@ -164,8 +164,12 @@ export class QueuePair {
     const connection = this.#connection;
     connection.requireReadyFor(opcode);
     const fills = opcode !== RDMA_WRITE && opcode !== SEND;
-    const lease = connection.adapter.leases.open(span, fills ? 'sink' : 'source', fills && connection.copiesByPointer);
-    connection.submit(new Operation(lease, resolve, reject, opcode, remoteAddress, rkey, operands), patience);
+    const lease = connection.adapter.registrar.open(
+      span,
+      fills ? 'sink' : 'source',
+      fills && connection.copiesByPointer,
+    );
+    connection.submit(new Operation(lease, resolve, reject, opcode, remoteAddress, rkey, operands), deadline);
   }
 }
 

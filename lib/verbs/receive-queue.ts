@@ -1,8 +1,8 @@
-import { Backlog } from '../base/backlog.js';
 import { Fifo } from '../base/fifo.js';
+import { List } from '../base/list.js';
 import type { NativeQueuePair } from './addon.js';
-import type { Leases } from './leases.js';
 import type { Operation } from './operation.js';
+import type { Registrar } from './registrar.js';
 import { addRequest, chainIsFull, MORE_FOLLOWS, postReceives } from './work-requests.js';
 
 const RECEIVE_ID = 0;
@@ -13,14 +13,14 @@ const RECEIVE_ID = 0;
  */
 export class ReceiveQueue {
   readonly #pair: NativeQueuePair;
-  readonly #leases: Leases;
+  readonly #leases: Registrar;
   readonly #depth: number;
-  readonly #backlog = new Backlog<Operation>();
+  readonly #backlog = new List<Operation>();
   readonly #posted = new Fifo<Operation>();
   #messageLimit = 0;
   #barrier: Operation | undefined;
 
-  constructor(pair: NativeQueuePair, leases: Leases, depth: number) {
+  constructor(pair: NativeQueuePair, leases: Registrar, depth: number) {
     this.#pair = pair;
     this.#leases = leases;
     this.#depth = depth;

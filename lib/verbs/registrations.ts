@@ -9,18 +9,18 @@ import { bufferOf, byteLengthOf, byteOffsetOf, extentOf } from '../memory/views.
 import { type NativeContext, type NativeMemoryRegion, verbs } from './addon.js';
 import type { DeviceStats } from './counters.js';
 import { freshNicAddress } from './grant-addresses.js';
-import { accessFlags, type KeyIssuer, NicKey } from './key.js';
 import { pinning } from './memlock.js';
+import { accessFlags, type KeyIssuer, Mr } from './mr.js';
 import type { LocalPort } from './port-choice.js';
 
 // The lazy queue keeps dead pages pinned, so it is short in count, bytes and time.
-const MOST_PENDING = 32;
-const MOST_PENDING_BYTES = 64 * MiB;
+const MAX_PENDING = 32;
+const MAX_PENDING_BYTES = 64 * MiB;
 const PENDING_MS = 20;
 
 /** The registration of one view. */
 export interface ViewKey {
-  readonly key: NicKey;
+  readonly key: Mr;
   readonly region: NativeMemoryRegion;
 }
 
@@ -37,7 +37,7 @@ export class Registrations implements Registrar {
   readonly #counters: DeviceStats;
   /** By extent or buffer, and never by address, which may change hands. */
   readonly #kept = new WeakMap<object, Set<ViewKey>>();
-  #pending: NicKey[] = [];
+  #pending: Mr[] = [];
   #pendingBytes = 0;
   #timer: NodeJS.Timeout | undefined;
 
@@ -49,11 +49,11 @@ export class Registrations implements Registrar {
     this.#counters = counters;
   }
 
-  registerRange(address: number, bytes: number, access: RemoteAccess): NicKey {
+  registerRange(address: number, bytes: number, access: RemoteAccess): Mr {
     return this.#register('a pool region', address, address, bytes, access).key;
   }
 
-  registerGrant(address: number, bytes: number, access: RemoteAccess): NicKey {
+  registerGrant(address: number, bytes: number, access: RemoteAccess): Mr {
     return this.#register('a grant', address, address, bytes, access, freshNicAddress(address, bytes)).key;
   }
 
@@ -77,7 +77,7 @@ export class Registrations implements Registrar {
   }
 
   /** A shared registration that covers the span, and that a peer may read if `forPeer`. */
-  findShared(span: Span, forPeer: boolean): NicKey | undefined {
+  findShared(span: Span, forPeer: boolean): Mr | undefined {
     const { base, bytes } = span;
     const owner = typeof base === 'number' ? span.extent : ownerOf(base);
     const keys = owner && this.#kept.get(owner);
@@ -99,7 +99,7 @@ export class Registrations implements Registrar {
     region.releaseView();
     this.#counters.pendingDeregistrations = this.#pending.push(key);
     this.#pendingBytes += region.length;
-    if (this.#pending.length >= MOST_PENDING || this.#pendingBytes > MOST_PENDING_BYTES) this.flush();
+    if (this.#pending.length >= MAX_PENDING || this.#pendingBytes > MAX_PENDING_BYTES) this.flush();
     else this.#timer ??= setTimeout(() => this.flush(), PENDING_MS).unref();
   }
 
@@ -141,7 +141,7 @@ export class Registrations implements Registrar {
       () => new (verbs().MemoryRegion)(this.#context, flags, target, bytes, nicAddress),
     );
     this.#counters.registrations++;
-    const key = new NicKey(this.#issuer, access, region.lkey, region.rkey, nicAddress ?? region.address, () => {
+    const key = new Mr(this.#issuer, access, region.lkey, region.rkey, nicAddress ?? region.address, () => {
       region.close();
       this.#counters.deregistrations++;
     });

@@ -1,8 +1,8 @@
-import { Backlog } from '../base/backlog.js';
 import { Fifo } from '../base/fifo.js';
+import { List } from '../base/list.js';
 import type { NativeQueuePair } from './addon.js';
-import type { Leases } from './leases.js';
 import type { Operation } from './operation.js';
+import type { Registrar } from './registrar.js';
 import {
   addRequest,
   chainIsFull,
@@ -22,17 +22,17 @@ export const SEND_ID = 1;
 /** Writes, reads, atomics and sends in the order of their calls: cut to the message limit, and held back beyond the depth. */
 export class SendQueue {
   readonly #pair: NativeQueuePair;
-  readonly #leases: Leases;
+  readonly #leases: Registrar;
   readonly #depth: number;
   /** The first may be partly posted. */
-  readonly #backlog = new Backlog<Operation>();
+  readonly #backlog = new List<Operation>();
   readonly #inFlight = new Fifo<Operation>();
   #inlineBytes: number;
   #messageLimit = 0;
   #posted = 0;
   #completed = 0;
 
-  constructor(pair: NativeQueuePair, leases: Leases, depth: number, inlineBytes: number) {
+  constructor(pair: NativeQueuePair, leases: Registrar, depth: number, inlineBytes: number) {
     this.#pair = pair;
     this.#leases = leases;
     this.#depth = depth;

@@ -19,10 +19,10 @@ export const INLINE = 8;
 /** The immediate of a send that is only part of a message, because the whole is above the device's limit. */
 export const MORE_FOLLOWS = 0x6d6f7265;
 
-export const LONGEST_CHAIN = 64;
+export const MAX_CHAIN = 64;
 const ROW = 11;
 
-const table = new Float64Array(LONGEST_CHAIN * ROW);
+const table = new Float64Array(MAX_CHAIN * ROW);
 const integers = new BigInt64Array(table.buffer);
 let rows = 0;
 
@@ -31,7 +31,7 @@ export function isAtomicOpcode(opcode: number): boolean {
 }
 
 export function chainIsFull(): boolean {
-  return rows === LONGEST_CHAIN;
+  return rows === MAX_CHAIN;
 }
 
 export function addRequest(id: number, address: number, length: number, lkey: number): void {

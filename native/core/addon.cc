@@ -1,27 +1,25 @@
 // The addon that needs no RDMA library.
 #include <napi.h>
-#include <sched.h>
 #include <unistd.h>
 
 #include "core/address_range.h"
 #include "core/at_exit.h"
 #include "core/atomics.h"
+#include "core/control_sockets.h"
 #include "core/copy.h"
+#include "core/event_loop.h"
 #include "core/pmix.h"
 #include "core/reductions.h"
-#include "core/switchboard.h"
 #include "core/views.h"
-#include "core/watcher.h"
 
 static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("pageSize", getpagesize());
   exports.Set("AddressRange", prereg::AddressRange::Define(env));
-  exports.Set("yieldProcessor", Napi::Function::New(env, [](const Napi::CallbackInfo&) { sched_yield(); }));
-  exports.Set("Switchboard", prereg::Switchboard::Define(env));
-  exports.Set("Watcher", prereg::Watcher::Define(env));
+  exports.Set("ControlSockets", prereg::ControlSockets::Define(env));
   prereg::ExportAtExit(env, exports);
   prereg::ExportAtomics(env, exports);
   prereg::ExportCopy(env, exports);
+  prereg::ExportEventLoop(env, exports);
   prereg::ExportPmix(env, exports);
   prereg::ExportViews(env, exports);
   prereg::ExportReductions(env, exports);

@@ -4,7 +4,7 @@ import { KiB, MiB, parseSize } from '../../dist/base/size.js';
 
 const DOUBLE = 8;
 const LARGEST = 64 * MiB;
-const LARGEST_BATCH = 256;
+const MAX_BATCH = 256;
 /** From here on one call is long beside a reading of the clock. */
 const BATCH_BYTES = 128 * KiB;
 const HEAT_BYTES = 96 * MiB;
@@ -25,7 +25,7 @@ export function parseSizes(list) {
 
 /** The argument that method.c and method.js take. `warm` samples come first and are dropped. */
 export function heat(work, bytes, warm, samples) {
-  return [work, bytes, clamp(BATCH_BYTES / bytes, 1, LARGEST_BATCH), warm, samples].join(':');
+  return [work, bytes, clamp(BATCH_BYTES / bytes, 1, MAX_BATCH), warm, samples].join(':');
 }
 
 export function heatsFor(work, sizes) {

@@ -47,7 +47,7 @@ test('a wrong atomic is refused before it is posted', async () => {
       device.createQueuePair().fetchAdd(remote, 1),
     ),
   ).toEqual(['ERR_OUT_OF_RANGE', 'ERR_UNKNOWN_OPTION', 'ERR_NOT_CONNECTED']);
-  Device.adapterOf(device).local.limits.atomics = false;
+  Device.contextOf(device).local.limits.atomics = false;
   expect(await outcomes(a.fetchAdd(remote, 1), a.compareSwap(remote, 0, 1), a.ping())).toEqual([
     'ERR_NO_ATOMICS',
     'ERR_NO_ATOMICS',

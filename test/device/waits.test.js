@@ -90,7 +90,7 @@ describe("the device's events", () => {
     const { device, b } = openRig();
     const setLink = (state) => execFileSync('/run/guest/busybox', ['ip', 'link', 'set', 'roce0', state]);
     onTestFinished(() => setLink('up'));
-    const handle = vi.spyOn(Device.adapterOf(device), 'handle');
+    const handle = vi.spyOn(Device.contextOf(device), 'handle');
     const saw = (wanted) => until(() => handle.mock.calls.some(([{ text }]) => text === wanted));
     const received = failureOf(b.recv(Buffer.alloc(8)));
     await delay(200);
@@ -107,7 +107,7 @@ describe("the device's events", () => {
   test('a broken queue fails its owner alone, and a fatal error everything', async () => {
     const [rank] = openRanks(1);
     onTestFinished(() => rank.close());
-    const adapter = Device.adapterOf(rank.device);
+    const adapter = Device.contextOf(rank.device);
     const broken = rank.device.createQueuePair();
     const queue = [...adapter.channel.consumers.keys()].at(-1);
     const { a } = connectedPair(rank.device);

@@ -1,16 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { recogniseStart } from '../../dist/mpi/launch/environment.js';
-import { hostsByName, parseProcessMapping } from '../../dist/mpi/launch/hosts.js';
-import {
-  decodeValue,
-  encodeValue,
-  formatLine,
-  LONGEST_LINE,
-  PmiReader,
-  parseLine,
-} from '../../dist/mpi/launch/pmi-line.js';
-import { callRoll } from '../../dist/mpi/launch/roll-call.js';
+import { recogniseStart } from '../../dist/mpi/pmi/environment.js';
+import { hostsByName, parseProcessMapping } from '../../dist/mpi/pmi/hosts.js';
+import { decodeValue, encodeValue, formatLine, MAX_LINE, PmiReader, parseLine } from '../../dist/mpi/pmi/pmi-line.js';
+import { callRoll } from '../../dist/mpi/pmi/roll-call.js';
 
 const SEEDED = { seed: 4, numRuns: 300 };
 const coded = (code, text = '') => expect.objectContaining({ code, message: expect.stringContaining(text) });
@@ -57,7 +50,7 @@ describe('PMI-1 lines', () => {
 
   test('an endless line, a foreign value and a value with a newline are refused', () => {
     const reader = new PmiReader();
-    reader.read('a'.repeat(LONGEST_LINE));
+    reader.read('a'.repeat(MAX_LINE));
     expect(() => reader.read('a')).toThrow(coded('ERR_PROTOCOL', 'longer'));
     expect(() => decodeValue('b!!')).toThrow(coded('ERR_PROTOCOL'));
     expect(() => formatLine('put', { value: 'a\ncmd=abort' })).toThrow(coded('ERR_PROTOCOL'));

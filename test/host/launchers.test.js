@@ -7,7 +7,7 @@ import { describe, expect, test } from 'vitest';
 import { ROOT, runScript } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
 
-const FIND = `import { findLauncher } from ${JSON.stringify(join(ROOT, 'dist/mpi/launch/find-launcher.js'))};`;
+const FIND = `import { findLauncher } from ${JSON.stringify(join(ROOT, 'dist/mpi/pmi/find-launcher.js'))};`;
 const JOIN = `${FIND} const launcher = await findLauncher(); const { rank, size } = launcher;`;
 const MEET = `${JOIN} await launcher.publish('', 30_000);`;
 const WORLD = "import { init } from 'rdma-prereg/mpi'; const world = await init();";

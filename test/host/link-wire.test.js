@@ -1,7 +1,7 @@
 // Soft-RoCE frees unsignalled requests by itself. Hardware waits for a later completion, and so does this model.
 import { expect, test } from 'vitest';
 import { carve } from '../../dist/mpi/verbs-link/vbufs.js';
-import { MOST_REQUESTS, SEND_DEPTH, SendStock, Wire } from '../../dist/mpi/verbs-link/wire.js';
+import { MAX_REQUESTS, SEND_DEPTH, SendStock, Wire } from '../../dist/mpi/verbs-link/wire.js';
 import { SIGNALLED } from '../../dist/verbs/work-requests.js';
 
 function makeWire(stock) {
@@ -39,7 +39,7 @@ test('idle connections hold no send buffer, and under half of the requests', () 
     for (const bytes of [1000, 1000, 40, 40, 40, 40, 40]) expect(send(bytes)).toBe(true);
     expect(send(1000)).toBe(false);
     complete();
-    expect(stock.requests).toBeLessThan(MOST_REQUESTS / 2);
+    expect(stock.requests).toBeLessThan(MAX_REQUESTS / 2);
   }
 });
 

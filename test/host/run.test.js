@@ -7,7 +7,7 @@ import { ROOT } from '../support/process.js';
 import { runRanks, startRanks } from '../support/ranks.js';
 
 const RANK = 'const rank = Number(process.env.PMI_RANK);';
-const MEET = `import { findLauncher } from ${JSON.stringify(join(ROOT, 'dist/mpi/launch/find-launcher.js'))};
+const MEET = `import { findLauncher } from ${JSON.stringify(join(ROOT, 'dist/mpi/pmi/find-launcher.js'))};
   const launcher = await findLauncher(); await launcher.publish('', 30_000);`;
 const STAY = 'setInterval(() => {}, 1000);';
 const PATIENT = { timeout: 30_000 };

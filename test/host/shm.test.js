@@ -196,7 +196,7 @@ describe('the link', () => {
       const { Segment } = await import(dist + 'mpi/shm-link/segment.js');
       if (rank === 0) {
         const own = parseCard(world.job.engine.linkTo(1).card);
-        const stranger = new (core().Switchboard)(own.name + '-stranger');
+        const stranger = new (core().ControlSockets)(own.name + '-stranger');
         const line = stranger.connect(own.name, own.pid);
         stranger.send(line, helloNote(1, { token: Buffer.alloc(16) }), new Segment().memory.fd);
         await sleep(50);

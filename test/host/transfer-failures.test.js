@@ -5,8 +5,8 @@ import { Span } from '../../dist/memory/span.js';
 import { isTruncation } from '../../dist/verbs/completion-errors.js';
 import { Connection } from '../../dist/verbs/connection.js';
 import { zeroCounters } from '../../dist/verbs/counters.js';
-import { Leases } from '../../dist/verbs/leases.js';
 import { QueuePair } from '../../dist/verbs/queue-pair.js';
+import { Registrar } from '../../dist/verbs/registrar.js';
 
 function verbFailure(verb, name) {
   return Object.assign(new Error(`${verb} failed: ${name}`), { verb, errno: constants.errno[name] });
@@ -19,7 +19,7 @@ function leasesWith(registerRange) {
     findShared: () => undefined,
     registerSpan: () => ({ key: { uses: 0, nicAddress: 0 } }),
   };
-  return new Leases({}, registrations, zeroCounters());
+  return new Registrar({}, registrations, zeroCounters());
 }
 
 test.each([

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { GATES } from '../../dist/mpi/shm-link/board.js';
 import { CARD_LENGTH, parseCard } from '../../dist/mpi/windows/card.js';
-import { HEADER_BYTES, MOST_LETTER_DATA, parseLetter, writeLetter } from '../../dist/mpi/windows/letters.js';
+import { HEADER_BYTES, MAX_LETTER_DATA, parseLetter, writeLetter } from '../../dist/mpi/windows/letters.js';
 import { ROOT } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
 import { PASSED } from '../support/window-scenarios.js';
@@ -84,7 +84,7 @@ test('a letter is either refused or just what its fields would make', () => {
     SEEDED,
   );
   expect(accepted).toBeGreaterThan(100);
-  expect(parseLetter(writeLetter({ type: 'get', serial: 0, bytes: MOST_LETTER_DATA + 1 }))).toBeUndefined();
+  expect(parseLetter(writeLetter({ type: 'get', serial: 0, bytes: MAX_LETTER_DATA + 1 }))).toBeUndefined();
 });
 
 test.each([

@@ -124,7 +124,7 @@ export const FAILURE_SCENARIOS = {
   },
 
   /** Two ranks. Waits are given up, and the world goes on. */
-  async patience(world) {
+  async deadline(world) {
     const large = world.alloc(LARGE).fill(1);
     const timedOut = (message) => ({ code: 'ERR_TIMEOUT', message });
     await world.barrier();

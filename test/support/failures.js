@@ -10,7 +10,7 @@ const RANKS = {
   distracted: 3,
   hasty: 2,
   slow: 3,
-  patience: 2,
+  deadline: 2,
   midway: 2,
 };
 const DEATHS = { death: 1, unnoticed: 1, closing: 1, bereft: 1 };

@@ -27,7 +27,7 @@ class Into extends Receive {
 /** One rank with a device of its own. It enters its card in `cards`, and finds the others' there. */
 export function openRank(rank, size, cards, { eagerLimit, timeoutMs = 30_000, prepare } = {}) {
   const device = openDevice();
-  const adapter = Device.adapterOf(device);
+  const adapter = Device.contextOf(device);
   prepare?.(adapter);
   const engine = new Engine(rank, size);
   const cardOf = async (peer) => cards[peer];

@@ -16,7 +16,7 @@ const VARIANTS: Record<string, Allocate> = {
 
 /** A prime, so that a piece in the wrong place shows. */
 const PERIOD = 251;
-const LARGEST_WINDOW = 64;
+const MAX_WINDOW = 64;
 const WINDOW_BYTES = 4 * MiB;
 
 const ONLOOKER: Exercise = { weight: 0, write: () => {}, call: async () => {}, isRight: () => true };
@@ -55,7 +55,7 @@ export const pingPong: Part = (world, peer, bytes, allocate) => {
 
 /** Each message of a window has memory of its own, so that all can be checked. */
 export const stream: Part = (world, peer, bytes, allocate) => {
-  const window = Math.max(2, Math.min(LARGEST_WINDOW, Math.floor(WINDOW_BYTES / bytes)));
+  const window = Math.max(2, Math.min(MAX_WINDOW, Math.floor(WINDOW_BYTES / bytes)));
   const whole = allocate(world, window * bytes);
   const messages = Array.from({ length: window }, (_, i) => whole.subarray(i * bytes, (i + 1) * bytes));
   const receipt = Buffer.alloc(0);
@@ -112,7 +112,7 @@ export const bandwidth: Benchmark = {
     'bandwidth',
     'The rate of a stream of messages to another rank',
     stream,
-    `From 2 to ${LARGEST_WINDOW} messages are sent at once, and then acknowledged. A row's time is that of one.`,
+    `From 2 to ${MAX_WINDOW} messages are sent at once, and then acknowledged. A row's time is that of one.`,
   ),
   showsRates: true,
 };

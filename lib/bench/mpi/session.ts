@@ -6,8 +6,8 @@ import { RdmaError } from '../../base/errors.js';
 import { init } from '../../mpi/init.js';
 import type { TransportChoice } from '../../mpi/transport-choice.js';
 import type { World } from '../../mpi/world.js';
-import { adapterOfPool } from '../../verbs/adapter.js';
 import { Device, openDevice } from '../../verbs/device.js';
+import { contextOfPool } from '../../verbs/device-context.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
 import { environmentOf, type Omission, type Row } from '../report.js';
 
@@ -37,7 +37,7 @@ export function verbsIfPossible(): TransportChoice {
 }
 
 function deviceOf({ pool, transport }: World): Device | undefined {
-  const adapter = adapterOfPool.get(pool);
+  const adapter = contextOfPool.get(pool);
   return adapter === undefined || transport === 'shm' ? undefined : new Device(adapter);
 }
 

@@ -5,7 +5,7 @@ import type { Progress, Settings } from '../benchmark.js';
 import { isUnavailable, measure, type Sampler, Unavailable } from '../measure.js';
 
 /** Calls of up to this size are too short to time singly, and their data is in the cache either way. */
-const LARGEST_BACK_TO_BACK = 4 * KiB;
+const MAX_BACK_TO_BACK = 4 * KiB;
 const BATCH_NS = 5e6;
 const CALLS_IN_A_ROW = { least: 4, most: 4000 };
 const SINGLE_CALLS = { least: 1, most: 100 };
@@ -54,7 +54,7 @@ async function timeCalls(exercise: Exercise, calls: number): Promise<number> {
 
 /** Every rank's sampler gives the same time, and sizes the next batch by it. */
 export function samplerOf(world: Communicator, exercise: Exercise, variant: string, bytes: number): Sampler {
-  const inARow = bytes <= LARGEST_BACK_TO_BACK;
+  const inARow = bytes <= MAX_BACK_TO_BACK;
   const { least, most } = inARow ? CALLS_IN_A_ROW : SINGLE_CALLS;
   let calls = least;
   let turn = 0;

@@ -5,7 +5,7 @@ import { formatTime } from '../table.js';
 
 /** Keeps the outermost sizes off the frame. */
 const INSET = 14;
-const LEAST_GAP_X = 52;
+const MIN_GAP_X = 52;
 
 interface Axis {
   place(value: number): number;
@@ -18,7 +18,7 @@ export function sizeAxis(sizes: readonly number[], left: number, right: number):
   const ticks: Axis['ticks'][number][] = [];
   for (const bytes of [sizes[0], ...sizes.toReversed()]) {
     const at = place(bytes);
-    if (ticks.every((tick) => Math.abs(at - tick.at) >= LEAST_GAP_X)) ticks.push({ at, label: formatSize(bytes) });
+    if (ticks.every((tick) => Math.abs(at - tick.at) >= MIN_GAP_X)) ticks.push({ at, label: formatSize(bytes) });
   }
   return { place, ticks: ticks.sort((a, b) => a.at - b.at) };
 }

@@ -3,7 +3,7 @@ import { type AddressRange, core } from '../../base/core-addon.js';
 import { native } from '../../base/errors.js';
 import { verbs } from '../../verbs/addon.js';
 import { Device } from '../../verbs/device.js';
-import { accessFlags } from '../../verbs/key.js';
+import { accessFlags } from '../../verbs/mr.js';
 import { batchOf } from '../batch.js';
 import type { Sampler } from '../measure.js';
 import { timeNs } from '../statistics.js';
@@ -12,7 +12,7 @@ type Register = (address: number, bytes: number) => { close(): void };
 
 /** Leaves out the bookkeeping of `registerMemory`, which would slow the baseline. */
 export function bareRegister(device: Device): Register {
-  const { context, local, registrations } = Device.adapterOf(device);
+  const { native: context, local, registrations } = Device.contextOf(device);
   const access = accessFlags('read-write', local.limits.atomics);
   const { MemoryRegion } = verbs();
   return (address, bytes) =>

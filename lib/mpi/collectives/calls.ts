@@ -1,6 +1,6 @@
 // Turns the arguments of each collective into what the executor runs.
 import { boolean, integer, knownOptions } from '../../base/arguments.js';
-import { WAIT_OPTIONS, type WaitOptions } from '../../base/patience.js';
+import { WAIT_OPTIONS, type WaitOptions } from '../../base/deadline.js';
 import { EMPTY_SPAN, type Span } from '../../memory/span.js';
 import type { Group } from '../group.js';
 import { ELEMENT_TYPES, type ElementType } from './elements.js';

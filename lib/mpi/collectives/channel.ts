@@ -1,12 +1,12 @@
+import type { Deadline } from '../../base/deadline.js';
 import { RdmaError } from '../../base/errors.js';
-import type { Patience } from '../../base/patience.js';
 import type { Engine } from '../engine.js';
 import { cutOffError } from '../errors.js';
 import type { Group } from '../group.js';
 import type { Job } from '../job.js';
-import { isOneHost } from '../launch/hosts.js';
-import { LARGEST_TAG } from '../link.js';
+import { MAX_TAG } from '../link.js';
 import { describePending } from '../pending.js';
+import { isOneHost } from '../pmi/hosts.js';
 import type { Openings } from '../shm-link/openings.js';
 import type { Call } from './calls.js';
 import { DirectReduction, type Stage } from './direct.js';
@@ -66,10 +66,10 @@ export class Channel implements Host {
   }
 
   /** Like `start`, for a call that may be given up. */
-  startPatiently(call: Call, patience: Patience, resolve: () => void, reject: (error: RdmaError) => void): void {
+  startPatiently(call: Call, deadline: Deadline, resolve: () => void, reject: (error: RdmaError) => void): void {
     const tag = this.nextTag;
     let grace: NodeJS.Timeout | undefined;
-    const stop = patience.watch(
+    const stop = deadline.watch(
       () => describePending(this.engine),
       (error) => {
         stop();
@@ -95,7 +95,7 @@ export class Channel implements Host {
   start(call: Call, resolve: () => void, reject: (error: RdmaError) => void): void {
     const tag = this.nextTag;
     if (this.#death !== undefined && this.#failures.errorOf(tag) === undefined) this.#fail(tag, this.#death);
-    this.nextTag = (tag + 1) & LARGEST_TAG;
+    this.nextTag = (tag + 1) & MAX_TAG;
     if (this.#failures.isDueToForget(tag)) this.#failures.forgetBefore(this.#oldestUnderWay(tag));
     if (call.sharing === undefined || this.#openings === undefined) this.#run(call, tag, resolve, reject);
     else new DirectReduction(this.#stageOf(tag, this.#openings), call, resolve, reject).start();
@@ -118,9 +118,9 @@ export class Channel implements Host {
   #oldestUnderWay(latest: number): number {
     let age = 0;
     for (const tag of [this.#lone?.tag ?? latest, ...this.#runs.keys(), ...this.#direct]) {
-      age = Math.max(age, (latest - tag) & LARGEST_TAG);
+      age = Math.max(age, (latest - tag) & MAX_TAG);
     }
-    return (latest - age) & LARGEST_TAG;
+    return (latest - age) & MAX_TAG;
   }
 
   #stageOf(tag: number, openings: Openings): Stage {

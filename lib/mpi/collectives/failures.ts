@@ -1,16 +1,16 @@
 import type { RdmaError } from '../../base/errors.js';
 import type { Engine } from '../engine.js';
 import type { Group } from '../group.js';
-import { LARGEST_TAG } from '../link.js';
+import { MAX_TAG } from '../link.js';
 import { type Failure, FailureWatch, sendNotice } from './notices.js';
 
 /** A quarter of all tags. Sequence numbers wrap, so old failures are forgotten at least this often. */
-const TAGS_PER_ERA = (LARGEST_TAG + 1) / 4;
+const TAGS_PER_ERA = (MAX_TAG + 1) / 4;
 /** A rank that is a little behind may still fail a collective that we have ended, and others may need to hear of it. */
 const KEPT_TAGS = 256;
 
 function isAtOrAfter(tag: number, mark: number): boolean {
-  return ((tag - mark) & LARGEST_TAG) < 2 * TAGS_PER_ERA;
+  return ((tag - mark) & MAX_TAG) < 2 * TAGS_PER_ERA;
 }
 
 /**
@@ -87,7 +87,7 @@ export class Failures {
 
   /** Every collective before `oldest` has ended here. Forgetting them bounds our memory, and lets their tags serve again. */
   forgetBefore(oldest: number): void {
-    const horizon = (oldest - KEPT_TAGS) & LARGEST_TAG;
+    const horizon = (oldest - KEPT_TAGS) & MAX_TAG;
     this.#horizon = horizon;
     for (const byTag of [this.#byTag, this.#listeners]) {
       for (const tag of byTag.keys()) if (!isAtOrAfter(tag, horizon)) byTag.delete(tag);

@@ -4,16 +4,16 @@ import { type ErrorCode, RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import type { Engine } from '../engine.js';
 import { NOTICE_CONTEXT } from '../group.js';
-import { type Envelope, isCount, LARGEST_TAG } from '../link.js';
+import { type Envelope, isCount, MAX_TAG } from '../link.js';
 import { ANY } from '../matcher.js';
 import { Receive } from '../receive.js';
 
 const NOTICE_TAG = 0;
 /** Nothing is ever sent with it. */
 const SILENT_TAG = 1;
-const LONGEST_MESSAGE = 600;
+const MAX_MESSAGE = 600;
 /** JSON takes at most six bytes for a character. */
-const LARGEST_NOTICE = 6 * LONGEST_MESSAGE + 128;
+const MAX_NOTICE = 6 * MAX_MESSAGE + 128;
 
 export interface Failure {
   readonly tag: number;
@@ -29,7 +29,7 @@ export interface Notice extends Failure {
 
 /** A send that fails is ignored: its receiver has failed, or we have closed. */
 export function sendNotice(engine: Engine, peer: number, { context, tag, error, lasting }: Notice): void {
-  const fields = [context, tag, error.code, error.message.slice(0, LONGEST_MESSAGE), error.rank ?? null, lasting];
+  const fields = [context, tag, error.code, error.message.slice(0, MAX_MESSAGE), error.rank ?? null, lasting];
   const span = Span.of('notice', Buffer.from(JSON.stringify(fields)));
   const envelope = { peer, context: NOTICE_CONTEXT, tag: NOTICE_TAG, bytes: span.bytes, signature: 0, count: 0 };
   engine.send(envelope, span, () => {});
@@ -38,7 +38,7 @@ export function sendNotice(engine: Engine, peer: number, { context, tag, error, 
 function parseNotice(text: string, size: number): Notice | undefined {
   try {
     const [context, tag, code, message, rank, lasting] = JSON.parse(text) as unknown[];
-    if (!isCount(context, LARGEST_TAG) || !isCount(tag, LARGEST_TAG)) return undefined;
+    if (!isCount(context, MAX_TAG) || !isCount(tag, MAX_TAG)) return undefined;
     if (typeof code !== 'string' || !/^ERR_[A-Z_]{1,40}$/.test(code) || typeof message !== 'string') return undefined;
     if ((rank !== null && !isCount(rank, size - 1)) || typeof lasting !== 'boolean') return undefined;
     return { context, tag, lasting, error: new RdmaError(code as ErrorCode, message, { rank: rank ?? undefined }) };
@@ -63,7 +63,7 @@ export class NoticeListener extends Receive {
   }
 
   accept({ peer, bytes }: Envelope): Span {
-    if (bytes > LARGEST_NOTICE) throw this.#refuse(peer);
+    if (bytes > MAX_NOTICE) throw this.#refuse(peer);
     this.#text = Buffer.alloc(bytes);
     return Span.of('notice', this.#text);
   }

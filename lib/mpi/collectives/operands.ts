@@ -5,7 +5,7 @@ import { formatSize } from '../../base/size.js';
 import { Span } from '../../memory/span.js';
 import { typeNameOf } from '../../memory/views.js';
 import type { Group } from '../group.js';
-import { LARGEST_MESSAGE } from '../link.js';
+import { MAX_MESSAGE } from '../link.js';
 import { type ElementType, elementTypeOf } from './elements.js';
 import { type Bounds, boundsOf } from './schedules/schedule.js';
 
@@ -18,8 +18,8 @@ export interface Operand {
 
 export function operandOf(name: string, view: unknown): Operand {
   const span = Span.of(name, view as ArrayBufferView);
-  if (span.bytes > LARGEST_MESSAGE) {
-    const limit = formatSize(LARGEST_MESSAGE);
+  if (span.bytes > MAX_MESSAGE) {
+    const limit = formatSize(MAX_MESSAGE);
     throw new RdmaError('ERR_TOO_LARGE', `A collective takes at most ${limit} for ${name}. Use several calls.`);
   }
   const type = elementTypeOf(view as ArrayBufferView);
@@ -60,7 +60,7 @@ export function countsOf({ size }: Group, name: string, given: unknown): number[
   if ((!Array.isArray(given) && typeNameOf(given) === undefined) || list.length !== size) {
     throw invalid(name, `an array of ${size} counts, one for each rank,`, given);
   }
-  return Array.from({ length: size }, (_, rank) => integer(`${name}[${rank}]`, list[rank], 0, LARGEST_MESSAGE));
+  return Array.from({ length: size }, (_, rank) => integer(`${name}[${rank}]`, list[rank], 0, MAX_MESSAGE));
 }
 
 /** Divides a buffer among the ranks, by their counts or evenly. `option` is the name of the counts. */

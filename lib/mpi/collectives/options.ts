@@ -1,4 +1,4 @@
-import type { WaitOptions } from '../../base/patience.js';
+import type { WaitOptions } from '../../base/deadline.js';
 import type { OperatorName } from './operators.js';
 
 export type ElementOf<T> = T extends BigInt64Array | BigUint64Array ? bigint : number;

@@ -24,7 +24,7 @@ export interface Host {
   ended(run: Run): void;
 }
 
-const LARGEST_COPIED = 64 * 1024;
+const MAX_COPIED = 64 * 1024;
 
 /** A small send is over when `trySend` returns, so one envelope serves them all. */
 const outgoing = blankEnvelope();
@@ -159,7 +159,7 @@ export class Run {
     outgoing.count = this.#call.count ?? transfer.count;
     if (engine.trySend(outgoing, span.base, span.offset)) return;
     this.#begin(transfer);
-    if (span.bytes <= LARGEST_COPIED && this.#host.isPatient(this.tag)) this.#sendCopy(transfer, { ...outgoing }, span);
+    if (span.bytes <= MAX_COPIED && this.#host.isPatient(this.tag)) this.#sendCopy(transfer, { ...outgoing }, span);
     else engine.send({ ...outgoing }, span, (error) => this.transferEnded(transfer, error));
   }
 

@@ -1,5 +1,5 @@
 // What the ranks of a collective must agree on, in one safe integer that each of its messages carries.
-import { MOST_RANKS } from '../link.js';
+import { MAX_RANKS } from '../link.js';
 import { ELEMENT_TYPES } from './elements.js';
 import { OPERATOR_NAMES } from './operators.js';
 
@@ -23,7 +23,7 @@ const CODES = 16;
 const DIGESTS = 2 ** 21;
 
 export function signatureOf(kind: number, type: number, operator: number, root: number, digest: number): number {
-  return kind + CODES * (type + CODES * (operator + CODES * (root + MOST_RANKS * digest)));
+  return kind + CODES * (type + CODES * (operator + CODES * (root + MAX_RANKS * digest)));
 }
 
 const NAMES = Object.keys(KINDS);
@@ -54,7 +54,7 @@ function fieldsOf({ signature, count }: Claim): Record<string, string | number |
   const field = (below: number, values: number): number => Math.floor(signature / below) % values;
   return {
     collective: nameOf(signature),
-    root: field(CODES ** 3, MOST_RANKS),
+    root: field(CODES ** 3, MAX_RANKS),
     type: ELEMENT_TYPES[field(CODES, CODES)]?.name,
     op: OPERATOR_NAMES[field(CODES ** 2, CODES)] ?? 'a function',
     count,

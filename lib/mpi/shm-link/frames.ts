@@ -1,6 +1,6 @@
 // What a slot holds. The peer may change it at any time, so each field is read once, and then checked.
 import { KiB } from '../../base/size.js';
-import { type Envelope, isCount, LARGEST_MESSAGE } from '../link.js';
+import { type Envelope, isCount, MAX_MESSAGE } from '../link.js';
 import { PAYLOAD_BYTES, PAYLOADS, PIPE_CHUNK, type Segment } from './segment.js';
 
 export const EAGER = 1;
@@ -42,7 +42,7 @@ export function readEnvelope({ words, numbers }: Segment, at: number, bytes: num
   const tag = words[at + TAG];
   const signature = numbers[(at >> 1) + SIGNATURE];
   const count = numbers[(at >> 1) + COUNT];
-  if ((context | tag) < 0 || !isCount(signature) || !isCount(count) || !isCount(bytes, LARGEST_MESSAGE)) {
+  if ((context | tag) < 0 || !isCount(signature) || !isCount(count) || !isCount(bytes, MAX_MESSAGE)) {
     return false;
   }
   into.context = context;

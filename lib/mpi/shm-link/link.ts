@@ -1,5 +1,6 @@
-import { type Base, core, type Switchboard, type Watcher } from '../../base/core-addon.js';
-import { native, type RdmaError, toRdmaError } from '../../base/errors.js';
+import { type Base, type ControlSockets, core } from '../../base/core-addon.js';
+import { type RdmaError, toRdmaError } from '../../base/errors.js';
+import { Watcher } from '../../base/event-loop.js';
 import { KiB } from '../../base/size.js';
 import { trace } from '../../base/trace.js';
 import type { Heap } from '../../memory/heap.js';
@@ -30,7 +31,7 @@ export class ShmLink implements PublishedLink, Home {
   readonly eagerLimit: number;
   readonly inbox: Inbox;
   readonly heap: Heap;
-  readonly switchboard: Switchboard;
+  readonly switchboard: ControlSockets;
   pollsPerTick = 1;
   index = 0;
   board!: Board;
@@ -75,7 +76,7 @@ export class ShmLink implements PublishedLink, Home {
     }
     this.#crowded = isCrowded([this.#own, ...Array.from(this.#peers.values(), ({ card }) => card)]);
     if (!this.#crowded) this.pollsPerTick = POLLS_PER_TICK;
-    this.#watcher = native(() => new (core().Watcher)(this.switchboard.fd, () => this.attend()));
+    this.#watcher = new Watcher(this.switchboard.fd, () => this.attend());
   }
 
   /** With a channel to it, so that it can be given descriptors, and its end is noticed. */

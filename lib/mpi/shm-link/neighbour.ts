@@ -1,4 +1,4 @@
-import type { Switchboard } from '../../base/core-addon.js';
+import type { ControlSockets } from '../../base/core-addon.js';
 import type { RdmaError } from '../../base/errors.js';
 import type { Heap } from '../../memory/heap.js';
 import type { Span } from '../../memory/span.js';
@@ -18,7 +18,7 @@ export interface Home {
   readonly inbox: Inbox;
   readonly heap: Heap;
   readonly board: Board;
-  readonly switchboard: Switchboard;
+  readonly switchboard: ControlSockets;
   /** Handles what has come over the sockets, but for their ends. */
   readNotes(): void;
   disconnect(peer: number, error: RdmaError): void;

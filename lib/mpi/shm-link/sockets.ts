@@ -1,6 +1,6 @@
 import { timingSafeEqual } from 'node:crypto';
 import { fstatSync } from 'node:fs';
-import { core, type Switchboard } from '../../base/core-addon.js';
+import { type ControlSockets, core } from '../../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../../base/errors.js';
 import { protocolError } from '../errors.js';
 import { Board } from './board.js';
@@ -21,7 +21,7 @@ export class Peer extends Neighbour {
 
 /** The sockets by which neighbours hand each other descriptors, and learn of each other's end. */
 export class Sockets {
-  readonly switchboard: Switchboard;
+  readonly switchboard: ControlSockets;
   /** Peers that have ended or must be, with the error if it is known. Notes may be read in the middle of a frame. */
   readonly ending = new Map<Peer, RdmaError | undefined>();
   readonly #own: Card;
@@ -34,7 +34,7 @@ export class Sockets {
     this.#own = own;
     this.#peers = peers;
     this.#onChannel = onChannel;
-    this.switchboard = native(() => new (core().Switchboard)(own.name));
+    this.switchboard = native(() => new (core().ControlSockets)(own.name));
   }
 
   /** Makes the memory of a channel to the peer, and hands it over. */
@@ -58,7 +58,7 @@ export class Sockets {
   }
 
   hangUp({ lines }: Peer): void {
-    for (const line of lines.splice(0)) this.switchboard.hangUp(line);
+    for (const line of lines.splice(0)) this.switchboard.disconnect(line);
   }
 
   #addLine(peer: Peer, line: number): void {
@@ -73,7 +73,7 @@ export class Sockets {
     const note = bytes === 0 ? undefined : parseNote(this.#note.subarray(0, bytes));
     const peer = this.#peerOfLine.get(line) ?? this.#admit(line, note);
     if (peer === undefined || bytes === 0) {
-      this.switchboard.hangUp(line);
+      this.switchboard.disconnect(line);
       if (peer !== undefined) peer.gone = true;
       if (peer !== undefined && !this.ending.has(peer)) this.ending.set(peer, undefined);
       return false;

@@ -2,9 +2,9 @@ import { hasCode, type RdmaError, toRdmaError } from '../../base/errors.js';
 import { Fifo } from '../../base/fifo.js';
 import { KiB } from '../../base/size.js';
 import type { Span } from '../../memory/span.js';
-import type { Direction, Lease, Leases } from '../../verbs/leases.js';
+import type { Direction, MrRef, Registrar } from '../../verbs/registrar.js';
 
-const SMALLEST_PIECE = 16 * KiB;
+const MIN_PIECE = 16 * KiB;
 
 interface Claim {
   readonly span: Span;
@@ -12,7 +12,7 @@ interface Claim {
   /** Whether the transfer has ended meanwhile. */
   isVoid(): boolean;
   /** The lease may cover only the start of the span. */
-  grant(lease: Lease): void;
+  grant(lease: MrRef): void;
   refuse(error: RdmaError): void;
 }
 
@@ -21,21 +21,21 @@ interface Claim {
  * limit. Each kind has its own, since one kind may wait for another at the peer.
  */
 export class Allowance {
-  readonly #leases: Leases;
+  readonly #leases: Registrar;
   readonly #direction: Direction;
   readonly #bytes: number;
   readonly #claims = new Fifo<Claim>();
-  readonly #charged = new Set<Lease>();
+  readonly #charged = new Set<MrRef>();
   #used = 0;
 
-  constructor(leases: Leases, direction: Direction, bytes: number) {
+  constructor(leases: Registrar, direction: Direction, bytes: number) {
     this.#leases = leases;
     this.#direction = direction;
-    this.#bytes = Math.max(bytes, SMALLEST_PIECE);
+    this.#bytes = Math.max(bytes, MIN_PIECE);
   }
 
   /** A lease of the whole span, if one is to be had now. */
-  tryLease(span: Span, byPointer: boolean): Lease | undefined {
+  tryLease(span: Span, byPointer: boolean): MrRef | undefined {
     try {
       if (this.#leases.isRegistered(span, this.#direction, byPointer)) return this.#lease(span, byPointer);
       const fits = this.#claims.length === 0 && this.#used + span.bytes <= this.#bytes;
@@ -57,7 +57,7 @@ export class Allowance {
   }
 
   /** See that of the leases. `serve` must follow. */
-  release(lease: Lease, moved: number): RdmaError | undefined {
+  release(lease: MrRef, moved: number): RdmaError | undefined {
     if (this.#charged.delete(lease)) this.#used -= lease.bytes;
     return this.#leases.release(lease, moved);
   }
@@ -72,7 +72,7 @@ export class Allowance {
     }
   }
 
-  #leasePiece({ span, byPointer }: Claim): Lease | RdmaError | 'later' {
+  #leasePiece({ span, byPointer }: Claim): MrRef | RdmaError | 'later' {
     let bytes = Math.min(span.bytes, this.#bytes);
     if (this.#used + bytes > this.#bytes) return 'later';
     for (; ; bytes = Math.ceil(bytes / 2)) {
@@ -81,19 +81,19 @@ export class Allowance {
       } catch (thrown) {
         if (!hasCode(thrown, 'ERR_MEMLOCK')) return toRdmaError(thrown);
         if (this.#used > 0) return 'later';
-        if (bytes <= SMALLEST_PIECE) return thrown;
+        if (bytes <= MIN_PIECE) return thrown;
       }
     }
   }
 
-  #charge(span: Span, byPointer: boolean): Lease {
+  #charge(span: Span, byPointer: boolean): MrRef {
     const lease = this.#lease(span, byPointer);
     this.#charged.add(lease);
     this.#used += lease.bytes;
     return lease;
   }
 
-  #lease(span: Span, byPointer: boolean): Lease {
+  #lease(span: Span, byPointer: boolean): MrRef {
     const lease = this.#leases.open(span, this.#direction, byPointer);
     try {
       this.#leases.acquire(lease, 0);

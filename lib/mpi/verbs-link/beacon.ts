@@ -1,9 +1,9 @@
 import { randomBytes } from 'node:crypto';
-import { core, type Watcher } from '../../base/core-addon.js';
-import { native, type RdmaError, toRdmaError } from '../../base/errors.js';
-import type { Adapter } from '../../verbs/adapter.js';
+import { type RdmaError, toRdmaError } from '../../base/errors.js';
+import { Watcher } from '../../base/event-loop.js';
 import { type NativeDatagramPort, verbs } from '../../verbs/addon.js';
 import { routeTo } from '../../verbs/addressing.js';
+import type { DeviceContext } from '../../verbs/device-context.js';
 import { gidBytes } from '../../verbs/gid.js';
 import type { LocalPort } from '../../verbs/port-choice.js';
 import { protocolError } from '../errors.js';
@@ -22,7 +22,7 @@ export class Beacon {
   #closed = false;
 
   /** `onNews` must `take` all that has come. */
-  constructor(adapter: Adapter, settings: LinkSettings, onNews: () => void) {
+  constructor(adapter: DeviceContext, settings: LinkSettings, onNews: () => void) {
     const { port, pkeyIndex, serviceLevel, gidIndex, hopLimit, trafficClass, linkLayer, gid, lid } = adapter.local;
     const grh = { gid: gidBytes(gid), gidIndex, hopLimit, trafficClass };
     const route = { port, lid: linkLayer === 'ethernet' ? 0 : lid, serviceLevel, grh };
@@ -33,10 +33,10 @@ export class Beacon {
     this.#port = adapter.registrations.pin(
       'a datagram queue pair',
       DATAGRAM_PORT_BYTES,
-      () => new (verbs().DatagramPort)(adapter.context, shape),
+      () => new (verbs().DatagramPort)(adapter.native, shape),
     );
     try {
-      this.#watcher = native(() => new (core().Watcher)(this.#port.fd, onNews));
+      this.#watcher = new Watcher(this.#port.fd, onNews);
     } catch (thrown) {
       this.#port.close();
       throw thrown;

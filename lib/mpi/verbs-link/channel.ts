@@ -3,7 +3,7 @@ import { type RdmaError, toRdmaError } from '../../base/errors.js';
 import { trace } from '../../base/trace.js';
 import { addressOf, planPath } from '../../verbs/addressing.js';
 import { connectError } from '../../verbs/completion-errors.js';
-import type { NicKey } from '../../verbs/key.js';
+import type { Mr } from '../../verbs/mr.js';
 import { protocolError } from '../errors.js';
 import type { Done, Envelope, LinkSettings } from '../link.js';
 import { Credits } from './credits.js';
@@ -164,7 +164,7 @@ export class Channel implements Line, Carrier {
     else this.#owner.schedule(this);
   }
 
-  uses(key: NicKey): boolean {
+  uses(key: Mr): boolean {
     return this.#offers.uses(key) || this.#pulls.uses(key) || this.reaches.uses(key);
   }
 

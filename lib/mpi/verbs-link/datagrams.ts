@@ -5,7 +5,7 @@
 //   56 message limit (u32)    60 eager limit (u32)    64 a farewell's error code
 import { type PortAddress, parseAddress, type QueuePairAddress } from '../../verbs/addressing.js';
 import { gidBytes, gidText, isGid } from '../../verbs/gid.js';
-import { LARGEST_EAGER_LIMIT } from '../link.js';
+import { MAX_EAGER_LIMIT } from '../link.js';
 import { FRAME_BYTES, HEADER_BYTES, VERSION } from './frames.js';
 import { ACCEPT, REQUEST } from './handshake.js';
 
@@ -108,7 +108,7 @@ function parseTerms(bytes: Buffer, from: Card): Terms | undefined {
   const maxMessageBytes = bytes.readUInt32LE(56);
   const maxReads = bytes[45];
   const largestFrame = Math.max(FRAME_BYTES, HEADER_BYTES + eagerLimit);
-  if (eagerLimit > LARGEST_EAGER_LIMIT || maxMessageBytes < largestFrame || maxReads === 0) return undefined;
+  if (eagerLimit > MAX_EAGER_LIMIT || maxMessageBytes < largestFrame || maxReads === 0) return undefined;
   const [mtu, qpn, psn] = [bytes.readUInt16LE(46), bytes.readUInt32LE(48), bytes.readUInt32LE(52)];
   try {
     return { address: parseAddress({ ...from, mtu, qpn, psn, maxMessageBytes, maxReads }), eagerLimit };

@@ -7,7 +7,7 @@ import { FRAME_BYTES, HEADER_BYTES } from './frames.js';
 
 export const DEFAULT_EAGER_LIMIT = 8 * KiB;
 /** A device may allow fewer. */
-export const MOST_CONNECTIONS = 4000;
+export const MAX_CONNECTIONS = 4000;
 export const BUFFERS_PER_CONNECTION = MESSAGE_WINDOW + CONTROL_WINDOW;
 /** Used buffers are posted again this many at a time, so as many more than were promised are posted. */
 export const REPOST_BATCH = 8;

@@ -4,7 +4,7 @@
 //   8 context (u32)    12 tag (u32)    16 signature (f64)    24 count (f64)
 //   32 an eager message's bytes, or else:
 //   32 bytes (f64)    40 id (u32)    44 rkey (u32)    48 address (f64)    56 window (f64)
-import { type Envelope, isCount, LARGEST_MESSAGE, LARGEST_TAG } from '../link.js';
+import { type Envelope, isCount, MAX_MESSAGE, MAX_TAG } from '../link.js';
 
 export const VERSION = 1;
 export const HEADER_BYTES = 32;
@@ -98,7 +98,7 @@ export function parseFrame(view: DataView, at: number, length: number, frame: Fr
   frame.signature = view.getFloat64(at + 16, true);
   frame.count = view.getFloat64(at + 24, true);
   if (frame.kind > WITHDRAW || view.getUint8(at + 2) > 1) return 'a frame of an unknown kind';
-  if (frame.context > LARGEST_TAG || frame.tag > LARGEST_TAG) return 'a context or tag out of range';
+  if (frame.context > MAX_TAG || frame.tag > MAX_TAG) return 'a context or tag out of range';
   if (!isCount(frame.signature) || !isCount(frame.count)) {
     return 'a signature or count out of range';
   }
@@ -113,8 +113,8 @@ function parseBody(view: DataView, at: number, frame: Frame): string | undefined
   frame.rkey = view.getUint32(at + 44, true);
   frame.address = view.getFloat64(at + 48, true);
   frame.windowBytes = view.getFloat64(at + 56, true);
-  if (!isCount(frame.bytes, LARGEST_MESSAGE)) return `a size of ${frame.bytes} bytes`;
-  const most = frame.kind === OFFER ? frame.bytes : LARGEST_MESSAGE;
+  if (!isCount(frame.bytes, MAX_MESSAGE)) return `a size of ${frame.bytes} bytes`;
+  const most = frame.kind === OFFER ? frame.bytes : MAX_MESSAGE;
   if (!isCount(frame.windowBytes, most) || !isCount(frame.address, Number.MAX_SAFE_INTEGER - frame.windowBytes)) {
     return 'a window out of range';
   }

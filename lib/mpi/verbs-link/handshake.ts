@@ -12,7 +12,7 @@ export const CONFIRM = 4;
 export type Step = typeof REQUEST | typeof ACCEPT | typeof CONFIRM;
 
 const FIRST_WAIT_MS = 20;
-const LONGEST_WAIT_MS = 1000;
+const MAX_WAIT_MS = 1000;
 
 export interface HandshakeActions {
   send(step: Step): void;
@@ -78,7 +78,7 @@ export class Handshake {
       return;
     }
     // Several probes fit in the timeout, so that one loss is not fatal.
-    this.waitMs = Math.ceil(Math.min(2 * this.waitMs, LONGEST_WAIT_MS, this.#timeoutMs / 8));
+    this.waitMs = Math.ceil(Math.min(2 * this.waitMs, MAX_WAIT_MS, this.#timeoutMs / 8));
     this.#actions.send(this.#state === 'requesting' ? REQUEST : ACCEPT);
     this.#actions.probe();
   }

@@ -1,7 +1,7 @@
 // The sender's half of a rendezvous.
 import type { RdmaError } from '../../base/errors.js';
-import type { NicKey } from '../../verbs/key.js';
-import type { Lease } from '../../verbs/leases.js';
+import type { Mr } from '../../verbs/mr.js';
+import type { MrRef } from '../../verbs/registrar.js';
 import type { Allowance } from './allowance.js';
 import { type Body, FINISH, type Frame, NO_WINDOW, WINDOW, WITHDRAW, type Window } from './frames.js';
 import type { Control, Message } from './outbox.js';
@@ -10,14 +10,14 @@ interface Offered {
   readonly message: Message;
   /** Where the open window begins, or else the next one. */
   start: number;
-  lease: Lease | undefined;
+  lease: MrRef | undefined;
   allowance: Allowance;
   claiming: boolean;
 }
 
-function windowOf(lease: Lease | undefined): Window {
+function windowOf(lease: MrRef | undefined): Window {
   if (lease === undefined) return NO_WINDOW;
-  return { rkey: (lease.key as NicKey).rkey, address: lease.address, windowBytes: lease.bytes };
+  return { rkey: (lease.key as Mr).rkey, address: lease.address, windowBytes: lease.bytes };
 }
 
 /** The large messages that one peer has yet to read. */
@@ -63,7 +63,7 @@ export class Offers {
     return undefined;
   }
 
-  uses(key: NicKey): boolean {
+  uses(key: Mr): boolean {
     return [...this.#open.values()].some(({ lease }) => lease?.key === key);
   }
 

@@ -1,8 +1,8 @@
 // The receiver's half of a rendezvous.
 import type { RdmaError } from '../../base/errors.js';
 import type { Span } from '../../memory/span.js';
-import type { NicKey } from '../../verbs/key.js';
-import type { Lease } from '../../verbs/leases.js';
+import type { Mr } from '../../verbs/mr.js';
+import type { MrRef } from '../../verbs/registrar.js';
 import type { Done, Offer } from '../link.js';
 import type { Allowance } from './allowance.js';
 import { withdrawnError } from './errors.js';
@@ -28,7 +28,7 @@ interface Pull {
   rkey: number;
   address: number;
   windowBytes: number;
-  lease: Lease | undefined;
+  lease: MrRef | undefined;
 }
 
 /** The large messages that we are reading from one peer. */
@@ -72,7 +72,7 @@ export class Pulls {
     return undefined;
   }
 
-  uses(key: NicKey): boolean {
+  uses(key: Mr): boolean {
     return [...this.#active.values()].some(({ lease }) => lease?.key === key);
   }
 
@@ -109,7 +109,7 @@ export class Pulls {
     }
   }
 
-  #read(pull: Pull, lease: Lease): void {
+  #read(pull: Pull, lease: MrRef): void {
     const { address, bytes, key } = lease;
     const finish = (): void => {
       pull.lease = undefined;
@@ -122,7 +122,7 @@ export class Pulls {
       this.#allowance.serve();
     };
     pull.lease = lease;
-    const { lkey } = key as NicKey;
+    const { lkey } = key as Mr;
     this.#carrier.carry({ address, lkey, remoteAddress: pull.address, rkey: pull.rkey, remaining: bytes, finish });
   }
 

@@ -1,8 +1,8 @@
 // One-sided operations, of which the peer's process hears nothing.
 import type { RdmaError } from '../../base/errors.js';
 import type { Span } from '../../memory/span.js';
-import type { NicKey } from '../../verbs/key.js';
-import type { Lease } from '../../verbs/leases.js';
+import type { Mr } from '../../verbs/mr.js';
+import type { MrRef } from '../../verbs/registrar.js';
 import { RDMA_WRITE } from '../../verbs/work-requests.js';
 import type { Done } from '../link.js';
 import type { Allowance } from './allowance.js';
@@ -20,7 +20,7 @@ export interface Reach extends Action {
 /** The reaches into one peer's memory. */
 export class Reaches {
   /** With the lease of the piece that is under way. */
-  readonly #active = new Map<Reach, Lease | undefined>();
+  readonly #active = new Map<Reach, MrRef | undefined>();
 
   constructor(
     readonly carrier: Carrier,
@@ -32,7 +32,7 @@ export class Reaches {
     this.#advance(reach, 0);
   }
 
-  uses(key: NicKey): boolean {
+  uses(key: Mr): boolean {
     return [...this.#active.values()].some((lease) => lease?.key === key);
   }
 
@@ -59,7 +59,7 @@ export class Reaches {
     });
   }
 
-  #post(reach: Reach, progress: number, lease: Lease): void {
+  #post(reach: Reach, progress: number, lease: MrRef): void {
     const { address, bytes, key } = lease;
     const allowance = this.#allowanceOf(reach);
     const finish = (): void => {
@@ -69,7 +69,7 @@ export class Reaches {
       allowance.serve();
     };
     this.#active.set(reach, lease);
-    const { lkey } = key as NicKey;
+    const { lkey } = key as Mr;
     const remoteAddress = reach.remoteAddress + progress;
     this.carrier.carry({ action: reach, address, lkey, remoteAddress, rkey: reach.rkey, remaining: bytes, finish });
   }

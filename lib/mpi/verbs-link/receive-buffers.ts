@@ -1,5 +1,5 @@
-import type { Adapter } from '../../verbs/adapter.js';
 import { type NativeSharedReceiveQueue, verbs } from '../../verbs/addon.js';
+import type { DeviceContext } from '../../verbs/device-context.js';
 import { addRequest, chainIsFull, postReceives } from '../../verbs/work-requests.js';
 import type { Reserve } from './credits.js';
 import { REPOST_BATCH } from './footprint.js';
@@ -19,13 +19,13 @@ export class ReceiveBuffers implements Reserve {
   /** How many more lost buffers the queue has room to replace. */
   #replacements: number;
 
-  constructor(adapter: Adapter, slabs: Slabs, depth: number, replacements: number) {
+  constructor(adapter: DeviceContext, slabs: Slabs, depth: number, replacements: number) {
     this.#slabs = slabs;
     this.#replacements = replacements;
     this.queue = adapter.registrations.pin(
       'a shared receive queue',
       depth * ENTRY_BYTES,
-      () => new (verbs().SharedReceiveQueue)(adapter.context, depth),
+      () => new (verbs().SharedReceiveQueue)(adapter.native, depth),
     );
   }
 

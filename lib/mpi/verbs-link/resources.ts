@@ -1,6 +1,6 @@
 import { GiB, MiB } from '../../base/size.js';
-import type { Adapter } from '../../verbs/adapter.js';
 import { type CompletionConsumer, CompletionQueue } from '../../verbs/completion-queue.js';
+import type { DeviceContext } from '../../verbs/device-context.js';
 import { readMemlock } from '../../verbs/memlock.js';
 import type { LinkSettings } from '../link.js';
 import { Allowance } from './allowance.js';
@@ -9,13 +9,13 @@ import { tooManyConnections } from './errors.js';
 import {
   BUFFERS_PER_CONNECTION,
   DEFAULT_EAGER_LIMIT,
-  MOST_CONNECTIONS,
+  MAX_CONNECTIONS,
   planBuffers,
   REPOST_BATCH,
 } from './footprint.js';
 import { ReceiveBuffers } from './receive-buffers.js';
 import { Slabs } from './vbufs.js';
-import { MOST_REQUESTS, SEND_DEPTH, SendStock, Wire } from './wire.js';
+import { MAX_REQUESTS, SEND_DEPTH, SendStock, Wire } from './wire.js';
 
 /** Four allowances leave half of what is free under the memlock limit to pools and connections. */
 function allowanceBytes(regionLimit: number): number {
@@ -27,7 +27,7 @@ function allowanceBytes(regionLimit: number): number {
 
 /** What the connections of a link share. */
 export class Resources {
-  readonly adapter: Adapter;
+  readonly adapter: DeviceContext;
   readonly eagerLimit: number;
   readonly completions: CompletionQueue;
   readonly receives: ReceiveBuffers;
@@ -43,17 +43,17 @@ export class Resources {
   readonly #mostConnections: number;
   #connections = 0;
 
-  constructor(adapter: Adapter, settings: LinkSettings, consumer: CompletionConsumer, onDatagrams: () => void) {
+  constructor(adapter: DeviceContext, settings: LinkSettings, consumer: CompletionConsumer, onDatagrams: () => void) {
     this.adapter = adapter;
     this.eagerLimit = settings.eagerLimit ?? DEFAULT_EAGER_LIMIT;
     const { bufferBytes, sendBuffers, reserve } = planBuffers(this.eagerLimit);
-    const { maxSharedDepth, maxCompletions } = adapter.context.queryDevice();
+    const { maxSharedDepth, maxCompletions } = adapter.native.queryDevice();
     // A destroyed queue pair may leave completions behind while its slots are in use again.
-    const sendEntries = 2 * MOST_REQUESTS;
+    const sendEntries = 2 * MAX_REQUESTS;
     const replacements = 4 * reserve;
     const common = reserve + replacements + REPOST_BATCH;
     const room = Math.min(maxSharedDepth, maxCompletions - sendEntries) - common;
-    this.#mostConnections = Math.min(settings.size, MOST_CONNECTIONS, Math.floor(room / BUFFERS_PER_CONNECTION));
+    this.#mostConnections = Math.min(settings.size, MAX_CONNECTIONS, Math.floor(room / BUFFERS_PER_CONNECTION));
     const depth = common + this.#mostConnections * BUFFERS_PER_CONNECTION;
     try {
       const slabs = this.#own(new Slabs(adapter.registrations, bufferBytes));
@@ -69,10 +69,10 @@ export class Resources {
       throw thrown;
     }
     const bytes = allowanceBytes(adapter.registrations.regionLimit);
-    this.unmatched = new Allowance(adapter.leases, 'exposed', bytes);
-    this.matched = new Allowance(adapter.leases, 'exposed', bytes);
-    this.sinks = new Allowance(adapter.leases, 'sink', bytes);
-    this.sources = new Allowance(adapter.leases, 'source', bytes);
+    this.unmatched = new Allowance(adapter.registrar, 'exposed', bytes);
+    this.matched = new Allowance(adapter.registrar, 'exposed', bytes);
+    this.sinks = new Allowance(adapter.registrar, 'sink', bytes);
+    this.sources = new Allowance(adapter.registrar, 'source', bytes);
   }
 
   /** Makes a queue pair, and posts the buffers that its peer is promised. */

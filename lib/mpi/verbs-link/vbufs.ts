@@ -1,6 +1,6 @@
 import { core } from '../../base/core-addon.js';
 import { LINE } from '../../memory/allocator.js';
-import type { NicKey } from '../../verbs/key.js';
+import type { Mr } from '../../verbs/mr.js';
 import type { Registrations } from '../../verbs/registrations.js';
 
 /** A buffer for one frame. */
@@ -25,7 +25,7 @@ export function carve(count: number, bytes: number): Vbuf[] {
 export class Slabs {
   readonly bufferBytes: number;
   readonly #registrations: Registrations;
-  readonly #keys: NicKey[] = [];
+  readonly #keys: Mr[] = [];
 
   constructor(registrations: Registrations, bufferBytes: number) {
     this.#registrations = registrations;

@@ -2,11 +2,11 @@ import type { Base } from '../../base/core-addon.js';
 import { closedError, type RdmaError } from '../../base/errors.js';
 import { Fifo } from '../../base/fifo.js';
 import type { Span } from '../../memory/span.js';
-import type { Adapter, Endpoint } from '../../verbs/adapter.js';
 import { verbs } from '../../verbs/addon.js';
 import { noAtomicsError, SUCCESS } from '../../verbs/completion-errors.js';
 import type { CompletionConsumer } from '../../verbs/completion-queue.js';
-import type { NicKey } from '../../verbs/key.js';
+import type { DeviceContext, Endpoint } from '../../verbs/device-context.js';
+import type { Mr } from '../../verbs/mr.js';
 import { isAtomicOpcode } from '../../verbs/work-requests.js';
 import { protocolError } from '../errors.js';
 import type { Done, Envelope, LinkSettings, PublishedLink } from '../link.js';
@@ -42,7 +42,7 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
   #flushing = false;
   #end: RdmaError | undefined;
 
-  constructor(adapter: Adapter, settings: LinkSettings) {
+  constructor(adapter: DeviceContext, settings: LinkSettings) {
     adapter.requireOpen();
     this.#settings = settings;
     this.#resources = new Resources(adapter, settings, this, () => {
@@ -139,7 +139,7 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
     if (this.#shutDown(error, true)) this.#settings.inbox.fail(error);
   }
 
-  uses(key: NicKey): boolean {
+  uses(key: Mr): boolean {
     return [...this.#channels.values()].some((channel) => channel.uses(key));
   }
 

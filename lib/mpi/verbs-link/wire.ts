@@ -1,10 +1,10 @@
 // The send queue of one connection.
 import type { NativeQueuePair } from '../../verbs/addon.js';
-import { LARGEST_INLINE } from '../../verbs/inline-size.js';
+import { MAX_INLINE } from '../../verbs/inline-size.js';
 import {
   addRequest,
   INLINE,
-  LONGEST_CHAIN,
+  MAX_CHAIN,
   postSends,
   RDMA_READ,
   SEND,
@@ -15,9 +15,9 @@ import {
 import { carve, type Vbuf } from './vbufs.js';
 
 /** No more than one chain, so that a chain never has to be cut. */
-export const SEND_DEPTH = LONGEST_CHAIN;
+export const SEND_DEPTH = MAX_CHAIN;
 /** The requests of all connections together. Each has a place in the completion queue, since any may fail. */
-export const MOST_REQUESTS = 1024;
+export const MAX_REQUESTS = 1024;
 /** The id of a request is this plus its slot. Receives have smaller ones. */
 export const FIRST_SEND_ID = 2 ** 24;
 const SIGNAL_EVERY = 16;
@@ -26,7 +26,7 @@ const SIGNAL_EVERY = 16;
 export class SendStock {
   requests = 0;
   /** An inline frame is copied by the post, so these serve every chain. */
-  readonly scratch: Vbuf[] = carve(SEND_DEPTH, LARGEST_INLINE);
+  readonly scratch: Vbuf[] = carve(SEND_DEPTH, MAX_INLINE);
 
   constructor(readonly buffers: Vbuf[]) {}
 }
@@ -70,7 +70,7 @@ export class Wire {
   }
 
   get hasSlot(): boolean {
-    return this.#inFlight < SEND_DEPTH && this.#stock.requests < MOST_REQUESTS;
+    return this.#inFlight < SEND_DEPTH && this.#stock.requests < MAX_REQUESTS;
   }
 
   /** Where to write the next frame, if there is room for it. Nothing is taken until `addFrame`. */
@@ -87,7 +87,7 @@ export class Wire {
     if (!inline) this.#buffers[slot] = this.#stock.buffers.pop();
     addRequest(FIRST_SEND_ID + slot, buffer.address, bytes, buffer.lkey);
     // Only a later completion frees an unsignalled request, and none may come. So it holds nothing that can run out.
-    const silent = inline && ++this.#unsignalled < SIGNAL_EVERY && this.#stock.requests < MOST_REQUESTS / 2;
+    const silent = inline && ++this.#unsignalled < SIGNAL_EVERY && this.#stock.requests < MAX_REQUESTS / 2;
     if (!silent) this.#unsignalled = 0;
     setOperation(SEND, (inline ? INLINE : 0) | (silent ? 0 : SIGNALLED), 0, 0, 0);
   }

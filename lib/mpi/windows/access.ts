@@ -1,5 +1,5 @@
+import type { Deadline } from '../../base/deadline.js';
 import { RdmaError } from '../../base/errors.js';
-import type { Patience } from '../../base/patience.js';
 import type { Engine } from '../engine.js';
 import type { Done } from '../link.js';
 import { describePending } from '../pending.js';
@@ -32,9 +32,9 @@ export class Access {
     readonly settle: Done,
   ) {}
 
-  start(engine: Engine, patience: Patience | undefined): void {
-    this.#stepBytes = this.route.stepBytes(patience !== undefined);
-    this.#stopWatching = patience?.watch(
+  start(engine: Engine, deadline: Deadline | undefined): void {
+    this.#stepBytes = this.route.stepBytes(deadline !== undefined);
+    this.#stopWatching = deadline?.watch(
       () => describePending(engine),
       ({ code, message, cause }) => this.giveUp(new RdmaError(code, message, { cause, rank: this.peer })),
     );

@@ -1,6 +1,7 @@
 // How the waits of windows are counted, and given up.
+
+import type { Deadline, WaitOptions } from '../../base/deadline.js';
 import type { RdmaError } from '../../base/errors.js';
-import type { Patience, WaitOptions } from '../../base/patience.js';
 import type { Engine } from '../engine.js';
 import { WINDOW_CONTEXT } from '../group.js';
 import { describePending } from '../pending.js';
@@ -17,9 +18,9 @@ export class Errand {
   readonly end: () => void;
   #onGiveUp: (() => void)[] = [];
 
-  constructor(engine: Engine, patience: Patience | undefined) {
+  constructor(engine: Engine, deadline: Deadline | undefined) {
     const pending = (): string => describePending(engine);
-    this.end = patience?.watch(pending, (reason) => this.giveUp(reason)) ?? (() => {});
+    this.end = deadline?.watch(pending, (reason) => this.giveUp(reason)) ?? (() => {});
   }
 
   giveUp(reason: RdmaError): void {

@@ -1,6 +1,7 @@
 // How the ranks make a window together.
+
+import { deadlineOf, type WaitOptions } from '../../base/deadline.js';
 import { RdmaError, toRdmaError } from '../../base/errors.js';
-import { patienceOf, type WaitOptions } from '../../base/patience.js';
 import type { Communicator } from '../communicator.js';
 import type { Job } from '../job.js';
 import { opensAnything } from '../shm-link/openings.js';
@@ -85,14 +86,14 @@ export async function createWindow<T extends ArrayBufferView>(
   requireOpen: () => void,
 ): Promise<Window<T>> {
   const { job, group } = parent;
-  const patience = patienceOf('createWindow', options);
+  const deadline = deadlineOf('createWindow', options);
   requireOpen();
   const members = Array.from({ length: group.size }, (_, rank) => group.worldRankOf(rank));
   const neighbours = members.filter((peer) => isNeighbour(job, peer));
   const nic = neighbours.length < group.size - 1 ? job.nic : undefined;
   const exposure = new Exposure(job, array, neighbours, nic !== undefined);
   job.windows ??= new Windows(job);
-  const errand = new Errand(job.engine, patience);
+  const errand = new Errand(job.engine, deadline);
   let part: Part | undefined;
   try {
     // Only this first step has a place among the parent's collectives. Fences, too, go over the duplicate.

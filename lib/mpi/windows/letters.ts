@@ -5,7 +5,7 @@ import { isCount } from '../link.js';
 import { isAtomic, KINDS, type Kind, WORD_BYTES } from './route.js';
 
 export const HEADER_BYTES = 56;
-export const MOST_LETTER_DATA = 256 * KiB;
+export const MAX_LETTER_DATA = 256 * KiB;
 
 /** The first four ask for a step. `'closed'` says that the sender has closed the window. */
 const TYPES = [...KINDS, 'answer', 'refusal', 'closed'] as const;
@@ -45,7 +45,7 @@ export function parseLetter(buffer: Buffer): Letter | undefined {
   if (!fields.every((field) => isCount(field))) return undefined;
   const [code, window, serial, offset, bytes] = fields;
   const type = TYPES.at(code);
-  if (type === undefined || bytes > MOST_LETTER_DATA) return undefined;
+  if (type === undefined || bytes > MAX_LETTER_DATA) return undefined;
   if (buffer.length !== HEADER_BYTES + dataBytes(type, bytes)) return undefined;
   if (isAtomic(type as Kind) && bytes !== WORD_BYTES) return undefined;
   const [operand, desired] = [buffer.readBigUInt64LE(40), buffer.readBigUInt64LE(48)];

@@ -1,6 +1,6 @@
+import type { Deadline } from '../../base/deadline.js';
 import { closedError, type RdmaError } from '../../base/errors.js';
 import { Fifo } from '../../base/fifo.js';
-import type { Patience } from '../../base/patience.js';
 import type { Communicator } from '../communicator.js';
 import type { Engine } from '../engine.js';
 import type { Group } from '../group.js';
@@ -78,7 +78,7 @@ export class Part implements Ledger, Addressee {
     return this.group.rankOf(peer) >= 0;
   }
 
-  start(rank: number, step: Step, patience: Patience | undefined, settle: Done): void {
+  start(rank: number, step: Step, deadline: Deadline | undefined, settle: Done): void {
     const { copies, atomics } = this.targets[rank];
     const route = isAtomic(step.kind) ? atomics : copies;
     // A NIC that refuses a key ends the connection, so any news that the window has closed must be read first.
@@ -86,7 +86,7 @@ export class Part implements Ledger, Addressee {
     const access = new Access(this, this.#numbers++, this.group.worldRankOf(rank), route, step, settle);
     this.#accesses.add(access);
     this.#unfenced++;
-    access.start(this.engine, patience);
+    access.start(this.engine, deadline);
   }
 
   obstacle(peer: number): RdmaError | undefined {
@@ -101,9 +101,9 @@ export class Part implements Ledger, Addressee {
     this.#releaseDrains();
   }
 
-  async fence(patience: Patience | undefined): Promise<void> {
+  async fence(deadline: Deadline | undefined): Promise<void> {
     const number = this.#fencesCalled++;
-    const errand = new Errand(this.engine, patience);
+    const errand = new Errand(this.engine, deadline);
     this.#fences.set(number, errand);
     this.#failMissedFences();
     const drained = new Promise<void>((resolve) => {

@@ -10,7 +10,7 @@ import { ANY } from '../matcher.js';
 import { Receive } from '../receive.js';
 import { awaitPeer } from './awaiting.js';
 import type { Exposure } from './exposure.js';
-import { HEADER_BYTES, type Letter, MOST_LETTER_DATA, parseLetter, writeLetter } from './letters.js';
+import { HEADER_BYTES, type Letter, MAX_LETTER_DATA, parseLetter, writeLetter } from './letters.js';
 import { closedThereError, type Kind, type Recall, type Route, type Step } from './route.js';
 
 /** A window, as letters reach it. */
@@ -41,7 +41,7 @@ class LetterReceive extends Receive {
     // The next one does not wait for this one's bytes, whose sender may be busy.
     this.office.engine.defer(() => this.office.listen());
     this.#matched = true;
-    if (bytes > HEADER_BYTES + MOST_LETTER_DATA) throw this.office.refuse(peer);
+    if (bytes > HEADER_BYTES + MAX_LETTER_DATA) throw this.office.refuse(peer);
     this.#buffer = Buffer.allocUnsafe(bytes);
     return Span.of('letter', this.#buffer);
   }
@@ -82,7 +82,7 @@ export class PostOffice {
 
   /** To an array that we cannot map and have no NIC for. Its owner's event loop does the work. */
   routeTo(peer: number, window: number): Route {
-    return { stepBytes: () => MOST_LETTER_DATA, start: (step, done) => this.#ask(peer, window, step, done) };
+    return { stepBytes: () => MAX_LETTER_DATA, start: (step, done) => this.#ask(peer, window, step, done) };
   }
 
   /** It does not keep Node alive. A failure is the peer's, and shows in other ways. */

@@ -1,8 +1,8 @@
 import { bits64, integer, knownOptions } from '../../base/arguments.js';
-import { Patience, WAIT_OPTIONS, type WaitOptions } from '../../base/patience.js';
+import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../../base/deadline.js';
 import { Span } from '../../memory/span.js';
 import { tooManyPending } from '../errors.js';
-import { MOST_PENDING } from '../link.js';
+import { MAX_PENDING } from '../link.js';
 import { locate } from './card.js';
 import type { Part } from './part.js';
 import { isAtomic, type Kind, WORD_BYTES } from './route.js';
@@ -71,7 +71,7 @@ export class Window<T extends ArrayBufferView = ArrayBufferView> {
   async fence(options?: WaitOptions): Promise<void> {
     const given = knownOptions('fence', options, WAIT_OPTIONS);
     this.#requireOpen();
-    return this.#part.fence(Patience.of('fence', given));
+    return this.#part.fence(Deadline.of('fence', given));
   }
 
   /** Shuts the other ranks out of this one's array, and rejects what is pending. It waits for no other rank. */
@@ -96,13 +96,13 @@ export class Window<T extends ArrayBufferView = ArrayBufferView> {
     const given = knownOptions(kind, options, OPTIONS[kind]);
     const rank = integer(target, given[target], 0, part.group.size - 1);
     const element = integer('offset', given.offset ?? 0, 0);
-    const patience = Patience.of(kind, given);
+    const deadline = Deadline.of(kind, given);
     this.#requireOpen();
-    if (part.pending >= MOST_PENDING) throw tooManyPending();
+    if (part.pending >= MAX_PENDING) throw tooManyPending();
     const offset = locate(part.targets[rank].card, part.group.worldRankOf(rank), element, span.bytes, isAtomic(kind));
     return new Promise((resolve, reject) => {
       const step = { kind, offset, span, operand, desired };
-      part.start(rank, step, patience, (error) => (error === undefined ? resolve(rank) : reject(error)));
+      part.start(rank, step, deadline, (error) => (error === undefined ? resolve(rank) : reject(error)));
     });
   }
 

@@ -1,12 +1,12 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { Backlog } from '../../dist/base/backlog.js';
+import { List } from '../../dist/base/list.js';
 
 test('a backlog keeps its order, whoever leaves', () => {
   const steps = fc.array(fc.tuple(fc.constantFrom('push', 'shift', 'remove'), fc.nat(5)), { size: 'medium' });
   const property = fc.property(steps, (all) => {
     const items = Array.from({ length: 6 }, (_, id) => ({ id }));
-    const backlog = new Backlog();
+    const backlog = new List();
     let model = [];
     for (const [step, id] of all) {
       if (step === 'shift') expect(backlog.shift()?.id).toBe(model.shift());

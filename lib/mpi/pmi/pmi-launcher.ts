@@ -17,7 +17,7 @@ import {
   type PmiMessage,
   succeeded,
 } from './pmi-line.js';
-import { callRoll, GREETING_MS, LARGEST_ROLL_CALL, nameRanks } from './roll-call.js';
+import { callRoll, GREETING_MS, MAX_ROLL_CALL, nameRanks } from './roll-call.js';
 
 export class PmiLauncher implements Launcher {
   readonly rank: number;
@@ -124,7 +124,7 @@ export class PmiLauncher implements Launcher {
   }
 
   async #meet(card: string): Promise<void> {
-    if (this.size <= LARGEST_ROLL_CALL) {
+    if (this.size <= MAX_ROLL_CALL) {
       const entry = { service: this.#serviceOf(this.rank), port: 'here' };
       this.#signedIn = succeeded(await this.#connection.ask('publish_name', entry));
     }

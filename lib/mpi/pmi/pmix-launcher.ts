@@ -1,14 +1,14 @@
 // PMIx, as Open MPI's mpirun serves it.
 import { hostname } from 'node:os';
 import { join } from 'node:path';
+import { MAX_TIMEOUT_MS } from '../../base/deadline.js';
 import { closedError, RdmaError } from '../../base/errors.js';
-import { LONGEST_TIMEOUT_MS } from '../../base/patience.js';
 import { LATE, within } from '../../base/within.js';
 import { addon, type Pmix } from './addon.js';
 import { Farewell } from './farewell.js';
 import { type HostOf, hostsByName } from './hosts.js';
 import type { Launcher } from './launcher.js';
-import { callRoll, GREETING_MS, LARGEST_ROLL_CALL } from './roll-call.js';
+import { callRoll, GREETING_MS, MAX_ROLL_CALL } from './roll-call.js';
 
 const LIBRARY = 'libpmix.so.2';
 const WHOLE_JOB = 2 ** 32 - 2;
@@ -128,7 +128,7 @@ export class PmixLauncher implements Launcher {
   }
 
   async #meet(card: string): Promise<void> {
-    if (this.size <= LARGEST_ROLL_CALL) {
+    if (this.size <= MAX_ROLL_CALL) {
       this.#signedIn = await this.#call(() => this.#pmix.publish(this.#nameOf(this.rank))).then(
         () => true,
         () => false,
@@ -146,7 +146,7 @@ export class PmixLauncher implements Launcher {
 
   async #call<T>(start: () => Promise<T>): Promise<T> {
     if (this.#failure !== undefined) throw this.#failure;
-    const hold = setInterval(() => {}, LONGEST_TIMEOUT_MS);
+    const hold = setInterval(() => {}, MAX_TIMEOUT_MS);
     this.#holds.add(hold);
     try {
       return await start();

@@ -3,7 +3,7 @@ import { MiB } from '../../base/size.js';
 
 const NEWLINE = 0x0a;
 /** A longer line is passed on in pieces. */
-const LONGEST_HELD = MiB;
+const MAX_HELD = MiB;
 
 /** Merges streams without mixing their lines. A slow reader holds the writers back. */
 export class LineMerger {
@@ -24,7 +24,7 @@ export class LineMerger {
     try {
       for await (const chunk of source as AsyncIterable<Buffer>) {
         const linesEnd = chunk.lastIndexOf(NEWLINE) + 1;
-        const end = linesEnd === 0 && heldBytes + chunk.length > LONGEST_HELD ? chunk.length : linesEnd;
+        const end = linesEnd === 0 && heldBytes + chunk.length > MAX_HELD ? chunk.length : linesEnd;
         if (end > 0) {
           if (!(await this.#write(source, target, Buffer.concat([...held, chunk.subarray(0, end)])))) return;
           held = [];

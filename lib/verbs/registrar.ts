@@ -8,13 +8,13 @@ import { MemfdBacking } from '../memory/memfd-backing.js';
 import { Span } from '../memory/span.js';
 import { byteLengthOf, detachedError, isResizable } from '../memory/views.js';
 import type { DeviceStats } from './counters.js';
-import type { KeyIssuer, NicKey } from './key.js';
+import type { KeyIssuer, Mr } from './mr.js';
 import type { Registrations, ViewKey } from './registrations.js';
 
 /** Up to here a copy costs less than a registration. */
-const LARGEST_STAGED = 32 * KiB;
+const MAX_STAGED = 32 * KiB;
 const FIRST_STAGING = 256 * KiB;
-const MOST_STAGING = 2 * MiB;
+const MAX_STAGING = 2 * MiB;
 /** A refused staging pool costs several times what a small registration does, so it is not asked for each time. */
 const BUFFERS_PER_RETRY = 1000;
 
@@ -24,23 +24,23 @@ export type Direction = 'source' | 'sink' | 'exposed';
 /** Registers the memory of a pool that is not pre-registered, in our stead. */
 export interface Lender {
   /** A registration that already covers the range, and that a peer may read if `forPeer`. */
-  find(extent: Extent, address: number, bytes: number, forPeer: boolean): NicKey | undefined;
-  register(address: number, bytes: number, access: RemoteAccess): NicKey;
+  find(extent: Extent, address: number, bytes: number, forPeer: boolean): Mr | undefined;
+  register(address: number, bytes: number, access: RemoteAccess): Mr;
 }
 
 type PathCounter = 'preregisteredBytes' | 'inlineBytes' | 'stagedBytes' | 'registeredBytes';
 
 /** One operation's hold on a buffer. Once it has a path, `address` and `key` say how the NIC reaches the bytes. */
-export class Lease {
+export class MrRef {
   path: PathCounter | undefined = undefined;
   address = 0;
-  key: NicKey | undefined = undefined;
+  key: Mr | undefined = undefined;
   /** Where the NIC works in the span's stead: an extent of the staging pool, or a registered array. */
   staged: Extent | undefined = undefined;
   copy: Uint8Array | undefined = undefined;
   registered: ViewKey | undefined = undefined;
   /** The key that a lender made for it. */
-  lent: NicKey | undefined = undefined;
+  lent: Mr | undefined = undefined;
 
   constructor(
     readonly span: Span,
@@ -51,7 +51,7 @@ export class Lease {
     return this.span.bytes;
   }
 
-  use(path: PathCounter, key: NicKey, address: number): void {
+  use(path: PathCounter, key: Mr, address: number): void {
     this.path = path;
     this.key = key;
     this.address = address;
@@ -60,7 +60,7 @@ export class Lease {
 }
 
 /** Brings any buffer within the NIC's reach by the cheapest path, and takes it out again. */
-export class Leases {
+export class Registrar {
   readonly lenders = new WeakMap<ExtentOwner, Lender>();
   readonly #issuer: KeyIssuer;
   readonly #registrations: Registrations;
@@ -78,8 +78,8 @@ export class Leases {
    * Called with the operation. From here on, freeing pool memory does not make it reusable. With `byPointer`, the NIC
    * must know the buffer by our own address, so memory of an LWK's partition is treated as ordinary.
    */
-  open(span: Span, direction: Direction, byPointer: boolean): Lease {
-    const lease = new Lease(span, direction);
+  open(span: Span, direction: Direction, byPointer: boolean): MrRef {
+    const lease = new MrRef(span, direction);
     const key = this.#poolKey(span, direction, byPointer);
     if (key !== undefined) lease.use('preregisteredBytes', key, (span.extent as Extent).nicAddress + span.offset);
     else if (span.bytes > this.#registrations.regionLimit) {
@@ -95,7 +95,7 @@ export class Leases {
   }
 
   /** Called right before the post, so that a long backlog pins nothing. */
-  acquire(lease: Lease, inlineBytes: number): void {
+  acquire(lease: MrRef, inlineBytes: number): void {
     if (lease.path !== undefined) return;
     const { span, bytes, direction } = lease;
     if (typeof span.base !== 'number' && byteLengthOf(span.base) < span.offset + bytes) throw detachedError();
@@ -110,11 +110,11 @@ export class Leases {
     else if (lender !== undefined) {
       lease.lent = lender.register(span.address(), bytes, accessFor(direction));
       lease.use('registeredBytes', lease.lent, span.address());
-    } else if (direction === 'exposed' || bytes > LARGEST_STAGED || !this.#stage(lease)) this.#register(lease);
+    } else if (direction === 'exposed' || bytes > MAX_STAGED || !this.#stage(lease)) this.#register(lease);
   }
 
   /** Called once the NIC is done, having moved `moved` bytes. Returns an error if they could not be delivered. */
-  release(lease: Lease, moved: number): RdmaError | undefined {
+  release(lease: MrRef, moved: number): RdmaError | undefined {
     const { span, staged, copy, registered, path } = lease;
     const standIn = staged?.address ?? copy;
     const delivers = standIn !== undefined && lease.direction === 'sink' && moved > 0;
@@ -135,8 +135,8 @@ export class Leases {
     this.#staging?.close();
   }
 
-  #poolKey({ extent }: Span, direction: Direction, byPointer: boolean): NicKey | undefined {
-    const key = extent?.region.key as NicKey | undefined;
+  #poolKey({ extent }: Span, direction: Direction, byPointer: boolean): Mr | undefined {
+    const key = extent?.region.key as Mr | undefined;
     if (key?.issuer !== this.#issuer || key.closed || (byPointer && !key.ownAddresses)) return undefined;
     return direction === 'exposed' && key.access === 'none' ? undefined : key;
   }
@@ -145,19 +145,19 @@ export class Leases {
     return extent && this.lenders.get(extent.owner);
   }
 
-  #keptKey(span: Span, direction: Direction): NicKey | undefined {
+  #keptKey(span: Span, direction: Direction): Mr | undefined {
     const forPeer = direction === 'exposed';
     const lent = this.#lenderOf(span)?.find(span.extent as Extent, span.address(), span.bytes, forPeer);
     return lent ?? this.#registrations.findShared(span, forPeer);
   }
 
-  #stage(lease: Lease): boolean {
+  #stage(lease: MrRef): boolean {
     if (this.#staging === undefined && --this.#buffersUntilRetry > 0) return false;
     try {
       this.#staging ??= new Heap(
-        new MemfdBacking(MOST_STAGING, 'none', this.#registrations),
+        new MemfdBacking(MAX_STAGING, 'none', this.#registrations),
         FIRST_STAGING,
-        MOST_STAGING,
+        MAX_STAGING,
       );
       lease.staged = this.#staging.tryAllocate(lease.bytes, 'internal');
     } catch {
@@ -167,11 +167,11 @@ export class Leases {
     const { staged } = lease;
     if (staged === undefined) return false;
     if (lease.direction === 'source') copyBytes(staged.address, 0, lease.span.base, lease.span.offset, lease.bytes);
-    lease.use('stagedBytes', staged.region.key as NicKey, staged.nicAddress);
+    lease.use('stagedBytes', staged.region.key as Mr, staged.nicAddress);
     return true;
   }
 
-  #register(lease: Lease): void {
+  #register(lease: MrRef): void {
     let { span } = lease;
     // Shrinking a resizable buffer takes its pages away, even from under a registration.
     if (typeof span.base !== 'number' && isResizable(span.base)) {

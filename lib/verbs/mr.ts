@@ -14,11 +14,11 @@ export function accessFlags(access: RemoteAccess, atomics: boolean): number {
 
 export interface KeyIssuer {
   /** Fails every queue pair that has an operation on the key. */
-  stopUsersOf(key: NicKey): void;
+  stopUsersOf(key: Mr): void;
 }
 
 /** A registration, and how many operations rely on it. */
-export class NicKey implements Key {
+export class Mr implements Key {
   uses = 0;
   closed = false;
   /** Whether the NIC's addresses are also our pointers, as all are but those of an LWK's partition. */

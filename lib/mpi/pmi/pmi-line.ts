@@ -6,7 +6,7 @@ export type PmiMessage = ReadonlyMap<string, string>;
 export type PmiFields = Readonly<Record<string, string | number>>;
 
 /** Launchers keep to 1 KiB, or to 4 KiB for a value. */
-export const LONGEST_LINE = 8192;
+export const MAX_LINE = 8192;
 /** The name of the store of `prereg run`, by which a rank knows it. */
 export const OWN_STORE = 'prereg-run';
 const NAME = /^[\w.-]+$/;
@@ -50,8 +50,8 @@ export class PmiReader {
 
   read(text: string): PmiMessage[] {
     const lines = (this.#partial + text).split('\n');
-    const long = lines.find((line) => line.length > LONGEST_LINE);
-    if (long !== undefined) throw malformed(`is longer than ${LONGEST_LINE} bytes`, long);
+    const long = lines.find((line) => line.length > MAX_LINE);
+    if (long !== undefined) throw malformed(`is longer than ${MAX_LINE} bytes`, long);
     this.#partial = lines.pop() as string;
     return lines.map(parseLine);
   }

@@ -1,5 +1,6 @@
 import { invalid, knownOptions, optionalInteger } from './arguments.js';
 import { RdmaError } from './errors.js';
+import { Timer } from './event-loop.js';
 
 /** Two ways to give up a wait. Once it has rejected, no late byte reaches its buffer. */
 export interface WaitOptions {
@@ -10,7 +11,7 @@ export interface WaitOptions {
 }
 
 export const WAIT_OPTIONS = ['timeoutMs', 'signal'] as const;
-export const LONGEST_TIMEOUT_MS = 2 ** 31 - 1;
+export const MAX_TIMEOUT_MS = 2 ** 31 - 1;
 
 const waitsOnSignal = new WeakMap<AbortSignal, Set<() => void>>();
 
@@ -46,8 +47,8 @@ export function requireNotAborted(what: string, signal: AbortSignal | undefined)
   if (signal?.aborted) throw abortedError(what, signal, '');
 }
 
-/** How long a caller is willing to wait. */
-export class Patience {
+/** When a call is cancelled: its timeout and its signal. */
+export class Deadline {
   private constructor(
     readonly what: string,
     readonly timeoutMs: number | undefined,
@@ -55,32 +56,37 @@ export class Patience {
   ) {}
 
   /** Returns nothing for a wait without end, and throws if the signal has aborted already. */
-  static of(what: string, { timeoutMs, signal }: WaitOptions): Patience | undefined {
+  static of(what: string, { timeoutMs, signal }: WaitOptions): Deadline | undefined {
     if (timeoutMs === undefined && signal === undefined) return undefined;
-    const patience = new Patience(what, optionalInteger('timeoutMs', timeoutMs, 0, LONGEST_TIMEOUT_MS), signal);
+    const deadline = new Deadline(what, optionalInteger('timeoutMs', timeoutMs, 0, MAX_TIMEOUT_MS), signal);
     requireNotAborted(what, signal);
-    return patience;
+    return deadline;
   }
 
   /**
-   * Calls `giveUp` for the timeout and for the signal, as each comes, until the returned function is called. `pending`
-   * describes what is being waited for, in whole sentences.
+   * Calls `cancel` for the timeout and for the signal, as each comes, until the returned function is called. `pending`
+   * describes what is being waited for, in whole sentences. `poll` runs just before the timeout counts, since the call
+   * may have ended while this thread was computing.
    */
-  watch(pending: () => string, giveUp: (error: RdmaError) => void): () => void {
+  watch(pending: () => string, cancel: (error: RdmaError) => void, poll?: () => void): () => void {
     const { what, timeoutMs, signal } = this;
-    const onAbort = (): void => giveUp(abortedError(what, signal, pending()));
-    const onTimeout = (): void =>
-      giveUp(new RdmaError('ERR_TIMEOUT', `${what} timed out after ${timeoutMs} ms. ${pending()}`.trim()));
-    const timer = timeoutMs === undefined ? undefined : setTimeout(onTimeout, timeoutMs);
-    const stopListening = signal && listen(signal, onAbort);
+    let stopped = false;
+    const timer = new Timer(() => {
+      poll?.();
+      if (!stopped)
+        cancel(new RdmaError('ERR_TIMEOUT', `${what} timed out after ${timeoutMs} ms. ${pending()}`.trim()));
+    }, 'keep alive');
+    if (timeoutMs !== undefined) timer.start(timeoutMs);
+    const stopListening = signal && listen(signal, () => cancel(abortedError(what, signal, pending())));
     return () => {
-      clearTimeout(timer);
+      stopped = true;
+      timer.stop();
       stopListening?.();
     };
   }
 }
 
 /** For a call that has no other options. */
-export function patienceOf(caller: string, options: WaitOptions | undefined): Patience | undefined {
-  return options === undefined ? undefined : Patience.of(caller, knownOptions(caller, options, WAIT_OPTIONS));
+export function deadlineOf(caller: string, options: WaitOptions | undefined): Deadline | undefined {
+  return options === undefined ? undefined : Deadline.of(caller, knownOptions(caller, options, WAIT_OPTIONS));
 }

@@ -3,8 +3,8 @@ import type { Duplex } from 'node:stream';
 import { RdmaError } from '../../base/errors.js';
 import { formatLine, OWN_STORE, type PmiFields, type PmiMessage, PmiReader } from './pmi-line.js';
 
-const LONGEST_KEY = 256;
-const LONGEST_VALUE = 1024;
+const MAX_KEY = 256;
+const MAX_VALUE = 1024;
 const ENTRIES_PER_RANK = 64;
 const OK = { rc: 0 };
 
@@ -69,7 +69,7 @@ export class PmiServer {
         rc: field(request, 'pmi_version') === '1' ? 0 : -1,
       });
     } else if (command === 'get_maxes') {
-      reply('maxes', { ...OK, kvsname_max: LONGEST_KEY, keylen_max: LONGEST_KEY, vallen_max: LONGEST_VALUE });
+      reply('maxes', { ...OK, kvsname_max: MAX_KEY, keylen_max: MAX_KEY, vallen_max: MAX_VALUE });
     } else if (command === 'get_my_kvsname') reply('my_kvsname', { ...OK, kvsname: OWN_STORE });
     else if (command === 'get_appnum') reply('appnum', { ...OK, appnum: 0 });
     else if (command === 'get_universe_size') reply('universe_size', { ...OK, size: this.#size });
@@ -88,7 +88,7 @@ export class PmiServer {
   #add(table: Map<string, string>, request: PmiMessage, keyField: string, valueField: string): PmiFields {
     const key = field(request, keyField);
     const value = field(request, valueField);
-    if (key.length >= LONGEST_KEY || value.length >= LONGEST_VALUE) return { rc: -1, msg: 'too_long' };
+    if (key.length >= MAX_KEY || value.length >= MAX_VALUE) return { rc: -1, msg: 'too_long' };
     if (table.size > this.#size * ENTRIES_PER_RANK) return { rc: -1, msg: 'store_full' };
     table.set(key, value);
     return OK;

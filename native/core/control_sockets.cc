@@ -1,4 +1,4 @@
-#include "core/switchboard.h"
+#include "core/control_sockets.h"
 
 #include <sys/epoll.h>
 #include <sys/socket.h>
@@ -27,10 +27,10 @@ Descriptor Open(const Napi::Value& name, const char* verb, int (*call)(int, cons
 }
 
 // A process in another PID namespace shows as 0.
-bool IsOurs(const Descriptor& line, pid_t expected) {
+bool IsOurs(const Descriptor& socket, pid_t expected) {
   ucred peer{};
   socklen_t size = sizeof peer;
-  return getsockopt(line.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 && peer.uid == geteuid() &&
+  return getsockopt(socket.get(), SOL_SOCKET, SO_PEERCRED, &peer, &size) == 0 && peer.uid == geteuid() &&
          (expected == 0 || peer.pid == 0 || peer.pid == expected);
 }
 
@@ -50,20 +50,20 @@ struct Message {
 
 }  // namespace
 
-Napi::Function Switchboard::Define(Napi::Env env) {
-  return DefineClass(env, "Switchboard",
+Napi::Function ControlSockets::Define(Napi::Env env) {
+  return DefineClass(env, "ControlSockets",
                      {
-                         InstanceMethod<&Switchboard::Connect>("connect"),
-                         InstanceMethod<&Switchboard::Ready>("ready"),
-                         InstanceMethod<&Switchboard::Send>("send"),
-                         InstanceMethod<&Switchboard::Receive>("receive"),
-                         InstanceMethod<&Switchboard::ReceivedFd>("receivedFd"),
-                         InstanceMethod<&Switchboard::HangUp>("hangUp"),
-                         InstanceMethod<&Switchboard::Close>("close"),
+                         InstanceMethod<&ControlSockets::Connect>("connect"),
+                         InstanceMethod<&ControlSockets::Ready>("ready"),
+                         InstanceMethod<&ControlSockets::Send>("send"),
+                         InstanceMethod<&ControlSockets::Receive>("receive"),
+                         InstanceMethod<&ControlSockets::ReceivedFd>("receivedFd"),
+                         InstanceMethod<&ControlSockets::Disconnect>("disconnect"),
+                         InstanceMethod<&ControlSockets::Close>("close"),
                      });
 }
 
-Switchboard::Switchboard(const Napi::CallbackInfo& info) : ObjectWrap(info) {
+ControlSockets::ControlSockets(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   poller_ = CheckDescriptor(info.Env(), "epoll_create1", epoll_create1(EPOLL_CLOEXEC));
   listener_ = Open(info[0], "bind", bind);
   Check(info.Env(), "listen", listen(listener_.get(), SOMAXCONN));
@@ -72,34 +72,34 @@ Switchboard::Switchboard(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   info.This().As<Napi::Object>().Set("fd", poller_.get());
 }
 
-uint32_t Switchboard::Add(Napi::Env env, Descriptor socket) {
+uint32_t ControlSockets::Add(Napi::Env env, Descriptor socket) {
   epoll_event event{EPOLLIN, {.u32 = ++ids_}};
   Check(env, "epoll_ctl", epoll_ctl(poller_.get(), EPOLL_CTL_ADD, socket.get(), &event));
-  lines_.emplace(ids_, std::move(socket));
+  sockets_.emplace(ids_, std::move(socket));
   return ids_;
 }
 
-int Switchboard::Line(const Napi::Value& id) const {
-  const auto found = lines_.find(ToUnsigned<uint32_t>(id));
-  return found == lines_.end() ? -1 : found->second.get();
+int ControlSockets::Fd(const Napi::Value& id) const {
+  const auto found = sockets_.find(ToUnsigned<uint32_t>(id));
+  return found == sockets_.end() ? -1 : found->second.get();
 }
 
 // Takes (name, pid). Anybody can take a name that has become free, so the listener has to be the process that we mean.
-Napi::Value Switchboard::Connect(const Napi::CallbackInfo& info) {
-  Descriptor line = Open(info[0], "connect", connect);
-  if (!IsOurs(line, ToUnsigned<pid_t>(info[1]))) ThrowErrno(info.Env(), "connect", EACCES);
-  return Napi::Number::New(info.Env(), Add(info.Env(), std::move(line)));
+Napi::Value ControlSockets::Connect(const Napi::CallbackInfo& info) {
+  Descriptor socket = Open(info[0], "connect", connect);
+  if (!IsOurs(socket, ToUnsigned<pid_t>(info[1]))) ThrowErrno(info.Env(), "connect", EACCES);
+  return Napi::Number::New(info.Env(), Add(info.Env(), std::move(socket)));
 }
 
-// Accepts all callers, and returns the lines that have a message or have ended.
-Napi::Value Switchboard::Ready(const Napi::CallbackInfo& info) {
+// Accepts all connections, and returns the sockets that have a message or have ended.
+Napi::Value ControlSockets::Ready(const Napi::CallbackInfo& info) {
   for (;;) {
-    Descriptor line(accept4(listener_.get(), nullptr, nullptr, kSocketFlags));
-    if (!line && errno == EAGAIN) break;
-    if (!line && errno != ECONNABORTED && errno != EINTR) ThrowErrno(info.Env(), "accept");
-    if (line && IsOurs(line, 0)) Add(info.Env(), std::move(line));
+    Descriptor socket(accept4(listener_.get(), nullptr, nullptr, kSocketFlags));
+    if (!socket && errno == EAGAIN) break;
+    if (!socket && errno != ECONNABORTED && errno != EINTR) ThrowErrno(info.Env(), "accept");
+    if (socket && IsOurs(socket, 0)) Add(info.Env(), std::move(socket));
   }
-  std::vector<epoll_event> events(lines_.size() + 1);
+  std::vector<epoll_event> events(sockets_.size() + 1);
   const int count = epoll_wait(poller_.get(), events.data(), static_cast<int>(events.size()), 0);
   Napi::Array ids = Napi::Array::New(info.Env());
   for (int i = 0; i < count; i++) {
@@ -109,8 +109,8 @@ Napi::Value Switchboard::Ready(const Napi::CallbackInfo& info) {
   return ids;
 }
 
-// Takes (line, bytes, descriptor or undefined), and says whether it went.
-Napi::Value Switchboard::Send(const Napi::CallbackInfo& info) {
+// Takes (socket, bytes, descriptor or undefined), and says whether it went.
+Napi::Value ControlSockets::Send(const Napi::CallbackInfo& info) {
   Message message(ToSpan(info[1]));
   if (info[2].IsUndefined()) {
     message.header.msg_controllen = 0;
@@ -122,16 +122,16 @@ Napi::Value Switchboard::Send(const Napi::CallbackInfo& info) {
     rights->cmsg_type = SCM_RIGHTS;
     std::memcpy(CMSG_DATA(rights), &fd, sizeof fd);
   }
-  return Napi::Boolean::New(info.Env(), sendmsg(Line(info[0]), &message.header, MSG_NOSIGNAL) > 0);
+  return Napi::Boolean::New(info.Env(), sendmsg(Fd(info[0]), &message.header, MSG_NOSIGNAL) > 0);
 }
 
-// Takes (line, buffer). Returns the message's size, 0 at the line's end, or -1 if there is none yet.
-Napi::Value Switchboard::Receive(const Napi::CallbackInfo& info) {
+// Takes (socket, buffer). Returns the message's size, 0 at the socket's end, or -1 if there is none yet.
+Napi::Value ControlSockets::Receive(const Napi::CallbackInfo& info) {
   Message message(ToSpan(info[1]));
   received_ = Descriptor();
-  ssize_t bytes = recvmsg(Line(info[0]), &message.header, MSG_CMSG_CLOEXEC);
+  ssize_t bytes = recvmsg(Fd(info[0]), &message.header, MSG_CMSG_CLOEXEC);
   // A peer that ends with our messages unread causes this once, ahead of those that it has sent.
-  if (bytes < 0 && errno == ECONNRESET) bytes = recvmsg(Line(info[0]), &message.header, MSG_CMSG_CLOEXEC);
+  if (bytes < 0 && errno == ECONNRESET) bytes = recvmsg(Fd(info[0]), &message.header, MSG_CMSG_CLOEXEC);
   if (bytes < 0) return Napi::Number::New(info.Env(), errno == EAGAIN ? -1 : 0);
   if (const cmsghdr* rights = CMSG_FIRSTHDR(&message.header); rights != nullptr && rights->cmsg_type == SCM_RIGHTS) {
     int fd = -1;
@@ -142,19 +142,19 @@ Napi::Value Switchboard::Receive(const Napi::CallbackInfo& info) {
 }
 
 // Good until the next receive, and -1 if the message had none.
-Napi::Value Switchboard::ReceivedFd(const Napi::CallbackInfo& info) {
+Napi::Value ControlSockets::ReceivedFd(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), received_.get());
 }
 
 // A child between its fork and its exec shares the socket, and would keep it in the poller and open at the other end.
-void Switchboard::HangUp(const Napi::CallbackInfo& info) {
-  epoll_ctl(poller_.get(), EPOLL_CTL_DEL, Line(info[0]), nullptr);
-  shutdown(Line(info[0]), SHUT_RDWR);
-  lines_.erase(ToUnsigned<uint32_t>(info[0]));
+void ControlSockets::Disconnect(const Napi::CallbackInfo& info) {
+  epoll_ctl(poller_.get(), EPOLL_CTL_DEL, Fd(info[0]), nullptr);
+  shutdown(Fd(info[0]), SHUT_RDWR);
+  sockets_.erase(ToUnsigned<uint32_t>(info[0]));
 }
 
-void Switchboard::Close(const Napi::CallbackInfo&) {
-  lines_.clear();
+void ControlSockets::Close(const Napi::CallbackInfo&) {
+  sockets_.clear();
   received_ = Descriptor();
   listener_ = Descriptor();
   poller_ = Descriptor();

@@ -10,26 +10,26 @@ namespace prereg {
 
 // Unix sockets to this user's processes on this host, behind one descriptor to wait on. They carry descriptors, which
 // Node's own cannot. The name is abstract, so no file is left behind. Nothing here blocks.
-class Switchboard : public Napi::ObjectWrap<Switchboard> {
+class ControlSockets : public Napi::ObjectWrap<ControlSockets> {
  public:
   static Napi::Function Define(Napi::Env env);
-  explicit Switchboard(const Napi::CallbackInfo& info);
+  explicit ControlSockets(const Napi::CallbackInfo& info);
 
  private:
   uint32_t Add(Napi::Env env, Descriptor socket);
-  int Line(const Napi::Value& id) const;
+  int Fd(const Napi::Value& id) const;
   Napi::Value Connect(const Napi::CallbackInfo& info);
   Napi::Value Ready(const Napi::CallbackInfo& info);
   Napi::Value Send(const Napi::CallbackInfo& info);
   Napi::Value Receive(const Napi::CallbackInfo& info);
   Napi::Value ReceivedFd(const Napi::CallbackInfo& info);
-  void HangUp(const Napi::CallbackInfo& info);
+  void Disconnect(const Napi::CallbackInfo& info);
   void Close(const Napi::CallbackInfo& info);
 
   Descriptor poller_;
   Descriptor listener_;
   Descriptor received_;  // what came with the last message
-  std::unordered_map<uint32_t, Descriptor> lines_;
+  std::unordered_map<uint32_t, Descriptor> sockets_;
   uint32_t ids_ = 0;
 };
 

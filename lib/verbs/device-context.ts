@@ -1,5 +1,5 @@
-import { core, type Watcher } from '../base/core-addon.js';
 import { closedError, native, type RdmaError } from '../base/errors.js';
+import { Watcher } from '../base/event-loop.js';
 import { trace } from '../base/trace.js';
 import {
   type DeviceEvent,
@@ -14,10 +14,10 @@ import { brokenError } from './completion-errors.js';
 import { type DeviceStats, zeroCounters } from './counters.js';
 import { reactionTo } from './events.js';
 import { withLargestInline } from './inline-size.js';
-import { accessFlags, type KeyIssuer, type NicKey } from './key.js';
-import { Leases } from './leases.js';
+import { accessFlags, type KeyIssuer, type Mr } from './mr.js';
 import type { LocalPort } from './port-choice.js';
 import { PortWatch } from './port-watch.js';
+import { Registrar } from './registrar.js';
 import { Registrations } from './registrations.js';
 
 /** What a work request takes in most drivers, for the message when the memlock limit refuses a queue. */
@@ -29,7 +29,7 @@ export interface Endpoint {
   readonly standalone?: boolean;
   /** Whether any operation waits. */
   readonly busy: boolean;
-  uses(key: NicKey): boolean;
+  uses(key: Mr): boolean;
   /** Handles the completions that have already arrived. */
   settle(): void;
   onEvent(queuePair: number, text: string): void;
@@ -39,16 +39,16 @@ export interface Endpoint {
 }
 
 /** The device that each pool was made with. */
-export const adapterOfPool = new WeakMap<object, Adapter>();
+export const contextOfPool = new WeakMap<object, DeviceContext>();
 
 /** An open port as the rest of the package sees it, and the owner of all that was made from it. */
-export class Adapter implements KeyIssuer {
+export class DeviceContext implements KeyIssuer {
   readonly local: LocalPort;
-  readonly context: NativeContext;
+  readonly native: NativeContext;
   readonly counters: DeviceStats = zeroCounters();
   readonly channel: CompletionChannel;
   readonly registrations: Registrations;
-  readonly leases: Leases;
+  readonly registrar: Registrar;
   readonly endpoints = new Set<Endpoint>();
   /** Pools and registrations. They close after the endpoints, when nothing uses them. */
   readonly children = new Set<{ close(): void }>();
@@ -59,20 +59,20 @@ export class Adapter implements KeyIssuer {
   constructor(local: LocalPort) {
     trace('opening %s port %d, GID %d (%s), MTU %d', local.name, local.port, local.gidIndex, local.gid, local.mtu);
     this.local = local;
-    this.context = native(() => new (verbs().Context)(local.name));
+    this.native = native(() => new (verbs().Context)(local.name));
     let channel: CompletionChannel | undefined;
     try {
-      channel = new CompletionChannel(this.context);
-      this.#events = native(() => new (core().Watcher)(this.context.eventFd, () => this.#takeEvents()));
+      channel = new CompletionChannel(this.native);
+      this.#events = new Watcher(this.native.eventFd, () => this.#takeEvents());
     } catch (thrown) {
       channel?.close();
-      this.context.close();
+      this.native.close();
       throw thrown;
     }
     this.channel = channel;
-    this.#portWatch = new PortWatch(this.context, local, (error) => this.#failWaiting(error));
-    this.registrations = new Registrations(this.context, local.limits, this, this.counters);
-    this.leases = new Leases(this, this.registrations, this.counters);
+    this.#portWatch = new PortWatch(this.native, local, (error) => this.#failWaiting(error));
+    this.registrations = new Registrations(this.native, local.limits, this, this.counters);
+    this.registrar = new Registrar(this, this.registrations, this.counters);
   }
 
   requireOpen(): void {
@@ -99,12 +99,12 @@ export class Adapter implements KeyIssuer {
     const shape = { sendDepth, recvDepth, port, pkeyIndex, access: accessFlags('read-write', limits.atomics) };
     return this.registrations.pin('a queue pair', (sendDepth + recvDepth) * REQUEST_BYTES, () =>
       withLargestInline(
-        (inlineBytes) => new (verbs().QueuePair)(this.context, completions, { ...shape, inlineBytes }, shared),
+        (inlineBytes) => new (verbs().QueuePair)(this.native, completions, { ...shape, inlineBytes }, shared),
       ),
     );
   }
 
-  stopUsersOf(key: NicKey): void {
+  stopUsersOf(key: Mr): void {
     for (const endpoint of this.endpoints) {
       if (endpoint.uses(key)) endpoint.settle();
       if (endpoint.uses(key)) endpoint.fail(brokenError('A pool or registration was closed during a transfer on it.'));
@@ -122,17 +122,17 @@ export class Adapter implements KeyIssuer {
     this.closed = true;
     for (const endpoint of this.endpoints) endpoint.close();
     for (const child of this.children) child.close();
-    this.leases.close();
+    this.registrar.close();
     this.registrations.flush();
     this.channel.close();
     this.#portWatch.stop();
     this.#events.close();
-    this.context.close();
+    this.native.close();
   }
 
   #takeEvents(): void {
     while (!this.closed) {
-      const event = this.context.takeEvent();
+      const event = this.native.takeEvent();
       if (event === undefined) return;
       this.handle(event);
     }

@@ -12,7 +12,7 @@ import { JOINED } from './environment.js';
 import { LineMerger } from './line-merger.js';
 import { PmiServer } from './pmi-server.js';
 import { RankGroups } from './rank-groups.js';
-import { LARGEST_ROLL_CALL } from './roll-call.js';
+import { MAX_ROLL_CALL } from './roll-call.js';
 
 interface LocalJobOptions {
   readonly size: number;
@@ -27,7 +27,7 @@ interface LocalJobOptions {
   readonly keepGoing?: boolean;
 }
 
-export const MOST_LOCAL_RANKS = LARGEST_ROLL_CALL;
+export const MAX_LOCAL_RANKS = MAX_ROLL_CALL;
 const PMI_FD = 3;
 /** How long a process gets to end by itself. */
 const GRACE_MS = 2000;
@@ -164,7 +164,7 @@ class LocalJob {
  * that failed, once it has named that rank on standard error.
  */
 export async function runLocalJob(options: LocalJobOptions): Promise<number> {
-  const groups = await RankGroups.create(integer('the number of ranks', options.size, 1, MOST_LOCAL_RANKS));
+  const groups = await RankGroups.create(integer('the number of ranks', options.size, 1, MAX_LOCAL_RANKS));
   try {
     return await new LocalJob(options, groups).run();
   } finally {
