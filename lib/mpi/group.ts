@@ -1,4 +1,4 @@
-import type { Hosts } from './collectives/schedules/two-level.js';
+import type { Hosts } from './collectives/algorithms/two-level.js';
 
 /** Contexts below this belong to the package, and to the world. */
 export const FIRST_FREE_CONTEXT = 16;

@@ -1,5 +1,5 @@
 import { afterEach, describe, expect, test } from 'vitest';
-import { THRESHOLDS } from '../../dist/mpi/collectives/schedules/thresholds.js';
+import { THRESHOLDS } from '../../dist/mpi/collectives/algorithms/thresholds.js';
 import {
   bytesOf,
   compose,

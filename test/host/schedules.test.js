@@ -1,18 +1,18 @@
 import { expect, test } from 'vitest';
+import { barrier, broadcast } from '../../dist/mpi/collectives/algorithms/movement.js';
+import { allreduce, reduce } from '../../dist/mpi/collectives/algorithms/reductions.js';
+import { inSubgroup, OUTPUT } from '../../dist/mpi/collectives/algorithms/schedule.js';
+import { THRESHOLDS } from '../../dist/mpi/collectives/algorithms/thresholds.js';
 import { allreduceCall } from '../../dist/mpi/collectives/calls.js';
 import { peersOf, planOf } from '../../dist/mpi/collectives/plan.js';
-import { allreduce } from '../../dist/mpi/collectives/schedules/allreduce.js';
-import { barrier, broadcast } from '../../dist/mpi/collectives/schedules/movement.js';
-import { reduce } from '../../dist/mpi/collectives/schedules/reductions.js';
-import { among, OUTPUT } from '../../dist/mpi/collectives/schedules/schedule.js';
 import { withSimulation } from '../support/simulation.js';
 
 const SCHEDULES = {
   barrier: (rank, size) => barrier(rank, size),
-  'broadcast of 8 B': (rank, size) => broadcast(rank, size, 0, 1, 8),
-  'broadcast of 4 MiB': (rank, size) => broadcast(rank, size, 0, 2 ** 19, 8),
-  'allreduce of 8 B': (rank, size) => allreduce(rank, size, 1, 8, true),
-  'allreduce of 4 MiB': (rank, size) => allreduce(rank, size, 2 ** 19, 8, true),
+  'broadcast of 8 B': (rank, size) => broadcast(THRESHOLDS, rank, size, 0, 1, 8),
+  'broadcast of 4 MiB': (rank, size) => broadcast(THRESHOLDS, rank, size, 0, 2 ** 19, 8),
+  'allreduce of 8 B': (rank, size) => allreduce(THRESHOLDS, rank, size, 1, 8, true),
+  'allreduce of 4 MiB': (rank, size) => allreduce(THRESHOLDS, rank, size, 2 ** 19, 8, true),
 };
 
 /** Of 100,000 ranks it looks at both ends and at every 97th. */
@@ -58,9 +58,10 @@ test('schedules compose over parts of a group: an allreduce in two levels', () =
   const leaders = hosts.map(([first]) => first);
   function* scheduleOf(rank) {
     const host = hosts.find((members) => members.includes(rank));
-    yield* among(host, reduce(host.indexOf(rank), host.length, 0, 2, 4));
-    if (rank === host[0]) yield* among(leaders, allreduce(leaders.indexOf(rank), leaders.length, 2, 4, true), OUTPUT);
-    yield* among(host, broadcast(host.indexOf(rank), host.length, 0, 2, 4));
+    yield* inSubgroup(host, reduce(THRESHOLDS, host.indexOf(rank), host.length, 0, 2, 4));
+    if (rank === host[0])
+      yield* inSubgroup(leaders, allreduce(THRESHOLDS, leaders.indexOf(rank), leaders.length, 2, 4, true), OUTPUT);
+    yield* inSubgroup(host, broadcast(THRESHOLDS, host.indexOf(rank), host.length, 0, 2, 4));
   }
   return withSimulation(6, { eagerLimit: 0 }, ({ run }) =>
     run(async ({ rank, group, channel }) => {

@@ -1,6 +1,6 @@
 // The paper's Figure 3b: what pre-registered scratch saves an allreduce.
 import { formatSize, KiB, MiB } from '../../base/size.js';
-import { THRESHOLDS } from '../../mpi/collectives/schedules/thresholds.js';
+import { THRESHOLDS } from '../../mpi/collectives/algorithms/thresholds.js';
 import type { ScratchSource } from '../../mpi/job.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
 import { type Fitted, fitLargest } from '../fit.js';

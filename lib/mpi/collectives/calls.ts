@@ -3,6 +3,11 @@ import { boolean, integer, knownOptions } from '../../base/arguments.js';
 import { WAIT_OPTIONS, type WaitOptions } from '../../base/deadline.js';
 import { EMPTY_SPAN, type Span } from '../../memory/span.js';
 import type { Group } from '../group.js';
+import { allgather, alltoall, barrier, broadcast, gather, scatter } from './algorithms/movement.js';
+import { allreduce, reduce, reduceScatter, scan } from './algorithms/reductions.js';
+import { type Bounds, evenBounds, type Schedule } from './algorithms/schedule.js';
+import { THRESHOLDS } from './algorithms/thresholds.js';
+import { twoLevelAllreduce, twoLevelBarrier, twoLevelBroadcast } from './algorithms/two-level.js';
 import { ELEMENT_TYPES, type ElementType } from './elements.js';
 import {
   countsOf,
@@ -16,12 +21,6 @@ import {
   resultOf,
 } from './operands.js';
 import { type Operator, operatorOf } from './operators.js';
-import { allreduce } from './schedules/allreduce.js';
-import { allgather, alltoall, barrier, broadcast, gather, scatter } from './schedules/movement.js';
-import { reduce, reduceScatter, scan } from './schedules/reductions.js';
-import { type Bounds, evenBounds, type Schedule } from './schedules/schedule.js';
-import { THRESHOLDS } from './schedules/thresholds.js';
-import { twoLevelAllreduce, twoLevelBarrier, twoLevelBroadcast } from './schedules/two-level.js';
 import { digestOf, KINDS, signatureOf } from './signature.js';
 
 /** How the ranks of one host can divide a reduction among themselves. */
@@ -95,7 +94,7 @@ export function barrierCall({ size, hosts }: Group, _buffer: unknown, options: u
     input: EMPTY_SPAN,
     output: EMPTY_SPAN,
     sharing: undefined,
-    scheduleOf: (rank) => (hosts === undefined ? barrier(rank, size) : twoLevelBarrier(hosts, rank)),
+    scheduleOf: (rank) => (hosts === undefined ? barrier(rank, size) : twoLevelBarrier(THRESHOLDS, hosts, rank)),
   };
 }
 
@@ -118,8 +117,8 @@ export function broadcastCall(group: Group, buffer: unknown, options: unknown): 
   const data = operandOf('buffer', buffer);
   return uniformCall(KINDS.broadcast, root, data, data.span, undefined, (rank) =>
     group.hosts === undefined
-      ? broadcast(rank, group.size, root, data.count, data.type.bytes)
-      : twoLevelBroadcast(group.hosts, rank, root, data.count, data.type.bytes),
+      ? broadcast(THRESHOLDS, rank, group.size, root, data.count, data.type.bytes)
+      : twoLevelBroadcast(THRESHOLDS, group.hosts, rank, root, data.count, data.type.bytes),
   );
 }
 
@@ -129,7 +128,8 @@ export function reduceCall(group: Group, buffer: unknown, options: unknown): Cal
   const input = operandOf('buffer', buffer);
   const output = group.rank === root ? resultOf(input, given.into) : EMPTY_SPAN;
   const operator = operatorOf(given.op, input.type);
-  const scheduleOf = (rank: number): Schedule => reduce(rank, group.size, root, input.count, input.type.bytes);
+  const scheduleOf = (rank: number): Schedule =>
+    reduce(THRESHOLDS, rank, group.size, root, input.count, input.type.bytes);
   return uniformCall(
     KINDS.reduce,
     root,
@@ -148,8 +148,8 @@ export function allreduceCall(group: Group, buffer: unknown, options: unknown): 
   const native = operator.call === undefined;
   const scheduleOf = (rank: number): Schedule =>
     native && group.hosts !== undefined
-      ? twoLevelAllreduce(group.hosts, rank, input.count, input.type.bytes)
-      : allreduce(rank, group.size, input.count, input.type.bytes, native);
+      ? twoLevelAllreduce(THRESHOLDS, group.hosts, rank, input.count, input.type.bytes)
+      : allreduce(THRESHOLDS, rank, group.size, input.count, input.type.bytes, native);
   const sharing = evenSharing(group, input, operator, undefined);
   return uniformCall(KINDS.allreduce, 0, input, resultOf(input, into), operator, scheduleOf, sharing);
 }
@@ -181,7 +181,7 @@ export function reduceScatterCall(group: Group, buffer: unknown, options: unknow
     input: whole.span,
     output: part.span,
     sharing: isWorthSharing(group, whole, operator) ? { bounds, root: undefined, scatters: true } : undefined,
-    scheduleOf: (rank) => reduceScatter(rank, group.size, bounds, type.bytes),
+    scheduleOf: (rank) => reduceScatter(THRESHOLDS, rank, group.size, bounds, type.bytes),
   };
 }
 
@@ -228,7 +228,7 @@ export function rootedCall(name: 'gather' | 'scatter', group: Group, buffer: unk
     input: gathers ? part.span : whole,
     output: gathers ? whole : part.span,
     sharing: undefined,
-    scheduleOf: (rank) => (gathers ? gather : scatter)(rank, group.size, root, bounds),
+    scheduleOf: (rank) => (gathers ? gather : scatter)(THRESHOLDS, rank, group.size, root, bounds),
   };
 }
 
@@ -255,6 +255,6 @@ export function alltoallCall(group: Group, buffer: unknown, options: unknown): C
     input: input.span,
     output: output.span,
     sharing: undefined,
-    scheduleOf: (rank) => alltoall(rank, group.size, sent, received, inPlace),
+    scheduleOf: (rank) => alltoall(THRESHOLDS, rank, group.size, sent, received, inPlace),
   };
 }

@@ -8,6 +8,7 @@ import { MAX_TAG } from '../link.js';
 import { describePending } from '../pending.js';
 import { isOneHost } from '../pmi/hosts.js';
 import type { Openings } from '../shm-link/openings.js';
+import { Hosts } from './algorithms/two-level.js';
 import type { Call } from './calls.js';
 import { DirectReduction, type Stage } from './direct.js';
 import { Failures } from './failures.js';
@@ -15,7 +16,6 @@ import { Hub } from './hub.js';
 import type { Failure } from './notices.js';
 import { type Plan, peersOf, planOf } from './plan.js';
 import { type Host, Run } from './run.js';
-import { Hosts } from './schedules/two-level.js';
 import type { ScratchLender } from './scratch.js';
 
 const KEPT_PLANS = 16;

@@ -5,10 +5,10 @@ import { KiB, MiB } from '../../base/size.js';
 import { EMPTY_SPAN, Span } from '../../memory/span.js';
 import type { Group } from '../group.js';
 import { type Opening, type Openings, opensAnything, passLength, type Visit } from '../shm-link/openings.js';
+import { at, INPUT, OUTPUT, round, type Schedule, transfer } from './algorithms/schedule.js';
 import type { Call, Sharing } from './calls.js';
 import { ELEMENT_TYPES } from './elements.js';
 import type { Plan } from './plan.js';
-import { at, INPUT, OUTPUT, round, type Schedule, transfer } from './schedules/schedule.js';
 
 /** With more than two ranks a piece is worked on several times, so it should stay in the cache. */
 const PIECE = 32 * KiB;

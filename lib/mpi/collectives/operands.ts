@@ -6,8 +6,8 @@ import { Span } from '../../memory/span.js';
 import { typeNameOf } from '../../memory/views.js';
 import type { Group } from '../group.js';
 import { MAX_MESSAGE } from '../link.js';
+import { type Bounds, boundsOf } from './algorithms/schedule.js';
 import { type ElementType, elementTypeOf } from './elements.js';
-import { type Bounds, boundsOf } from './schedules/schedule.js';
 
 export interface Operand {
   readonly name: string;

@@ -1,4 +1,12 @@
-import { INPUT, OUTPUT, type Place, type Round, type Schedule, type Transfer, transfer } from './schedules/schedule.js';
+import {
+  type BufferRef,
+  INPUT,
+  OUTPUT,
+  type Round,
+  type Schedule,
+  type Transfer,
+  transfer,
+} from './algorithms/schedule.js';
 
 /**
  * A schedule that is ready to run. Ranks that disagree may have schedules that never meet, so each also sends the
@@ -26,12 +34,12 @@ function meet(from: number, sender: Schedule, to: number, receiver: Schedule): b
 
 function scratchOf(rounds: readonly Round[]): number {
   let most = 0;
-  const cover = (place: Place, count: number): void => {
-    if (place.buffer === 'scratch') most = Math.max(most, place.offset + count);
+  const cover = (ref: BufferRef, count: number): void => {
+    if (ref.buffer === 'scratch') most = Math.max(most, ref.offset + count);
   };
   for (const { receives, steps } of rounds) {
-    for (const { place, count, onArrival } of receives) {
-      cover(place, count);
+    for (const { ref, count, onArrival } of receives) {
+      cover(ref, count);
       if (onArrival !== undefined) cover(onArrival.to, count);
     }
     for (const { to, count } of steps) cover(to, count);

@@ -4,10 +4,10 @@ import type { Engine } from '../engine.js';
 import type { Group } from '../group.js';
 import { blankEnvelope, type Envelope } from '../link.js';
 import { Receive } from '../receive.js';
+import type { BufferRef, Step, Transfer } from './algorithms/schedule.js';
 import type { Call } from './calls.js';
 import { applyOperator, type Operator } from './operators.js';
 import type { Plan } from './plan.js';
-import type { Place, Step, Transfer } from './schedules/schedule.js';
 import type { Loan, ScratchLender } from './scratch.js';
 import { describeMismatch } from './signature.js';
 
@@ -92,7 +92,7 @@ export class Run {
   /** Returns the room for a message, or throws if its sender is in a different collective. */
   accept(transfer: Transfer, envelope: Envelope): Span {
     const { signature, count = transfer.count } = this.#call;
-    const span = this.#spanOf(transfer.place, transfer.count);
+    const span = this.#spanOf(transfer.ref, transfer.count);
     if (envelope.signature === signature && envelope.count === count && envelope.bytes === span.bytes) return span;
     const ours = { rank: this.#host.group.rank, signature, count };
     const theirs = { rank: transfer.peer, signature: envelope.signature, count: envelope.count };
@@ -150,7 +150,7 @@ export class Run {
 
   #send(transfer: Transfer): void {
     const { engine, group } = this.#host;
-    const span = this.#spanOf(transfer.place, transfer.count);
+    const span = this.#spanOf(transfer.ref, transfer.count);
     outgoing.peer = group.worldRankOf(transfer.peer);
     outgoing.context = group.contextOf(transfer.peer) + 1;
     outgoing.tag = this.tag;
@@ -207,7 +207,7 @@ export class Run {
     } else if (target.base !== source.base || target.offset !== source.offset) target.fill(source);
   }
 
-  #spanOf({ buffer, offset }: Place, count: number): Span {
+  #spanOf({ buffer, offset }: BufferRef, count: number): Span {
     const { input, output, type } = this.#call;
     const whole = buffer === 'input' ? input : buffer === 'output' ? output : this.#scratch;
     const bytes = count * type.bytes;

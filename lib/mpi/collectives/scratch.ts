@@ -1,6 +1,6 @@
 import type { Span } from '../../memory/span.js';
 import type { Job, ScratchSource } from '../job.js';
-import { THRESHOLDS } from './schedules/thresholds.js';
+import { THRESHOLDS } from './algorithms/thresholds.js';
 
 /** Pinned scratch. The job's source may be replaced meanwhile, so it remembers its own. */
 export interface Loan {
