@@ -44,11 +44,11 @@ export class LwkBacking implements Backing {
   readonly #regions: Region[] = [];
   #closed = false;
 
-  constructor(settings: LwkSettings, adapter: DeviceContext | undefined) {
+  constructor(settings: LwkSettings, context: DeviceContext | undefined) {
     const zone = zoneBytes(settings.size);
     this.settings = settings;
     this.span = 2 * zone;
-    this.regionLimit = adapter?.local.limits.regionLimit ?? settings.size;
+    this.regionLimit = context?.local.limits.regionLimit ?? settings.size;
     this.remoteAccess = settings.remoteAccess;
     const { Partition } = lwkAddon();
     this.range = native(() => new (core().AddressRange)(this.span));
@@ -57,14 +57,14 @@ export class LwkBacking implements Backing {
     let partition: NativePartition | undefined;
     try {
       partition = new Partition(settings.size, this.range.address, this.span);
-      this.offloader = new Offloader(partition, adapter?.native);
+      this.offloader = new Offloader(partition, context?.native);
     } catch (thrown) {
       this.range.close();
       partition?.close();
       throw partition === undefined ? explainPartition(settings.size, thrown) : thrown;
     }
     this.partition = partition;
-    this.keys = adapter && new ProxyKeys(adapter, this.offloader);
+    this.keys = context && new ProxyKeys(context, this.offloader);
   }
 
   /** Has the proxy map the whole partition and register it. */

@@ -40,21 +40,21 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
   };
   const detachOnFree = boolean('detachOnFree', given.detachOnFree ?? true);
   const { device } = given;
-  const adapter = device === undefined ? undefined : Device.contextOf(device);
+  const context = device === undefined ? undefined : Device.contextOf(device);
   requireHostMemory('A partition', settings.size);
   if (core().pageSize !== PAGE) {
     throw new RdmaError('ERR_NO_MODULE', 'An LWK needs a kernel with pages of 4 KiB. Use createPool on this one.');
   }
   // For the queue pairs made from now on: see `copiesByPointer`. A worker's environment is only a copy.
-  if (isMainThread && adapter?.local.emulated === false) process.env.MLX5_SCATTER_TO_CQE = '0';
+  if (isMainThread && context?.local.emulated === false) process.env.MLX5_SCATTER_TO_CQE = '0';
 
-  const backing = new LwkBacking(settings, adapter);
+  const backing = new LwkBacking(settings, context);
   let owner: { close(): unknown } = backing;
   const child = { close: (): void => void owner.close() };
-  adapter?.children.add(child);
+  context?.children.add(child);
   backing.offloader.onDeath = (error) => {
     // The proxy's registrations outlive it.
-    adapter?.fail(error);
+    context?.fail(error);
     child.close();
   };
   try {
@@ -62,7 +62,7 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
     // Checked here, since the device may close during any await.
     backing.offloader.requireAlive();
   } catch (thrown) {
-    adapter?.children.delete(child);
+    context?.children.delete(child);
     backing.close();
     backing.range.close();
     await backing.offloader.ended;
@@ -71,9 +71,9 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
 
   const heap = new Heap(backing, settings.size, settings.size);
   const offloads = settings.registration === 'offloaded';
-  if (offloads && backing.keys !== undefined) adapter?.registrar.lenders.set(heap, backing.keys);
-  const lwk = new (offloads ? OffloadingLwk : Lwk)(heap, backing, detachOnFree, () => adapter?.children.delete(child));
+  if (offloads && backing.keys !== undefined) context?.registrar.lenders.set(heap, backing.keys);
+  const lwk = new (offloads ? OffloadingLwk : Lwk)(heap, backing, detachOnFree, () => context?.children.delete(child));
   owner = lwk;
-  if (adapter !== undefined) contextOfPool.set(lwk, adapter);
+  if (context !== undefined) contextOfPool.set(lwk, context);
   return lwk;
 }

@@ -124,12 +124,12 @@ export class Files {
         this.#awaited.delete(describe);
         this.#offloader.setAwaited(this.#awaited.size > 0);
       };
-      const giveUp = (error: RdmaError): void => {
-        recall?.giveUp(error);
+      const cancel = (error: RdmaError): void => {
+        recall?.cancel(error);
         leave();
         reject(error);
       };
-      const stopWatching = deadline?.watch(() => this.#listPending(recall?.reachedProxy === true), giveUp);
+      const stopWatching = deadline?.watch(() => this.#listPending(recall?.reachedProxy === true), cancel);
       working.then(resolve, reject).then(leave);
     });
   }

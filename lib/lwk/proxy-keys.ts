@@ -15,14 +15,14 @@ interface Kept {
 
 /** Registrations that the proxy makes for us. */
 export class ProxyKeys implements Lender {
-  readonly #adapter: DeviceContext;
+  readonly #context: DeviceContext;
   readonly #offloader: Offloader;
   /** What `register` has returned, by allocation. */
   readonly #kept = new Map<Placement, Set<Kept>>();
   readonly #open = new Set<Mr>();
 
-  constructor(adapter: DeviceContext, offloader: Offloader) {
-    this.#adapter = adapter;
+  constructor(context: DeviceContext, offloader: Offloader) {
+    this.#context = context;
     this.#offloader = offloader;
   }
 
@@ -92,11 +92,11 @@ export class ProxyKeys implements Lender {
   }
 
   #request(address: number, bytes: number, access: RemoteAccess, nicAddress: number): Request {
-    return ['ibv_reg_mr', address, bytes, accessFlags(access, this.#adapter.local.limits.atomics), nicAddress];
+    return ['ibv_reg_mr', address, bytes, accessFlags(access, this.#context.local.limits.atomics), nicAddress];
   }
 
   #toKey([handle, lkey, rkey]: Answer, address: number, access: RemoteAccess): Mr {
-    const key: Mr = new Mr(this.#adapter, access, lkey, rkey, address, () => {
+    const key: Mr = new Mr(this.#context, access, lkey, rkey, address, () => {
       this.#open.delete(key);
       try {
         this.#offloader.callSync(['ibv_dereg_mr', handle, 0]);

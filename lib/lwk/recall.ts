@@ -8,7 +8,7 @@ export class Recall {
   reachedProxy = false;
   error: RdmaError | undefined = undefined;
 
-  giveUp(error: RdmaError): void {
+  cancel(error: RdmaError): void {
     this.error = error;
     this.withdraw?.(error);
   }

@@ -28,16 +28,16 @@ export class CompletionQueue extends Source {
   #closed = false;
 
   /** With a `listener`, its owner calls `poll` and `sleep`. News then wakes the listener, and Node may exit meanwhile. */
-  constructor(adapter: DeviceContext, depth: number, consumer: CompletionConsumer, listener?: Sleeper) {
+  constructor(context: DeviceContext, depth: number, consumer: CompletionConsumer, listener?: Sleeper) {
     super();
     this.#listener = listener;
-    this.#channel = adapter.channel;
+    this.#channel = context.channel;
     this.#consumer = consumer;
-    this.#id = adapter.channel.nextId();
-    this.native = adapter.registrations.pin(
+    this.#id = context.channel.nextId();
+    this.native = context.registrations.pin(
       'a completion queue',
       depth * ENTRY_BYTES,
-      () => new (verbs().CompletionQueue)(adapter.native, depth, this.#id),
+      () => new (verbs().CompletionQueue)(context.native, depth, this.#id),
     );
     this.#batch = this.native.batch;
     this.#channel.consumers.set(this.#id, consumer);

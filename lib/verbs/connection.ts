@@ -13,7 +13,7 @@ import {
   truncatedError,
 } from './completion-errors.js';
 import { type CompletionConsumer, CompletionQueue } from './completion-queue.js';
-import type { DeviceContext, Endpoint } from './device-context.js';
+import type { DeviceContext, DeviceUser } from './device-context.js';
 import type { Mr } from './mr.js';
 import type { Operation } from './operation.js';
 import { listPending, nameOf } from './pending.js';
@@ -22,9 +22,9 @@ import { SEND_ID, SendQueue } from './send-queue.js';
 import { isAtomicOpcode, RDMA_READ, RECEIVE, SEND } from './work-requests.js';
 
 /** The life of one reliable queue pair, with a completion queue of its own. It trusts its arguments. */
-export class Connection implements CompletionConsumer, Endpoint {
+export class Connection implements CompletionConsumer, DeviceUser {
   readonly standalone = true;
-  readonly adapter: DeviceContext;
+  readonly context: DeviceContext;
   readonly address: QueuePairAddress;
   readonly copiesByPointer: boolean;
   /** Resolves with the failure that ended it, if one did. */
@@ -39,24 +39,24 @@ export class Connection implements CompletionConsumer, Endpoint {
   /** Why it ended. */
   #end: RdmaError | undefined;
 
-  constructor(adapter: DeviceContext, sendDepth: number, recvDepth: number) {
-    this.adapter = adapter;
-    this.copiesByPointer = adapter.copiesByPointer;
-    this.#completions = new CompletionQueue(adapter, sendDepth + recvDepth, this);
+  constructor(context: DeviceContext, sendDepth: number, recvDepth: number) {
+    this.context = context;
+    this.copiesByPointer = context.copiesByPointer;
+    this.#completions = new CompletionQueue(context, sendDepth + recvDepth, this);
     try {
-      const { created, inlineBytes } = adapter.createQueuePair(this.#completions.native, sendDepth, recvDepth);
+      const { created, inlineBytes } = context.createQueuePair(this.#completions.native, sendDepth, recvDepth);
       this.#pair = created;
-      this.#sends = new SendQueue(created, adapter.registrar, sendDepth, inlineBytes);
+      this.#sends = new SendQueue(created, context.registrar, sendDepth, inlineBytes);
     } catch (thrown) {
       this.#completions.close();
       throw thrown;
     }
-    this.#receives = new ReceiveQueue(this.#pair, adapter.registrar, recvDepth);
-    this.address = addressOf(adapter.local, this.#pair.number);
+    this.#receives = new ReceiveQueue(this.#pair, context.registrar, recvDepth);
+    this.address = addressOf(context.local, this.#pair.number);
     this.closed = new Promise((resolve) => {
       this.#onClosed = resolve;
     });
-    adapter.endpoints.add(this);
+    context.users.add(this);
   }
 
   get busy(): boolean {
@@ -82,7 +82,7 @@ export class Connection implements CompletionConsumer, Endpoint {
       );
     }
     const atomic = isAtomicOpcode(opcode);
-    if (atomic && !this.adapter.local.limits.atomics) throw noAtomicsError(this.adapter.local.name);
+    if (atomic && !this.context.local.limits.atomics) throw noAtomicsError(this.context.local.name);
     // The NIC would hold the read back for ever, and all that follows it.
     if ((atomic || opcode === RDMA_READ) && !this.#mayRead) {
       throw new RdmaError(
@@ -98,7 +98,7 @@ export class Connection implements CompletionConsumer, Endpoint {
     if (this.#peer !== undefined) {
       throw new RdmaError('ERR_ALREADY_CONNECTED', 'The queue pair is already connected. Make one for each peer.');
     }
-    const path = planPath(this.adapter.local, this.address, peer);
+    const path = planPath(this.context.local, this.address, peer);
     try {
       this.#pair.connect(path);
     } catch (thrown) {
@@ -138,12 +138,12 @@ export class Connection implements CompletionConsumer, Endpoint {
     }
     const culprit = this.#receives.oldest;
     if (status === SUCCESS && this.#receives.complete(bytes, immediate)) return;
-    const tooSmall = status === SUCCESS || isTruncation(status, this.adapter.local.emulated);
-    this.fail(tooSmall ? truncatedError(culprit?.lease.bytes ?? 0) : completionError('receive', status), culprit);
+    const tooSmall = status === SUCCESS || isTruncation(status, this.context.local.emulated);
+    this.fail(tooSmall ? truncatedError(culprit?.ref.bytes ?? 0) : completionError('receive', status), culprit);
   }
 
   uses(key: Mr): boolean {
-    return [...this.#sends.operations(), ...this.#receives.operations()].some(({ lease }) => lease.key === key);
+    return [...this.#sends.operations(), ...this.#receives.operations()].some(({ ref }) => ref.key === key);
   }
 
   settle(): void {
@@ -165,11 +165,11 @@ export class Connection implements CompletionConsumer, Endpoint {
     // Destroyed before any buffer is let go: in the error state, one more packet can still land.
     this.#pair.close();
     this.#completions.close();
-    this.adapter.endpoints.delete(this);
+    this.context.users.delete(this);
     const consequence = culprit === undefined ? error : brokenError('Another operation failed first.', error);
     for (const operation of [...this.#sends.takeAll(), ...this.#receives.takeAll()]) {
       const abortedToo = error.code === 'ERR_ABORTED' && operation.signal === culprit?.signal;
-      operation.abandon(this.adapter.registrar, operation === culprit || abortedToo ? error : consequence);
+      operation.abandon(this.context.registrar, operation === culprit || abortedToo ? error : consequence);
     }
     this.#onClosed(error);
   }
@@ -198,17 +198,17 @@ export class Connection implements CompletionConsumer, Endpoint {
         ? 'A posted request cannot be recalled, so the queue pair has ended: make and connect a new one at both ends.'
         : 'It had not been posted, so the queue pair goes on.');
     operation.signal = deadline.signal;
-    operation.stopWatching = deadline.watch(pending, (error) => this.#giveUp(operation, error));
+    operation.stopWatching = deadline.watch(pending, (error) => this.#cancel(operation, error));
   }
 
-  #giveUp(operation: Operation, error: RdmaError): void {
+  #cancel(operation: Operation, error: RdmaError): void {
     if (operation.posted) {
       // It may have finished while the event loop was busy.
       this.settle();
       if (operation.stopWatching !== undefined) this.fail(error, operation);
       return;
     }
-    operation.abandon(this.adapter.registrar, error);
+    operation.abandon(this.context.registrar, error);
     try {
       this.#queueOf(operation).withdraw(operation);
     } catch (thrown) {

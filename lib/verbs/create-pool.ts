@@ -31,13 +31,13 @@ export function createPool(options: PoolOptions): Pool {
   requireHostMemory('A pool', size);
   const access = parseRemoteAccess(given.remoteAccess);
   const detachOnFree = boolean('detachOnFree', given.detachOnFree ?? true);
-  const adapter = device === undefined ? undefined : Device.contextOf(device);
+  const context = device === undefined ? undefined : Device.contextOf(device);
 
   const { pageSize } = core();
   const span = roundUp(Math.min(maxSize, hostMemory()), pageSize);
-  const heap = new Heap(new MemfdBacking(span, access, adapter?.registrations), roundUp(size, pageSize), span);
-  const pool: Pool = new Pool(heap, detachOnFree, () => adapter?.children.delete(pool));
-  adapter?.children.add(pool);
-  if (adapter !== undefined) contextOfPool.set(pool, adapter);
+  const heap = new Heap(new MemfdBacking(span, access, context?.registrations), roundUp(size, pageSize), span);
+  const pool: Pool = new Pool(heap, detachOnFree, () => context?.children.delete(pool));
+  context?.children.add(pool);
+  if (context !== undefined) contextOfPool.set(pool, context);
   return pool;
 }

@@ -23,8 +23,8 @@ import { Registrations } from './registrations.js';
 /** What a work request takes in most drivers, for the message when the memlock limit refuses a queue. */
 const REQUEST_BYTES = 64;
 
-/** Whatever posts work to a device. */
-export interface Endpoint {
+/** Whatever posts work to a device: a lone queue pair, or the transport between ranks. */
+export interface DeviceUser {
   /** True of a lone queue pair. A link between ranks shares its queues, and finds an outage by its own probes. */
   readonly standalone?: boolean;
   /** Whether any operation waits. */
@@ -49,8 +49,8 @@ export class DeviceContext implements KeyIssuer {
   readonly channel: CompletionChannel;
   readonly registrations: Registrations;
   readonly registrar: Registrar;
-  readonly endpoints = new Set<Endpoint>();
-  /** Pools and registrations. They close after the endpoints, when nothing uses them. */
+  readonly users = new Set<DeviceUser>();
+  /** Pools and registrations. They close after the queue pairs and links, when nothing uses them. */
   readonly children = new Set<{ close(): void }>();
   closed = false;
   readonly #events: Watcher;
@@ -105,22 +105,22 @@ export class DeviceContext implements KeyIssuer {
   }
 
   stopUsersOf(key: Mr): void {
-    for (const endpoint of this.endpoints) {
-      if (endpoint.uses(key)) endpoint.settle();
-      if (endpoint.uses(key)) endpoint.fail(brokenError('A pool or registration was closed during a transfer on it.'));
+    for (const user of this.users) {
+      if (user.uses(key)) user.settle();
+      if (user.uses(key)) user.fail(brokenError('A pool or registration was closed during a transfer on it.'));
     }
   }
 
   /** Closes, and gives `error` to all that is pending. */
   fail(error: RdmaError): void {
-    for (const endpoint of this.endpoints) endpoint.fail(error);
+    for (const user of this.users) user.fail(error);
     this.close();
   }
 
   close(): void {
     if (this.closed) return;
     this.closed = true;
-    for (const endpoint of this.endpoints) endpoint.close();
+    for (const user of this.users) user.close();
     for (const child of this.children) child.close();
     this.registrar.close();
     this.registrations.flush();
@@ -148,13 +148,13 @@ export class DeviceContext implements KeyIssuer {
         this.fail(error());
         break;
       case 'fail-queue-pair':
-        for (const endpoint of this.endpoints) endpoint.onEvent(subject, text);
+        for (const user of this.users) user.onEvent(subject, text);
         break;
       case 'fail-completion-queue':
         this.channel.consumers.get(subject)?.fail(error());
         break;
       case 'fail-links':
-        for (const endpoint of this.endpoints) if (!endpoint.standalone) endpoint.fail(error());
+        for (const user of this.users) if (!user.standalone) user.fail(error());
         break;
       case 'check-port':
         this.#portWatch.check();
@@ -166,10 +166,10 @@ export class DeviceContext implements KeyIssuer {
 
   /** An idle queue pair is left alone, since it works again if the port comes back. */
   #failWaiting(error: RdmaError): void {
-    for (const endpoint of this.endpoints) {
-      if (!endpoint.standalone) continue;
-      endpoint.settle();
-      if (endpoint.busy) endpoint.fail(error);
+    for (const user of this.users) {
+      if (!user.standalone) continue;
+      user.settle();
+      if (user.busy) user.fail(error);
     }
   }
 }

@@ -22,51 +22,51 @@ export class Device {
   readonly pkeyIndex: number;
   /** Whether this is soft-RoCE, whose timings say little about hardware. */
   readonly emulated: boolean;
-  readonly #adapter: DeviceContext;
+  readonly #context: DeviceContext;
 
   /** @internal */
-  constructor(adapter: DeviceContext) {
-    const { name, port, gidIndex, pkeyIndex, emulated } = adapter.local;
+  constructor(context: DeviceContext) {
+    const { name, port, gidIndex, pkeyIndex, emulated } = context.local;
     this.name = name;
     this.port = port;
     this.gidIndex = gidIndex;
     this.pkeyIndex = pkeyIndex;
     this.emulated = emulated;
-    this.#adapter = adapter;
+    this.#context = context;
   }
 
   /** @internal Checks that `value` is an open device. */
   static contextOf(value: unknown): DeviceContext {
-    if (typeof value !== 'object' || value === null || !(#adapter in value)) {
+    if (typeof value !== 'object' || value === null || !(#context in value)) {
       throw invalid('device', 'a result of openDevice', value);
     }
-    value.#adapter.requireOpen();
-    return value.#adapter;
+    value.#context.requireOpen();
+    return value.#context;
   }
 
   /** The real `ibv_reg_mr`. Operations on the buffer use it until it is closed. */
   registerMemory(buffer: ArrayBufferView, options?: RegisterOptions): MemoryRegion {
     const { remoteAccess } = knownOptions('registerMemory', options, ['remoteAccess']);
-    return new MemoryRegion(this.#adapter, buffer, parseRemoteAccess(remoteAccess));
+    return new MemoryRegion(this.#context, buffer, parseRemoteAccess(remoteAccess));
   }
 
   createQueuePair(options?: QueuePairOptions): QueuePair {
     const given = knownOptions('createQueuePair', options, ['sendDepth', 'recvDepth']);
-    const { maxQueueDepth, maxCompletions } = this.#adapter.local.limits;
+    const { maxQueueDepth, maxCompletions } = this.#context.local.limits;
     // One completion queue has a slot for every request of both queues.
     const most = Math.min(maxQueueDepth, Math.floor(maxCompletions / 2));
     const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, most), 1, most);
     const recvDepth = integer('recvDepth', given.recvDepth ?? Math.min(DEFAULT_DEPTH, most), 1, most);
-    this.#adapter.requireOpen();
-    return new QueuePair(new Connection(this.#adapter, sendDepth, recvDepth));
+    this.#context.requireOpen();
+    return new QueuePair(new Connection(this.#context, sendDepth, recvDepth));
   }
 
   stats(): DeviceStats {
-    return { ...this.#adapter.counters };
+    return { ...this.#context.counters };
   }
 
   close(): void {
-    this.#adapter.close();
+    this.#context.close();
   }
 
   [Symbol.dispose](): void {

@@ -1,4 +1,4 @@
-// What each of a device's asynchronous events calls for. It decides, and the adapter acts.
+// What each of a device's asynchronous events calls for. It decides, and the device context acts.
 import type { DeviceEvent, NativePortAttributes } from './addon.js';
 import type { LocalPort } from './port-choice.js';
 

@@ -14,14 +14,14 @@ export class MemoryRegion implements Registration {
   #release: (() => void) | undefined;
 
   /** @internal */
-  constructor(adapter: DeviceContext, view: ArrayBufferView, access: RemoteAccess) {
+  constructor(context: DeviceContext, view: ArrayBufferView, access: RemoteAccess) {
     const extent = requireView('buffer', view);
     if (isResizable(view)) throw invalid('buffer', 'a view of a buffer that cannot be resized', view);
     if (byteLengthOf(view) === 0) throw invalid('buffer', 'a view of one byte or more', view);
-    adapter.requireOpen();
+    context.requireOpen();
 
-    const registered = adapter.registrations.registerView(view, access);
-    const unshare = adapter.registrations.share(view, registered);
+    const registered = context.registrations.registerView(view, access);
+    const unshare = context.registrations.share(view, registered);
     const { key, region } = registered;
     this.lkey = key.lkey;
     this.rkey = key.rkey;
@@ -30,11 +30,11 @@ export class MemoryRegion implements Registration {
 
     // The addon holds the memory. The pin stops the reuse of pool memory that is freed meanwhile.
     extent?.pin();
-    adapter.children.add(this);
+    context.children.add(this);
     this.#release = () => {
       unshare();
       key.close();
-      adapter.children.delete(this);
+      context.children.delete(this);
       extent?.unpin();
     };
   }

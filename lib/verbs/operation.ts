@@ -19,7 +19,7 @@ export class Operation implements ListNode<Operation> {
   stopWatching: (() => void) | undefined = undefined;
 
   constructor(
-    readonly lease: MrRef,
+    readonly ref: MrRef,
     readonly resolve: (bytes: number) => void,
     readonly reject: (error: RdmaError) => void,
     readonly opcode: number,
@@ -32,28 +32,28 @@ export class Operation implements ListNode<Operation> {
    * Makes its buffer reachable. If the memlock limit refuses while earlier operations hold memory, it waits for them.
    * On any other failure it rejects, and has not touched the queue pair.
    */
-  prepare(leases: Registrar, inlineBytes: number, othersInFlight: boolean): 'ready' | 'later' | 'rejected' {
+  prepare(registrar: Registrar, inlineBytes: number, othersInFlight: boolean): 'ready' | 'later' | 'rejected' {
     try {
-      leases.acquire(this.lease, inlineBytes);
+      registrar.acquire(this.ref, inlineBytes);
       return 'ready';
     } catch (thrown) {
       if (othersInFlight && hasCode(thrown, 'ERR_MEMLOCK')) return 'later';
-      this.abandon(leases, toRdmaError(thrown));
+      this.abandon(registrar, toRdmaError(thrown));
       return 'rejected';
     }
   }
 
-  finish(leases: Registrar): void {
+  finish(registrar: Registrar): void {
     this.#unwatch();
-    const error = leases.release(this.lease, this.progress);
+    const error = registrar.release(this.ref, this.progress);
     if (error === undefined) this.resolve(this.progress);
     else this.reject(error);
   }
 
   /** Only once the NIC cannot touch the buffer any more. */
-  abandon(leases: Registrar, error: RdmaError): void {
+  abandon(registrar: Registrar, error: RdmaError): void {
     this.#unwatch();
-    leases.release(this.lease, 0);
+    registrar.release(this.ref, 0);
     this.reject(error);
   }
 

@@ -26,7 +26,7 @@ function listed(queue: Queue): string[] {
   const items = queue
     .operations(MAX_LISTED)
     .slice(0, MAX_LISTED)
-    .map(({ opcode, lease, posted }) => `${nameOf(opcode)} of ${lease.bytes} bytes (${posted ? '' : 'not '}posted)`);
+    .map(({ opcode, ref, posted }) => `${nameOf(opcode)} of ${ref.bytes} bytes (${posted ? '' : 'not '}posted)`);
   return queue.length > items.length ? [...items, `${queue.length - items.length} more behind`] : items;
 }
 

@@ -164,12 +164,8 @@ export class QueuePair {
     const connection = this.#connection;
     connection.requireReadyFor(opcode);
     const fills = opcode !== RDMA_WRITE && opcode !== SEND;
-    const lease = connection.adapter.registrar.open(
-      span,
-      fills ? 'sink' : 'source',
-      fills && connection.copiesByPointer,
-    );
-    connection.submit(new Operation(lease, resolve, reject, opcode, remoteAddress, rkey, operands), deadline);
+    const ref = connection.context.registrar.open(span, fills ? 'sink' : 'source', fills && connection.copiesByPointer);
+    connection.submit(new Operation(ref, resolve, reject, opcode, remoteAddress, rkey, operands), deadline);
   }
 }
 

@@ -13,16 +13,16 @@ const RECEIVE_ID = 0;
  */
 export class ReceiveQueue {
   readonly #pair: NativeQueuePair;
-  readonly #leases: Registrar;
+  readonly #registrar: Registrar;
   readonly #depth: number;
   readonly #backlog = new List<Operation>();
   readonly #posted = new Fifo<Operation>();
   #messageLimit = 0;
   #barrier: Operation | undefined;
 
-  constructor(pair: NativeQueuePair, leases: Registrar, depth: number) {
+  constructor(pair: NativeQueuePair, registrar: Registrar, depth: number) {
     this.#pair = pair;
-    this.#leases = leases;
+    this.#registrar = registrar;
     this.#depth = depth;
   }
 
@@ -54,12 +54,12 @@ export class ReceiveQueue {
     const operation = this.#posted.peek() as Operation;
     operation.progress += bytes;
     if (immediate === MORE_FOLLOWS) {
-      if (operation !== this.#barrier || operation.progress === operation.lease.bytes) return false;
+      if (operation !== this.#barrier || operation.progress === operation.ref.bytes) return false;
       this.#addChunk(operation);
     } else {
       this.#posted.shift();
       if (operation === this.#barrier) this.#barrier = undefined;
-      operation.finish(this.#leases);
+      operation.finish(this.#registrar);
     }
     this.#post();
     return true;
@@ -78,21 +78,21 @@ export class ReceiveQueue {
   #post(): void {
     while (this.#backlog.length > 0 && this.#posted.length < this.#depth && this.#barrier === undefined) {
       const operation = this.#backlog.peek() as Operation;
-      const state = operation.prepare(this.#leases, 0, this.#posted.length > 0);
+      const state = operation.prepare(this.#registrar, 0, this.#posted.length > 0);
       if (state === 'later') break;
       this.#backlog.shift();
       if (state === 'rejected') continue;
       operation.posted = true;
       this.#posted.push(operation);
-      if (operation.lease.bytes > this.#messageLimit) this.#barrier = operation;
+      if (operation.ref.bytes > this.#messageLimit) this.#barrier = operation;
       this.#addChunk(operation);
       if (chainIsFull()) postReceives(this.#pair);
     }
     postReceives(this.#pair);
   }
 
-  #addChunk({ lease, progress }: Operation): void {
-    const length = Math.min(lease.bytes - progress, this.#messageLimit);
-    addRequest(RECEIVE_ID, lease.address + progress, length, lease.key?.lkey ?? 0);
+  #addChunk({ ref, progress }: Operation): void {
+    const length = Math.min(ref.bytes - progress, this.#messageLimit);
+    addRequest(RECEIVE_ID, ref.address + progress, length, ref.key?.lkey ?? 0);
   }
 }

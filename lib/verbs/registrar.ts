@@ -79,54 +79,54 @@ export class Registrar {
    * must know the buffer by our own address, so memory of an LWK's partition is treated as ordinary.
    */
   open(span: Span, direction: Direction, byPointer: boolean): MrRef {
-    const lease = new MrRef(span, direction);
+    const ref = new MrRef(span, direction);
     const key = this.#poolKey(span, direction, byPointer);
-    if (key !== undefined) lease.use('preregisteredBytes', key, (span.extent as Extent).nicAddress + span.offset);
+    if (key !== undefined) ref.use('preregisteredBytes', key, (span.extent as Extent).nicAddress + span.offset);
     else if (span.bytes > this.#registrations.regionLimit) {
       throw tooLargeForRegion(span.bytes, this.#registrations.regionLimit);
     }
     span.pin();
-    return lease;
+    return ref;
   }
 
-  /** Whether a lease would pin no more memory. */
+  /** Whether an MR reference to the span would pin no more memory. */
   isRegistered(span: Span, direction: Direction, byPointer: boolean): boolean {
     return (this.#poolKey(span, direction, byPointer) ?? this.#keptKey(span, direction)) !== undefined;
   }
 
   /** Called right before the post, so that a long backlog pins nothing. */
-  acquire(lease: MrRef, inlineBytes: number): void {
-    if (lease.path !== undefined) return;
-    const { span, bytes, direction } = lease;
+  acquire(ref: MrRef, inlineBytes: number): void {
+    if (ref.path !== undefined) return;
+    const { span, bytes, direction } = ref;
     if (typeof span.base !== 'number' && byteLengthOf(span.base) < span.offset + bytes) throw detachedError();
     const lender = this.#lenderOf(span);
     if (bytes === 0 || (bytes <= inlineBytes && direction === 'source' && lender === undefined)) {
-      lease.path = 'inlineBytes';
-      lease.address = span.address();
+      ref.path = 'inlineBytes';
+      ref.address = span.address();
       return;
     }
     const kept = this.#keptKey(span, direction);
-    if (kept !== undefined) lease.use('registeredBytes', kept, span.address());
+    if (kept !== undefined) ref.use('registeredBytes', kept, span.address());
     else if (lender !== undefined) {
-      lease.lent = lender.register(span.address(), bytes, accessFor(direction));
-      lease.use('registeredBytes', lease.lent, span.address());
-    } else if (direction === 'exposed' || bytes > MAX_STAGED || !this.#stage(lease)) this.#register(lease);
+      ref.lent = lender.register(span.address(), bytes, accessFor(direction));
+      ref.use('registeredBytes', ref.lent, span.address());
+    } else if (direction === 'exposed' || bytes > MAX_STAGED || !this.#stage(ref)) this.#register(ref);
   }
 
   /** Called once the NIC is done, having moved `moved` bytes. Returns an error if they could not be delivered. */
-  release(lease: MrRef, moved: number): RdmaError | undefined {
-    const { span, staged, copy, registered, path } = lease;
+  release(ref: MrRef, moved: number): RdmaError | undefined {
+    const { span, staged, copy, registered, path } = ref;
     const standIn = staged?.address ?? copy;
-    const delivers = standIn !== undefined && lease.direction === 'sink' && moved > 0;
+    const delivers = standIn !== undefined && ref.direction === 'sink' && moved > 0;
     const lost = delivers && !copyBytes(span.base, span.offset, standIn, 0, moved);
 
     if (path !== undefined) this.#counters[path] += moved;
     if (path === 'preregisteredBytes') (span.extent as Extent).owner.preregisteredBytes += moved;
-    if (lease.key !== undefined) lease.key.uses--;
-    lease.key = undefined;
+    if (ref.key !== undefined) ref.key.uses--;
+    ref.key = undefined;
     if (staged !== undefined) this.#staging?.free(staged);
     if (registered !== undefined) this.#registrations.retire(registered);
-    lease.lent?.close();
+    ref.lent?.close();
     span.unpin();
     return lost ? detachedError() : undefined;
   }
@@ -151,7 +151,7 @@ export class Registrar {
     return lent ?? this.#registrations.findShared(span, forPeer);
   }
 
-  #stage(lease: MrRef): boolean {
+  #stage(ref: MrRef): boolean {
     if (this.#staging === undefined && --this.#buffersUntilRetry > 0) return false;
     try {
       this.#staging ??= new Heap(
@@ -159,28 +159,28 @@ export class Registrar {
         FIRST_STAGING,
         MAX_STAGING,
       );
-      lease.staged = this.#staging.tryAllocate(lease.bytes, 'internal');
+      ref.staged = this.#staging.tryAllocate(ref.bytes, 'internal');
     } catch {
       // Out of memlock or of descriptors. The buffer's own few pages may still register, and if not, that says why.
       this.#buffersUntilRetry = BUFFERS_PER_RETRY;
     }
-    const { staged } = lease;
+    const { staged } = ref;
     if (staged === undefined) return false;
-    if (lease.direction === 'source') copyBytes(staged.address, 0, lease.span.base, lease.span.offset, lease.bytes);
-    lease.use('stagedBytes', staged.region.key as Mr, staged.nicAddress);
+    if (ref.direction === 'source') copyBytes(staged.address, 0, ref.span.base, ref.span.offset, ref.bytes);
+    ref.use('stagedBytes', staged.region.key as Mr, staged.nicAddress);
     return true;
   }
 
-  #register(lease: MrRef): void {
-    let { span } = lease;
+  #register(ref: MrRef): void {
+    let { span } = ref;
     // Shrinking a resizable buffer takes its pages away, even from under a registration.
     if (typeof span.base !== 'number' && isResizable(span.base)) {
-      lease.copy = Buffer.allocUnsafeSlow(lease.bytes);
-      span = new Span(lease.copy, 0, lease.bytes, undefined);
-      if (lease.direction !== 'sink') span.fill(lease.span);
+      ref.copy = Buffer.allocUnsafeSlow(ref.bytes);
+      span = new Span(ref.copy, 0, ref.bytes, undefined);
+      if (ref.direction !== 'sink') span.fill(ref.span);
     }
-    lease.registered = this.#registrations.registerSpan(span, accessFor(lease.direction));
-    lease.use('registeredBytes', lease.registered.key, lease.registered.key.nicAddress);
+    ref.registered = this.#registrations.registerSpan(span, accessFor(ref.direction));
+    ref.use('registeredBytes', ref.registered.key, ref.registered.key.nicAddress);
   }
 }
 

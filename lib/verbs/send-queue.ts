@@ -22,7 +22,7 @@ export const SEND_ID = 1;
 /** Writes, reads, atomics and sends in the order of their calls: cut to the message limit, and held back beyond the depth. */
 export class SendQueue {
   readonly #pair: NativeQueuePair;
-  readonly #leases: Registrar;
+  readonly #registrar: Registrar;
   readonly #depth: number;
   /** The first may be partly posted. */
   readonly #backlog = new List<Operation>();
@@ -32,9 +32,9 @@ export class SendQueue {
   #posted = 0;
   #completed = 0;
 
-  constructor(pair: NativeQueuePair, leases: Registrar, depth: number, inlineBytes: number) {
+  constructor(pair: NativeQueuePair, registrar: Registrar, depth: number, inlineBytes: number) {
     this.#pair = pair;
-    this.#leases = leases;
+    this.#registrar = registrar;
     this.#depth = depth;
     this.#inlineBytes = inlineBytes;
   }
@@ -68,7 +68,7 @@ export class SendQueue {
   }
 
   complete(): void {
-    if (++this.#completed === this.#inFlight.peek()?.lastRequest) this.#inFlight.shift()?.finish(this.#leases);
+    if (++this.#completed === this.#inFlight.peek()?.lastRequest) this.#inFlight.shift()?.finish(this.#registrar);
     if (this.#backlog.length > 0) this.#post();
   }
 
@@ -85,7 +85,7 @@ export class SendQueue {
   #post(): void {
     while (this.#backlog.length > 0 && this.#posted - this.#completed < this.#depth) {
       const operation = this.#backlog.peek() as Operation;
-      const state = operation.prepare(this.#leases, this.#inlineBytes, this.#posted > this.#completed);
+      const state = operation.prepare(this.#registrar, this.#inlineBytes, this.#posted > this.#completed);
       if (state === 'later') break;
       if (state === 'rejected' || this.#addChunk(operation)) this.#backlog.shift();
       if (chainIsFull()) postSends(this.#pair);
@@ -95,12 +95,12 @@ export class SendQueue {
 
   /** Returns whether that was the last. */
   #addChunk(operation: Operation): boolean {
-    const { lease, progress, operands } = operation;
-    const length = operands !== undefined ? lease.bytes : Math.min(lease.bytes - progress, this.#messageLimit);
-    const last = progress + length === lease.bytes;
+    const { ref, progress, operands } = operation;
+    const length = operands !== undefined ? ref.bytes : Math.min(ref.bytes - progress, this.#messageLimit);
+    const last = progress + length === ref.bytes;
     const opcode = operation.opcode === SEND && !last ? SEND_WITH_IMMEDIATE : operation.opcode;
-    const flags = lease.key === undefined && length > 0 ? SIGNALLED | INLINE : SIGNALLED;
-    addRequest(SEND_ID, lease.address + progress, length, lease.key?.lkey ?? 0);
+    const flags = ref.key === undefined && length > 0 ? SIGNALLED | INLINE : SIGNALLED;
+    addRequest(SEND_ID, ref.address + progress, length, ref.key?.lkey ?? 0);
     setOperation(opcode, flags, operation.remoteAddress + progress, operation.rkey, MORE_FOLLOWS);
     if (operands !== undefined) setOperands(operands[0], operands[1]);
     operation.posted = true;

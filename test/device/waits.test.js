@@ -103,23 +103,23 @@ describe("the device's events", () => {
     await connectedPair(device).a.ping();
   });
 
-  // Soft-RoCE cannot be made to raise these, so they are handed to the adapter.
+  // Soft-RoCE cannot be made to raise these, so they are handed to the context.
   test('a broken queue fails its owner alone, and a fatal error everything', async () => {
     const [rank] = openRanks(1);
     onTestFinished(() => rank.close());
-    const adapter = Device.contextOf(rank.device);
+    const context = Device.contextOf(rank.device);
     const broken = rank.device.createQueuePair();
-    const queue = [...adapter.channel.consumers.keys()].at(-1);
+    const queue = [...context.channel.consumers.keys()].at(-1);
     const { a } = connectedPair(rank.device);
-    adapter.handle({ type: 0, text: 'CQ error', subject: queue });
+    context.handle({ type: 0, text: 'CQ error', subject: queue });
     expect((await broken.closed).message).toContain('CQ error');
-    expect(adapter.endpoints.has(rank.link)).toBe(true);
+    expect(context.users.has(rank.link)).toBe(true);
     const received = failureOf(rank.recv(0, Buffer.alloc(8)));
-    adapter.handle({ type: 14, text: 'SRQ error', subject: 0 });
+    context.handle({ type: 14, text: 'SRQ error', subject: 0 });
     expect((await received).message).toContain('SRQ error');
     await a.ping();
-    adapter.handle({ type: 8, text: 'fatal', subject: 0 });
-    expect([(await a.closed).code, adapter.closed]).toEqual(['ERR_QUEUE_PAIR_FAILED', true]);
+    context.handle({ type: 8, text: 'fatal', subject: 0 });
+    expect([(await a.closed).code, context.closed]).toEqual(['ERR_QUEUE_PAIR_FAILED', true]);
   });
 });
 

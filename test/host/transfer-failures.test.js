@@ -12,7 +12,7 @@ function verbFailure(verb, name) {
   return Object.assign(new Error(`${verb} failed: ${name}`), { verb, errno: constants.errno[name] });
 }
 
-function leasesWith(registerRange) {
+function registrarWith(registerRange) {
   const registrations = {
     regionLimit: 2 ** 30,
     registerRange,
@@ -38,12 +38,12 @@ test.each(['ENOMEM', 'EMFILE'])(
     const registerRange = vi.fn(() => {
       throw verbFailure('ibv_reg_mr', name);
     });
-    const leases = leasesWith(registerRange);
+    const registrar = registrarWith(registerRange);
     const paths = new Set();
     for (let i = 0; i < 1500; i++) {
-      const lease = leases.open(Span.of('buffer', new Uint8Array(300)), 'sink');
-      leases.acquire(lease, 0);
-      paths.add(lease.path);
+      const ref = registrar.open(Span.of('buffer', new Uint8Array(300)), 'sink');
+      registrar.acquire(ref, 0);
+      paths.add(ref.path);
     }
     expect([...paths]).toEqual(['registeredBytes']);
     expect(registerRange).toHaveBeenCalledTimes(2);
@@ -63,15 +63,15 @@ test.each([
     },
   };
   const limits = { maxReadsIn: 1, maxReadsOut: 1 };
-  const adapter = {
+  const context = {
     local: { lid: 0, gid: '::ffff:192.0.2.1', mtu: 1024, linkLayer: 'ethernet', maxMessageBytes: 4096, limits },
     channel: { nextId: () => 1, consumers: new Map() },
     registrations: { pin: () => ({ close() {} }) },
-    leases: leasesWith(),
-    endpoints: new Set(),
+    registrar: registrarWith(),
+    users: new Set(),
     createQueuePair: () => ({ created: pair, inlineBytes: 0 }),
   };
-  const qp = new QueuePair(new Connection(adapter, 1, 1));
+  const qp = new QueuePair(new Connection(context, 1, 1));
   const received = qp.recv(new Uint8Array(8));
   expect(() => qp.connect(qp.address)).toThrow(expect.objectContaining({ code, errno: constants.errno[name] }));
   expect(pair.close).toHaveBeenCalledOnce();

@@ -37,8 +37,8 @@ export function verbsIfPossible(): TransportChoice {
 }
 
 function deviceOf({ pool, transport }: World): Device | undefined {
-  const adapter = contextOfPool.get(pool);
-  return adapter === undefined || transport === 'shm' ? undefined : new Device(adapter);
+  const context = contextOfPool.get(pool);
+  return context === undefined || transport === 'shm' ? undefined : new Device(context);
 }
 
 async function countHosts(world: World): Promise<number> {

@@ -5,7 +5,7 @@ import type { Span } from '../../memory/span.js';
 import { verbs } from '../../verbs/addon.js';
 import { noAtomicsError, SUCCESS } from '../../verbs/completion-errors.js';
 import type { CompletionConsumer } from '../../verbs/completion-queue.js';
-import type { DeviceContext, Endpoint } from '../../verbs/device-context.js';
+import type { DeviceContext, DeviceUser } from '../../verbs/device-context.js';
 import type { Mr } from '../../verbs/mr.js';
 import { isAtomicOpcode } from '../../verbs/work-requests.js';
 import { protocolError } from '../errors.js';
@@ -23,7 +23,7 @@ const SPIN_MS = 0.1;
 const REVIEW_MS = 100;
 
 /** Carries messages over reliable connections, which open on first use. */
-export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, ChannelOwner {
+export class VerbsLink implements PublishedLink, DeviceUser, CompletionConsumer, ChannelOwner {
   readonly card: string;
   readonly spinMs: number = SPIN_MS;
   /** Peers may call at any time. */
@@ -50,7 +50,7 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
       settings.inbox.wake();
     });
     this.card = formatCard(this.#resources.beacon.card);
-    adapter.endpoints.add(this);
+    adapter.users.add(this);
   }
 
   /** How many peers have a queue pair. */
@@ -307,7 +307,7 @@ export class VerbsLink implements PublishedLink, Endpoint, CompletionConsumer, C
     this.#byQueuePair.clear();
     for (const channel of channels) channel.cut(error);
     for (const { peer } of tell ? channels : []) this.#resources.beacon.send(peer, FAREWELL, { reason: error.code });
-    this.#resources.adapter.endpoints.delete(this);
+    this.#resources.adapter.users.delete(this);
     this.#resources.close();
     for (const channel of channels) channel.settle(error);
     return true;

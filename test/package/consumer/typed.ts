@@ -24,6 +24,6 @@ await world.allreduce(array, { op: 'mean' });
 // @ts-expect-error: internal
 pool.heap;
 // @ts-expect-error: internal
-device.adapter;
+device.context;
 // @ts-expect-error: only the entry points can be imported
 await import('rdma-prereg/dist/memory/heap.js');
