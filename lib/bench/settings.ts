@@ -1,6 +1,6 @@
 import { integer, invalid, oneOf } from '../base/arguments.js';
 import { formatSize, GiB, parseSize } from '../base/size.js';
-import { MAX_LOCAL_RANKS } from '../mpi/pmi/local-job.js';
+import { MAX_LOCAL_RANKS } from '../mpi/pmi/launcher.js';
 import type { Settings } from './benchmark.js';
 
 const MAX_SIZE = GiB;

@@ -4,8 +4,9 @@ import type { Command } from 'commander';
 import { invalid } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
 import { parseCount } from '../bench/settings.js';
-import { MAX_LOCAL_RANKS, runLocalJob } from '../mpi/pmi/local-job.js';
+import { MAX_LOCAL_RANKS } from '../mpi/pmi/launcher.js';
 import { examples, transportOption } from './help.js';
+import { runLocalJob } from './local-job.js';
 
 interface Flags {
   ranks: string;

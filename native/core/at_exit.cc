@@ -61,6 +61,9 @@ void SendAtExit(const Napi::CallbackInfo& info) {
   });
 }
 
+// fs.closeSync warns in a worker about a descriptor that the worker did not open.
+void CloseDescriptor(const Napi::CallbackInfo& info) { close(ToUnsigned<int>(info[0])); }
+
 }  // namespace
 
 void AtExit(std::function<void()> action) {
@@ -76,6 +79,7 @@ void AtExit(std::function<void()> action) {
 
 void ExportAtExit(Napi::Env env, Napi::Object exports) {
   exports.Set("sendAtExit", Napi::Function::New<SendAtExit>(env));
+  exports.Set("closeDescriptor", Napi::Function::New<CloseDescriptor>(env));
 }
 
 }  // namespace prereg

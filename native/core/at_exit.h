@@ -1,4 +1,4 @@
-// A rank's last words to its launcher. Node prints an uncaught error only after JavaScript's `exit` handlers, so an
+// What a rank tells its launcher at exit. Node prints an uncaught error only after JavaScript's `exit` handlers, so an
 // abort from one of those would have the rank killed before it has shown why.
 #pragma once
 

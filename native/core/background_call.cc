@@ -61,6 +61,14 @@ class Call {
 
 Napi::Value CallInBackground(Napi::Env env, std::function<Strings()> work) { return Call::Start(env, std::move(work)); }
 
+void RunInBackground(std::function<void()> work) {
+  std::thread([work = std::move(work)] {
+    work();
+    calls_running--;
+  }).detach();
+  calls_running++;
+}
+
 void AwaitBackgroundCalls() {
   while (calls_running > 0) std::this_thread::sleep_for(std::chrono::milliseconds(10));
 }

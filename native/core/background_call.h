@@ -14,6 +14,9 @@ using Strings = std::vector<std::string>;
 // wait for a thread of its pool before exiting, and the work may never end.
 Napi::Value CallInBackground(Napi::Env env, std::function<Strings()> work);
 
+// Runs `work`, which must not throw, on a thread of its own. It reports its result by its own means.
+void RunInBackground(std::function<void()> work);
+
 // Blocks until no such work is running.
 void AwaitBackgroundCalls();
 

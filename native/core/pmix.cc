@@ -1,7 +1,9 @@
 #include "core/pmix.h"
 
 #include <dlfcn.h>
+#include <sys/socket.h>
 
+#include <array>
 #include <atomic>
 #include <chrono>
 #include <cstdlib>
@@ -13,6 +15,7 @@
 #include <thread>
 #include <utility>
 
+#include "common/errors.h"
 #include "common/values.h"
 #include "core/at_exit.h"
 #include "core/background_call.h"
@@ -127,18 +130,50 @@ Napi::Value Fence(const Napi::CallbackInfo& info) {
   });
 }
 
+std::string GetText(const pmix::Key& key, uint32_t rank) {
+  pmix::Proc owner = self;
+  owner.rank = rank;
+  pmix::Value* value = nullptr;
+  Require("PMIx_Get", library.get(&owner, key.data(), nullptr, 0, &value));
+  return TakeText(value);
+}
+
 Napi::Value Get(const Napi::CallbackInfo& info) {
   const auto first = ToUnsigned<uint32_t>(info[1]);
   const auto count = ToUnsigned<uint32_t>(info[2]);
   return StartJoined(info.Env(), [key = ToKey(info[0].As<Napi::String>()), first, count] {
     Strings texts;
-    for (pmix::Proc owner = self; texts.size() < count;) {
-      owner.rank = first + static_cast<uint32_t>(texts.size());
-      pmix::Value* value = nullptr;
-      Require("PMIx_Get", library.get(&owner, key.data(), nullptr, 0, &value));
-      texts.push_back(TakeText(value));
-    }
+    for (uint32_t i = 0; i < count; i++) texts.push_back(GetText(key, first + i));
     return texts;
+  });
+}
+
+// The reading end and the writing end. They are never closed, since a get may outlast its JavaScript thread.
+const std::array<int, 2>& AnswerSockets(Napi::Env env) {
+  static const std::array<int, 2> ends = [env] {
+    std::array<int, 2> pair{};
+    Check(env, "socketpair", socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC | SOCK_NONBLOCK, 0, pair.data()));
+    return pair;
+  }();
+  return ends;
+}
+
+Napi::Value AnswerFd(const Napi::CallbackInfo& info) {
+  return Napi::Number::New(info.Env(), AnswerSockets(info.Env())[0]);
+}
+
+void StartGet(const Napi::CallbackInfo& info) {
+  RequireJoined();
+  const int socket = AnswerSockets(info.Env())[1];
+  RunInBackground([key = ToKey(info[0].As<Napi::String>()), rank = ToUnsigned<uint32_t>(info[1]), socket] {
+    std::string answer;
+    try {
+      answer = std::string("+").append(GetText(key, rank));
+    } catch (const std::exception& error) {
+      answer = std::string("-").append(error.what());
+    }
+    // One get is in flight at a time, so the socket has room.
+    send(socket, answer.data(), answer.size(), MSG_NOSIGNAL);
   });
 }
 
@@ -189,7 +224,7 @@ void Abort(const Napi::CallbackInfo& info) {
   }
 }
 
-void LeaveAtExit(const Napi::CallbackInfo&) {
+void FinalizeAtExit(const Napi::CallbackInfo&) {
   AtExit([] {
     AwaitBackgroundCalls();
     if (joined) library.finalize(nullptr, 0);
@@ -204,11 +239,13 @@ void ExportPmix(Napi::Env env, Napi::Object exports) {
   calls.Set("put", Napi::Function::New<Put>(env));
   calls.Set("fence", Napi::Function::New<Fence>(env));
   calls.Set("get", Napi::Function::New<Get>(env));
+  calls.Set("answerFd", Napi::Function::New<AnswerFd>(env));
+  calls.Set("startGet", Napi::Function::New<StartGet>(env));
   calls.Set("publish", Napi::Function::New<Publish>(env));
   calls.Set("lookup", Napi::Function::New<Lookup>(env));
   calls.Set("finalize", Napi::Function::New<Finalize>(env));
   calls.Set("abort", Napi::Function::New<Abort>(env));
-  calls.Set("leaveAtExit", Napi::Function::New<LeaveAtExit>(env));
+  calls.Set("finalizeAtExit", Napi::Function::New<FinalizeAtExit>(env));
   exports.Set("pmix", calls);
 }
 

@@ -4,7 +4,7 @@
 
 namespace prereg {
 
-// Exports `pmix`, which lib/mpi/launch/addon.ts describes.
+// Exports `pmix`, which lib/mpi/pmi/pmix-launcher.ts describes.
 void ExportPmix(Napi::Env env, Napi::Object exports);
 
 }  // namespace prereg

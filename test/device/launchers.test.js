@@ -1,5 +1,5 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { runRanks } from '../support/ranks.js';
+import { FETCH_CARDS, runRanks } from '../support/ranks.js';
 import { startSlurm } from '../support/slurm.js';
 
 const JOIN = `import { init } from 'rdma-prereg/mpi';
@@ -32,6 +32,12 @@ test("under srun, one rank throws: the job ends, not zero, with that rank's erro
   const { status, stderr } = await runRanks(2, source, { launcher: 'slurm', env: slurm.env, timeout });
   expect(status).toBeGreaterThan(0);
   expect(stderr).toContain('Error: bad 1');
+});
+
+test('under srun, cards are fetched while the event loop and microtasks stand still', async () => {
+  const { status, stdout, stderr } = await runRanks(2, FETCH_CARDS, { launcher: 'slurm', env: slurm.env, timeout });
+  expect(status, stderr).toBe(0);
+  expect(stdout).toBe('card 0,card 1,card 0 ERR_CLOSED\n'.repeat(2));
 });
 
 test('srun without PMI is an error that gives the flag', async () => {

@@ -1,9 +1,9 @@
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { recogniseStart } from '../../dist/mpi/pmi/environment.js';
+import { recogniseStart } from '../../dist/mpi/pmi/find-launcher.js';
 import { hostsByName, parseProcessMapping } from '../../dist/mpi/pmi/hosts.js';
-import { decodeValue, encodeValue, formatLine, MAX_LINE, PmiReader, parseLine } from '../../dist/mpi/pmi/pmi-line.js';
-import { callRoll } from '../../dist/mpi/pmi/roll-call.js';
+import { missingRanksError } from '../../dist/mpi/pmi/launcher.js';
+import { decodeValue, encodeValue, formatLine, MAX_LINE, PmiReader, parseLine } from '../../dist/mpi/pmi/pmi-wire.js';
 
 const SEEDED = { seed: 4, numRuns: 300 };
 const coded = (code, text = '') => expect.objectContaining({ code, message: expect.stringContaining(text) });
@@ -109,9 +109,13 @@ describe('the environment', () => {
   });
 });
 
-test('a roll call names a bounded number of ranks, or says why it names none', async () => {
-  expect(await callRoll(900, 5, async (rank) => rank < 3)).toEqual(coded('ERR_TIMEOUT', '17, 18 and more of 900'));
-  expect(await callRoll(4, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'cannot tell'));
-  expect(await callRoll(4, 5, () => Promise.reject(new Error('gone')))).toEqual(coded('ERR_TIMEOUT', 'cannot tell'));
-  expect(await callRoll(5000, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'up to 1024'));
+test('the missing-rank check names a bounded number of ranks, or says why it names none', async () => {
+  expect(await missingRanksError(900, 5, async (rank) => rank < 3)).toEqual(
+    coded('ERR_TIMEOUT', '17, 18 and more of 900'),
+  );
+  expect(await missingRanksError(4, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'cannot tell'));
+  expect(await missingRanksError(4, 5, () => Promise.reject(new Error('gone')))).toEqual(
+    coded('ERR_TIMEOUT', 'cannot tell'),
+  );
+  expect(await missingRanksError(5000, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'up to 1024'));
 });

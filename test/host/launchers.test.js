@@ -5,7 +5,7 @@ import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
 import { describe, expect, test } from 'vitest';
 import { ROOT, runScript } from '../support/process.js';
-import { runRanks } from '../support/ranks.js';
+import { FETCH_CARDS, runRanks } from '../support/ranks.js';
 
 const FIND = `import { findLauncher } from ${JSON.stringify(join(ROOT, 'dist/mpi/pmi/find-launcher.js'))};`;
 const JOIN = `${FIND} const launcher = await findLauncher(); const { rank, size } = launcher;`;
@@ -32,6 +32,21 @@ describe.each(['prereg', 'mpich', 'openmpi'])('under %s', (launcher) => {
     );
     expect(status, stderr).toBe(0);
     expect(linesOf(stdout)).toEqual([0, 1, 2].map((rank) => `${rank},3,true,1,ERR_LAUNCHER`));
+  });
+
+  test('cards are fetched while the event loop and microtasks stand still', async () => {
+    const { status, stdout, stderr } = await run(3, FETCH_CARDS);
+    expect(status, stderr).toBe(0);
+    expect(linesOf(stdout)).toEqual(Array(3).fill('card 0,card 1,card 2,card 0 ERR_CLOSED'));
+  });
+
+  test('a rank may close, or exit, with a fetch in flight', async () => {
+    const source = `${MEET}
+      const fetches = [0, 1].map((peer) => launcher.cardOf(peer).catch((error) => error.code));
+      if (rank === 0) process.exit(0);
+      await launcher.close();
+      console.log((await Promise.all(fetches)).every((card) => card === '' || card === 'ERR_CLOSED'));`;
+    expect(await run(2, source)).toMatchObject({ status: 0, stdout: expect.stringContaining('true') });
   });
 
   test("one rank throws: the job ends, not zero, with that rank's error", async () => {
@@ -115,6 +130,11 @@ test('without a launcher, a world of one can be had again', async () => {
   expect(await runScript(source)).toMatchObject({ status: 0, stdout: '0 1 1\n' });
 });
 
+test('a world of one fetches its own card at once', async () => {
+  const source = `${JOIN} await launcher.publish('own', 1); launcher.fetchCard(0, console.log); console.log('after');`;
+  expect(await runScript(source)).toMatchObject({ status: 0, stdout: 'own\nafter\n' });
+});
+
 describe('under a scripted PMI-1 server', () => {
   const REPLIES = {
     init: 'cmd=response_to_init rc=0',
@@ -126,6 +146,8 @@ describe('under a scripted PMI-1 server', () => {
     finalize: 'cmd=finalize_ack',
   };
   const HOSTS = { 'host-0': 'bYQ', 'host-1': 'bYg', 'host-2': 'bYQ' };
+
+  const inPieces = (first, second) => (socket) => socket.write(first, () => setTimeout(() => socket.write(second), 50));
 
   /** Runs rank 0 of 3. An override gets the socket in place of the reply. */
   async function serve(overrides) {
@@ -152,6 +174,7 @@ describe('under a scripted PMI-1 server', () => {
   test.each([
     ['host names stand in for a mapping', {}, /^0,1,0\n$/],
     ['a lost connection rejects', { barrier_in: (socket) => socket.end() }, /^ERR_LAUNCHER .*was closed/],
+    ['a reply may come in pieces', { barrier_in: inPieces('cmd=barr', 'ier_out\n') }, /^0,1,0\n$/],
     ['a wrong reply rejects', { put: (socket) => socket.write('cmd=maxes\n') }, /^ERR_LAUNCHER .*maxes/],
     ['a refusal rejects', { put: (socket) => socket.write('cmd=put_result rc=1 msg=full\n') }, /^ERR_LAUNCHER .*full/],
     ['a timeout admits that it has no names', { barrier_in: () => {} }, /^ERR_TIMEOUT .*cannot tell/],

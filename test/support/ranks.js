@@ -15,6 +15,24 @@ const LAUNCHERS = {
   slurm: (n, flags) => ['srun', '--mpi=pmi2', '-n', n, ...flags, process.execPath],
 };
 
+/** Ranks that fetch every card, and the first again from a callback, with no await. Then they fetch after closing. */
+export const FETCH_CARDS = `
+  import { serveEvents } from ${JSON.stringify(join(ROOT, 'dist/base/event-loop.js'))};
+  import { findLauncher } from ${JSON.stringify(join(ROOT, 'dist/mpi/pmi/find-launcher.js'))};
+  const launcher = await findLauncher();
+  await launcher.publish('card ' + launcher.rank, 100_000);
+  const cards = [];
+  for (let peer = 0; peer < launcher.size; peer++) {
+    launcher.fetchCard(peer, (card) => {
+      cards.push(card);
+      if (peer === 0) launcher.fetchCard(0, (again) => cards.push(again));
+    });
+  }
+  while (cards.length <= launcher.size) serveEvents(1000);
+  await launcher.barrier();
+  await launcher.close();
+  launcher.fetchCard(0, (error) => console.log(cards.join(), error.code));`;
+
 /** Writes a module into a new directory, from which 'rdma-prereg' can be imported. */
 function writeScript(source) {
   const directory = mkdtempSync(join(tmpdir(), 'prereg-ranks-'));

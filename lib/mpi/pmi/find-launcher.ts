@@ -1,9 +1,67 @@
+// Tells from the environment what started this process, and connects to it.
+
 import { fstatSync } from 'node:fs';
+import { show } from '../../base/arguments.js';
 import { RdmaError } from '../../base/errors.js';
-import { JOINED, recogniseStart } from './environment.js';
 import type { Launcher } from './launcher.js';
 import { PmiLauncher } from './pmi-launcher.js';
 import { PmixLauncher } from './pmix-launcher.js';
+
+type Start =
+  | { readonly protocol: 'pmi'; readonly fd: number; readonly rank: number; readonly size: number }
+  | { readonly protocol: 'pmix' | 'none' };
+
+/** The process id of the rank that has taken up the launcher's connection. Its children inherit it. */
+export const JOINED = 'PREREG_RANK_PID';
+
+const USE_ANOTHER = "Start the job with `srun --mpi=pmi2`, MPICH's mpiexec, Open MPI's mpirun or `prereg run`.";
+
+/** A variable that shows a launcher, the one that counts its tasks, its name, and the remedy. */
+const WITHOUT_PMI: readonly (readonly [string, string | undefined, string, string])[] = [
+  ['PMI_PORT', undefined, 'mpiexec in its port mode', 'Leave out -pmi-port.'],
+  ['OMPI_COMM_WORLD_RANK', 'OMPI_COMM_WORLD_SIZE', 'An mpirun without PMIx', 'Use Open MPI 4 or later.'],
+  ['MV2_COMM_WORLD_RANK', 'MV2_COMM_WORLD_SIZE', 'mpirun_rsh', "Use MVAPICH's mpiexec."],
+  ['FLUX_TASK_RANK', 'FLUX_JOB_SIZE', 'Flux', 'Add `-o pmi=simple`.'],
+  ['TORCHELASTIC_RUN_ID', 'WORLD_SIZE', 'torchrun', USE_ANOTHER],
+  // A batch script has SLURM_NTASKS too, but is no step.
+  ['SLURM_PROCID', 'SLURM_STEP_NUM_TASKS', 'srun', 'Add --mpi=pmi2 to srun.'],
+  ['PALS_RANKID', undefined, "HPE's PALS", USE_ANOTHER],
+  ['ALPS_APP_PE', undefined, 'aprun', USE_ANOTHER],
+  ['PMI_RANK', 'PMI_SIZE', 'A launcher that sets no PMI_FD', USE_ANOTHER],
+];
+
+function numberIn(env: NodeJS.ProcessEnv, name: string, min: number, max: number = 2 ** 31 - 1): number {
+  const text = env[name] ?? '';
+  if (/^\d{1,10}$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+  const expected = `an integer from ${min} to ${max}`;
+  throw new RdmaError('ERR_LAUNCHER', `The launcher set ${name} to ${show(env[name])}, which is not ${expected}.`);
+}
+
+/** Throws where going on would turn one job into several worlds of one. */
+export function recogniseStart(env: NodeJS.ProcessEnv, isInheritedSocket: (fd: number) => boolean): Start {
+  if (env.PMI_FD) {
+    const fd = numberIn(env, 'PMI_FD', 0);
+    const size = numberIn(env, 'PMI_SIZE', 1);
+    if (isInheritedSocket(fd)) return { protocol: 'pmi', fd, size, rank: numberIn(env, 'PMI_RANK', 0, size - 1) };
+    if (size > 1 && !env.PMIX_NAMESPACE) {
+      throw new RdmaError(
+        'ERR_LAUNCHER',
+        `PMI_FD is ${fd}, but this process did not inherit that socket. Have the launcher start node itself, not ` +
+          'npm, npx or another program that closes descriptors. A child of a rank is a world of one if the rank ' +
+          'has called init before starting it.',
+      );
+    }
+  }
+  if (env.PMIX_NAMESPACE) return { protocol: 'pmix' };
+  if (env[JOINED]) return { protocol: 'none' };
+  for (const [sign, count, launcher, remedy] of WITHOUT_PMI) {
+    if (!env[sign] || (count !== undefined && !(Number(env[count]) > 1))) continue;
+    const as = count === undefined ? '' : ` as one of ${Number(env[count])} tasks`;
+    const message = `${launcher} started this process${as}, but gave it no PMI socket or PMIx to find the others.`;
+    throw new RdmaError('ERR_LAUNCHER', `${message} ${remedy}`);
+  }
+  return { protocol: 'none' };
+}
 
 function worldOfOne(): Launcher {
   let ownCard = '';
@@ -14,6 +72,7 @@ function worldOfOne(): Launcher {
     publish: async (card) => {
       ownCard = card;
     },
+    fetchCard: (_rank, done) => done(ownCard),
     cardOf: async () => ownCard,
     hostOf: () => 0,
     barrier: async () => {},

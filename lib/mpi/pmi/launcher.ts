@@ -1,4 +1,12 @@
-/** A rank's line to whatever started the job. It keeps Node alive only while a call waits. */
+// The contract of a launcher's client, and what the clients of PMI-1 and PMIx share: the exit hook and the missing-rank check.
+import { isMainThread } from 'node:worker_threads';
+import { RdmaError } from '../../base/errors.js';
+import { within } from '../../base/within.js';
+
+/** How long a launcher may take over its first answer. */
+export const CONNECT_TIMEOUT_MS = 60_000;
+
+/** A rank's connection to whatever started the job. It keeps Node alive only while a call waits. */
 export interface Launcher {
   readonly rank: number;
   readonly size: number;
@@ -6,11 +14,17 @@ export interface Launcher {
   /** Whether all ranks are known to be on one host. Before `publish`, a launcher may not know. */
   isOneHost(): Promise<boolean>;
   /**
-   * Publishes this rank's card, of at most 600 ASCII characters, and waits until every rank has. If that is given
-   * up, it rejects with ERR_TIMEOUT or ERR_ABORTED, naming the missing ranks.
+   * Publishes this rank's business card, of at most 600 ASCII characters, and waits until every rank has. If that is
+   * cancelled, it rejects with ERR_TIMEOUT or ERR_ABORTED, naming the missing ranks.
    */
   publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void>;
-  /** After `publish`. It may be called while a barrier waits, but may then have to wait for it. */
+  /**
+   * Gets a rank's business card, after `publish`. It needs neither the event loop nor microtasks, so a blocking call can
+   * use it: `done` is called once, either at once or from a `Watcher` or `Timer`, and must not throw. A fetch that is made
+   * while a barrier waits may have to wait for that.
+   */
+  fetchCard(rank: number, done: (card: string | RdmaError) => void): void;
+  /** `fetchCard` as a promise. */
   cardOf(rank: number): Promise<string>;
   /** After `publish`. Ranks on one host have the same number. */
   hostOf(rank: number): number;
@@ -19,4 +33,103 @@ export interface Launcher {
   abort(status: number, message: string): void;
   /** Tells the launcher that this rank ends on purpose. */
   close(): Promise<void>;
+}
+
+/** Turns a call that reports a result or an error to a callback into a promise. */
+export function promised<T>(start: (done: (result: T | RdmaError) => void) => void): Promise<T> {
+  return new Promise((resolve, reject) =>
+    start((result) => (result instanceof RdmaError ? reject(result) : resolve(result))),
+  );
+}
+
+interface ExitMessages {
+  /** With `atExit`, the abort must wait until Node has printed an uncaught error, which is after the `exit` handlers. */
+  abort(status: number, message: string, atExit: boolean): void;
+  /** Tells the launcher at exit that this rank ends on purpose. */
+  finalize(): void;
+}
+
+/**
+ * Finalizes or aborts for a rank that exits without closing. After a silent exit, Slurm would leave the other ranks
+ * waiting, and the other launchers would kill them.
+ */
+export class ExitHook {
+  readonly #rank: number;
+  readonly #messages: ExitMessages;
+  #exiting = false;
+
+  constructor(rank: number, messages: ExitMessages) {
+    this.#rank = rank;
+    this.#messages = messages;
+    if (isMainThread) process.prependOnceListener('exit', this.#onExit);
+  }
+
+  abort(status: number, message: string): void {
+    this.#try(() => this.#messages.abort(status, message, this.#exiting));
+  }
+
+  cancel(): void {
+    process.off('exit', this.#onExit);
+  }
+
+  readonly #onExit = (status: number): void => {
+    this.#exiting = true;
+    if (status === 0) this.#try(() => this.#messages.finalize());
+    else this.abort(status & 255, `rank ${this.#rank} ended with status ${status}`);
+  };
+
+  #try(send: () => void): void {
+    try {
+      send();
+    } catch {
+      // The launcher has gone, and the job with it.
+    }
+  }
+}
+
+/**
+ * The missing-rank check. A launcher's key-value store shows nothing before the barrier, but its name service does, so
+ * each rank publishes a name there, and a rank whose `publish` is cancelled looks up the others'. One process serves the
+ * names of the whole job, so jobs above this size go without.
+ */
+export const MAX_CHECKED_RANKS = 1024;
+/** `prereg run` starts no job that is too large for the missing-rank check. */
+export const MAX_LOCAL_RANKS = MAX_CHECKED_RANKS;
+const CHECK_TIMEOUT_MS = 10_000;
+const MAX_NAMED = 16;
+const REMEDY = 'Every rank must call it. If ranks are slow to start, raise timeoutMs.';
+
+export function nameRanks(ranks: readonly number[]): string {
+  if (ranks.length === 1) return `rank ${ranks[0]}`;
+  return `ranks ${ranks.slice(0, MAX_NAMED).join(', ')}${ranks.length > MAX_NAMED ? ' and more' : ''}`;
+}
+
+async function findMissing(size: number, hasArrived: (rank: number) => Promise<boolean>): Promise<number[]> {
+  const missing: number[] = [];
+  for (let rank = 0; rank < size && missing.length <= MAX_NAMED; rank++) {
+    if (!(await hasArrived(rank))) missing.push(rank);
+  }
+  return missing;
+}
+
+/** The error of a `publish` that was cancelled. `hasArrived` is left out if this rank could not publish its own name. */
+export async function missingRanksError(
+  size: number,
+  timeoutMs: number,
+  hasArrived: ((rank: number) => Promise<boolean>) | undefined,
+  signal?: AbortSignal,
+): Promise<RdmaError> {
+  const aborted = signal?.aborted === true;
+  const missing = hasArrived && (await within(CHECK_TIMEOUT_MS, findMissing(size, hasArrived)).catch(() => undefined));
+  const refuse = (who: string, rank?: number): RdmaError =>
+    aborted
+      ? new RdmaError('ERR_ABORTED', `init was aborted while ${who}`, { rank, cause: signal.reason })
+      : new RdmaError('ERR_TIMEOUT', `After ${timeoutMs} ms, ${who} ${REMEDY}`, { rank });
+  if (Array.isArray(missing) && missing.length > 0) {
+    return refuse(`${nameRanks(missing)} of ${size} had not called init.`, missing[0]);
+  }
+  let which = 'The launcher cannot tell which are missing.';
+  if (Array.isArray(missing)) which = 'The last ones have arrived since.';
+  else if (size > MAX_CHECKED_RANKS) which = `The missing ones are named only in jobs of up to ${MAX_CHECKED_RANKS}.`;
+  return refuse(`not all ${size} ranks had called init. ${which}`);
 }

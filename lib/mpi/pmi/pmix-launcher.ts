@@ -1,19 +1,58 @@
 // PMIx, as Open MPI's mpirun serves it.
+import { readSync } from 'node:fs';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
-import { MAX_TIMEOUT_MS } from '../../base/deadline.js';
-import { closedError, RdmaError } from '../../base/errors.js';
+import { core } from '../../base/core-addon.js';
+import { closedError, native, RdmaError } from '../../base/errors.js';
+import { Watcher } from '../../base/event-loop.js';
+import { Fifo } from '../../base/fifo.js';
 import { LATE, within } from '../../base/within.js';
-import { addon, type Pmix } from './addon.js';
-import { Farewell } from './farewell.js';
 import { type HostOf, hostsByName } from './hosts.js';
-import type { Launcher } from './launcher.js';
-import { callRoll, GREETING_MS, MAX_ROLL_CALL } from './roll-call.js';
+import {
+  CONNECT_TIMEOUT_MS,
+  ExitHook,
+  type Launcher,
+  MAX_CHECKED_RANKS,
+  missingRanksError,
+  promised,
+} from './launcher.js';
+
+/** native/core/pmix.h. Each promise has a thread of its own, and does not keep Node alive. */
+interface Pmix {
+  /** Loads the first of these libraries that it can, and resolves with the rank. */
+  init(paths: readonly string[]): Promise<[string]>;
+  put(key: string, text: string): Promise<[]>;
+  /** With `exchange`, what each rank has put becomes visible to all. */
+  fence(exchange: boolean): Promise<[]>;
+  get(key: string, firstRank: number, ranks: number): Promise<string[]>;
+  /** A non-blocking socket for the answers of `startGet`. It stays open for the life of the process. */
+  answerFd(): number;
+  /** A `get` that needs no event loop. Its answer is one packet: `+` and the value, or `-` and the failure. */
+  startGet(key: string, rank: number): void;
+  publish(name: string): Promise<[]>;
+  /** Resolves with the name if it is published, or else with nothing. */
+  lookup(name: string): Promise<string[]>;
+  finalize(): Promise<[]>;
+  abort(status: number, message: string, atExit: boolean): void;
+  finalizeAtExit(): void;
+}
 
 const LIBRARY = 'libpmix.so.2';
 const WHOLE_JOB = 2 ** 32 - 2;
 const CARD = 'prereg.card';
 const HOST = 'prereg.host';
+/** It keeps an empty card from being taken for none. */
+const CARD_PREFIX = ':';
+const MAX_ANSWER = 2048;
+
+interface Fetch {
+  readonly rank: number;
+  done(card: string | RdmaError): void;
+}
+
+function callError(cause: string): RdmaError {
+  return new RdmaError('ERR_LAUNCHER', `${cause}. The job is probably ending: see the launcher's output.`);
+}
 
 /** The launcher's own library comes first, where it says which that is. */
 function libraryPaths({ PREREG_PMIX_LIBRARY, OMPI_LIBDIR_LOC }: NodeJS.ProcessEnv): string[] {
@@ -21,7 +60,7 @@ function libraryPaths({ PREREG_PMIX_LIBRARY, OMPI_LIBDIR_LOC }: NodeJS.ProcessEn
   return OMPI_LIBDIR_LOC ? [join(OMPI_LIBDIR_LOC, LIBRARY), LIBRARY] : [LIBRARY];
 }
 
-async function greet(pmix: Pmix): Promise<number[]> {
+async function joinJob(pmix: Pmix): Promise<number[]> {
   const [rank] = await pmix.init(libraryPaths(process.env));
   const [size] = await pmix.get('pmix.job.size', WHOLE_JOB, 1);
   return [Number(rank), Number(size)];
@@ -32,13 +71,17 @@ export class PmixLauncher implements Launcher {
   readonly size: number;
   readonly #pmix: Pmix;
   readonly #job = process.env.PMIX_NAMESPACE;
-  readonly #farewell: Farewell;
-  /** A timer for each call that keeps Node alive. */
-  readonly #holds = new Set<NodeJS.Timeout>();
-  /** Cards are fetched one at a time, since each call takes a thread. */
-  #turn: Promise<unknown> = Promise.resolve();
-  #signedIn = false;
+  readonly #exitHook: ExitHook;
+  /** It also keeps Node alive while any call waits. */
+  readonly #answers: Watcher;
+  /** Only the first is in flight, since each get takes a thread. PMIx_Get may wait for the server even after a fence. */
+  readonly #fetches = new Fifo<Fetch>();
+  #onFetchesEnded: (() => void) | undefined;
+  #callsWaiting = 0;
+  #namePublished = false;
   #inBarrier = false;
+  /** `publish` was cancelled, and its fence may never end. */
+  #cancelled = false;
   #hostOf: HostOf | undefined;
   #failure: RdmaError | undefined;
   #closing: Promise<void> | undefined;
@@ -47,25 +90,30 @@ export class PmixLauncher implements Launcher {
     this.rank = rank;
     this.size = size;
     this.#pmix = pmix;
-    this.#farewell = new Farewell(rank, {
+    this.#answers = new Watcher(
+      native(() => pmix.answerFd()),
+      () => this.#onAnswer(),
+    );
+    this.#exitHook = new ExitHook(rank, {
       abort: (status, message, atExit) => pmix.abort(status, message, atExit),
-      leave: () => {
-        if (this.#hostOf !== undefined) pmix.leaveAtExit();
+      finalize: () => {
+        if (this.#hostOf !== undefined) pmix.finalizeAtExit();
       },
     });
   }
 
   static async connect(): Promise<PmixLauncher> {
-    const { pmix } = addon();
-    const place = await within(GREETING_MS, greet(pmix)).catch((cause: Error) => {
+    const { pmix } = core() as unknown as { pmix: Pmix };
+    const rankAndSize = await within(CONNECT_TIMEOUT_MS, joinJob(pmix)).catch((cause: Error) => {
       throw new RdmaError(
         'ERR_LAUNCHER',
         `The launcher speaks PMIx, and this rank could not join (${cause.message}). Install libpmix2, or set ` +
           `PREREG_PMIX_LIBRARY to the path of the launcher's own ${LIBRARY}.`,
       );
     });
-    if (place === LATE) throw new RdmaError('ERR_LAUNCHER', `No PMIx server answered within ${GREETING_MS} ms.`);
-    return new PmixLauncher(pmix, place[0], place[1]);
+    if (rankAndSize === LATE)
+      throw new RdmaError('ERR_LAUNCHER', `No PMIx server answered within ${CONNECT_TIMEOUT_MS} ms.`);
+    return new PmixLauncher(pmix, rankAndSize[0], rankAndSize[1]);
   }
 
   async isOneHost(): Promise<boolean> {
@@ -74,21 +122,30 @@ export class PmixLauncher implements Launcher {
   }
 
   async publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    if ((await within(timeoutMs, this.#meet(card), signal)) === LATE) {
-      const hasSignedIn = async (rank: number): Promise<boolean> =>
+    if ((await within(timeoutMs, this.#putAndFence(card), signal)) === LATE) {
+      const hasArrived = async (rank: number): Promise<boolean> =>
         (await this.#pmix.lookup(this.#nameOf(rank))).length > 0;
-      this.#failure = await callRoll(this.size, timeoutMs, this.#signedIn ? hasSignedIn : undefined, signal);
-      for (const hold of this.#holds) clearInterval(hold);
+      this.#failure = await missingRanksError(
+        this.size,
+        timeoutMs,
+        this.#namePublished ? hasArrived : undefined,
+        signal,
+      );
+      this.#cancelled = true;
+      this.#updateKeepAlive();
       throw this.#failure;
     }
     const ofAll = (key: string): Promise<string[]> => this.#call(() => this.#pmix.get(key, 0, this.size));
     this.#hostOf = hostsByName(await ofAll('pmix.nodeid').catch(() => ofAll(HOST)));
   }
 
-  async cardOf(rank: number): Promise<string> {
-    const found = this.#turn.then(() => this.#call(() => this.#pmix.get(CARD, rank, 1)));
-    this.#turn = found.catch(() => {});
-    return (await found)[0].slice(1);
+  fetchCard(rank: number, done: (card: string | RdmaError) => void): void {
+    this.#fetches.push({ rank, done });
+    if (this.#fetches.length === 1) this.#startFetch();
+  }
+
+  cardOf(rank: number): Promise<string> {
+    return promised((done) => this.fetchCard(rank, done));
   }
 
   hostOf(rank: number): number {
@@ -105,7 +162,7 @@ export class PmixLauncher implements Launcher {
   }
 
   abort(status: number, message: string): void {
-    this.#farewell.abort(status, message);
+    this.#exitHook.abort(status, message);
   }
 
   close(): Promise<void> {
@@ -118,24 +175,62 @@ export class PmixLauncher implements Launcher {
     this.#failure ??= closedError('world');
     // Finalizing frees what a call in flight still uses.
     if (failed || this.#inBarrier) return;
-    this.#farewell.cancel();
-    this.#pmix.leaveAtExit();
+    this.#exitHook.cancel();
+    this.#pmix.finalizeAtExit();
+    const fetchesEnded = new Promise<void>((resolve) => {
+      if (this.#fetches.length === 0) resolve();
+      else this.#onFetchesEnded = resolve;
+    });
     // There is nothing to tell a launcher that has gone.
     await within(
-      GREETING_MS,
-      this.#turn.then(() => this.#pmix.finalize()),
+      CONNECT_TIMEOUT_MS,
+      fetchesEnded.then(() => {
+        this.#answers.close();
+        return this.#pmix.finalize();
+      }),
     ).catch(() => {});
   }
 
-  async #meet(card: string): Promise<void> {
-    if (this.size <= MAX_ROLL_CALL) {
-      this.#signedIn = await this.#call(() => this.#pmix.publish(this.#nameOf(this.rank))).then(
+  /** Starts the first fetch in the queue, or fails them all. */
+  #startFetch(): void {
+    let failure = this.#failure;
+    try {
+      if (failure === undefined) this.#pmix.startGet(CARD, (this.#fetches.peek() as Fetch).rank);
+    } catch (thrown) {
+      failure = callError((thrown as Error).message);
+    }
+    if (failure !== undefined) for (const { done } of this.#fetches.drain()) done(failure);
+    this.#updateKeepAlive();
+  }
+
+  #onAnswer(): void {
+    const packet = Buffer.allocUnsafe(MAX_ANSWER);
+    let answer: string;
+    try {
+      answer = packet.toString('utf8', 0, readSync(this.#answers.native.fd, packet));
+    } catch {
+      // Both ends of the socket are ours and stay open, so this is EAGAIN.
+      return;
+    }
+    const { done } = this.#fetches.shift() as Fetch;
+    if (this.#fetches.length > 0) this.#startFetch();
+    else this.#updateKeepAlive();
+    if (this.#fetches.length === 0) this.#onFetchesEnded?.();
+    done(answer[0] === '+' ? answer.slice(1 + CARD_PREFIX.length) : callError(answer.slice(1)));
+  }
+
+  #updateKeepAlive(): void {
+    this.#answers.keepAlive(!this.#cancelled && this.#callsWaiting + this.#fetches.length > 0);
+  }
+
+  async #putAndFence(card: string): Promise<void> {
+    if (this.size <= MAX_CHECKED_RANKS) {
+      this.#namePublished = await this.#call(() => this.#pmix.publish(this.#nameOf(this.rank))).then(
         () => true,
         () => false,
       );
     }
-    // The first character keeps an empty card from being taken for none.
-    await this.#call(() => this.#pmix.put(CARD, `:${card}`));
+    await this.#call(() => this.#pmix.put(CARD, CARD_PREFIX + card));
     await this.#call(() => this.#pmix.put(HOST, hostname()));
     await this.#call(() => this.#pmix.fence(true));
   }
@@ -146,16 +241,15 @@ export class PmixLauncher implements Launcher {
 
   async #call<T>(start: () => Promise<T>): Promise<T> {
     if (this.#failure !== undefined) throw this.#failure;
-    const hold = setInterval(() => {}, MAX_TIMEOUT_MS);
-    this.#holds.add(hold);
+    this.#callsWaiting++;
+    this.#updateKeepAlive();
     try {
       return await start();
     } catch (thrown) {
-      const message = `${(thrown as Error).message}. The job is probably ending: see the launcher's output.`;
-      throw new RdmaError('ERR_LAUNCHER', message);
+      throw callError((thrown as Error).message);
     } finally {
-      clearInterval(hold);
-      this.#holds.delete(hold);
+      this.#callsWaiting--;
+      this.#updateKeepAlive();
     }
   }
 }

@@ -1,7 +1,7 @@
 // The launcher's side of PMI-1, for ranks on one host.
 import type { Duplex } from 'node:stream';
-import { RdmaError } from '../../base/errors.js';
-import { formatLine, OWN_STORE, type PmiFields, type PmiMessage, PmiReader } from './pmi-line.js';
+import { RdmaError } from '../base/errors.js';
+import { formatLine, OWN_STORE, type PmiFields, type PmiMessage, PmiReader } from '../mpi/pmi/pmi-wire.js';
 
 const MAX_KEY = 256;
 const MAX_VALUE = 1024;

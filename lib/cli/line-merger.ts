@@ -1,5 +1,5 @@
 import type { Readable, Writable } from 'node:stream';
-import { MiB } from '../../base/size.js';
+import { MiB } from '../base/size.js';
 
 const NEWLINE = 0x0a;
 /** A longer line is passed on in pieces. */
