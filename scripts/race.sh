@@ -1,6 +1,6 @@
 #!/bin/bash
-# Usage: race.sh [--only SUITES] [--sizes SIZES] [--rounds N] [--json FILE]
-# Installs Open MPI, MPICH and perftest, and races this library against them.
+# Usage: race.sh [--only SUITES] [--contenders NAMES] [--sizes SIZES] [--rounds N] [--json FILE]
+# Installs Open MPI, MPICH, mpi4py and perftest, and races this library against them.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "$0")/lib/common.sh"

@@ -8,7 +8,7 @@ declare -A package_groups=(
   [test]='strace ibverbs-utils mpich libmpich-dev openmpi-bin slurmctld slurmd slurm-client'
   [lint]='clang-format clang-tidy shellcheck sparse cmake git'
   [ucx]='libucx-dev'
-  [race]='openmpi-bin libopenmpi-dev mpich libmpich-dev perftest'
+  [race]='openmpi-bin libopenmpi-dev mpich libmpich-dev perftest python3-mpi4py python3-numpy'
 )
 
 # Sets packages to the members of the given groups.

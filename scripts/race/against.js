@@ -1,25 +1,39 @@
 // Usage: node against.js CHECKOUT ROUNDS SUITE...
 // Races this checkout against another that is built, to see what a change costs. Suites for soft-RoCE need a guest.
-import { resolve } from 'node:path';
+import { cpSync, existsSync, mkdtempSync, rmSync, symlinkSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { integer, oneOf } from '../../dist/base/arguments.js';
 import { formatSize } from '../../dist/base/size.js';
 import { formatRatio, formatTable } from '../../dist/bench/table.js';
-import { ratioOf, seriesOf } from './figures.js';
+import { geometricMean, hasFigures, ratioOf, seriesOf } from './figures.js';
 import { twoCores } from './machine.js';
-import { ORDINARY, POOL } from './names.js';
-import { SIZES } from './plan.js';
+import { BLOCKING, ORDINARY, POOL } from './names.js';
 import { outputOf } from './rounds.js';
-import { SUITES } from './suites.js';
+import { entriesOf, SUITES } from './suites.js';
 import { outputsInTurns } from './turns.js';
 
 const HERE = fileURLToPath(new URL('../..', import.meta.url));
 const TIMED = Object.keys(SUITES).filter((name) => !SUITES[name].once);
 const [checkout, rounds, ...suites] = process.argv.slice(2);
-const ROOTS = [HERE, `${resolve(checkout)}/`];
+
+/** A directory with our rank programs and the checkout's library, so that both sides run the same loops. */
+function ourRanksOver(library) {
+  if (!existsSync(library)) throw new Error(`${library} is missing: build that checkout first`);
+  const root = mkdtempSync(join(tmpdir(), 'race-'));
+  process.on('exit', () => rmSync(root, { recursive: true }));
+  for (const path of ['package.json', 'scripts/race/ranks'])
+    cpSync(join(HERE, path), join(root, path), { recursive: true });
+  symlinkSync(library, join(root, 'dist'));
+  return `${root}/`;
+}
+
+const ROOTS = [HERE, ourRanksOver(resolve(checkout, 'dist'))];
+const PLACES = ['this checkout', 'the other checkout'];
 
 /** The others' samples are too long to fit in a turn, so their jobs run one after the other. */
-const IN_TURNS = ['ping-pong', 'allreduce'];
+const IN_TURNS = ['ping-pong', 'sendrecv', 'stream', 'allreduce'];
 
 /** Each goes first in every other round. A record's contender is its checkout's place. */
 async function race(suite, { command }) {
@@ -31,19 +45,26 @@ async function race(suite, { command }) {
     for (const [index, contender] of order.entries()) {
       records.push(...outputs[index].map((each) => ({ suite, contender, round, ...each })));
     }
+    if (!records.every(hasFigures)) break;
   }
   return records;
 }
 
+function formatComparison(suite, records) {
+  const lacking = records.filter((record) => !hasFigures(record));
+  if (lacking.length > 0) {
+    return lacking.map(({ contender, lacks }) => `${PLACES[contender]} lacks ${lacks.join(' and ')}`).join('; ');
+  }
+  const sizes = [...new Set(records.map(({ bytes }) => bytes))];
+  const ratios = sizes.map((bytes) => ratioOf(...[0, 1].map((place) => seriesOf(records, suite, bytes, place))));
+  const table = formatTable([sizes.map(formatSize), ratios.map(formatRatio)]);
+  return `${formatRatio(geometricMean(ratios))} in the geometric mean\n${table}`;
+}
+
 console.log("This checkout's time over the other's, as the median of the rounds' ratios. Above 1 it is slower.");
 for (const suite of suites.map((name) => oneOf('SUITE', name, TIMED))) {
-  const entries = SUITES[suite].entries({ cpus: SUITES[suite].guest ? undefined : twoCores(), sizes: SIZES });
-  for (const entry of entries.filter(({ contender }) => contender === POOL || contender === ORDINARY)) {
-    const records = await race(suite, entry);
-    const sizes = [...new Set(records.map(({ bytes }) => bytes))];
-    const ratios = sizes.map((bytes) => ratioOf(...[0, 1].map((place) => seriesOf(records, suite, bytes, place))));
-    const mean = Math.exp(ratios.reduce((sum, ratio) => sum + Math.log(ratio), 0) / ratios.length);
-    const table = formatTable([sizes.map(formatSize), ratios.map(formatRatio)]);
-    console.log(`\n${suite}, ${entry.contender}: ${formatRatio(mean)} in the geometric mean\n${table}`);
+  const cpus = SUITES[suite].guest ? undefined : twoCores();
+  for (const entry of entriesOf(suite, { cpus, contenders: [POOL, BLOCKING, ORDINARY] })) {
+    console.log(`\n${suite}, ${entry.contender}: ${formatComparison(suite, await race(suite, entry))}`);
   }
 }

@@ -2,14 +2,18 @@
 import { median } from '../../dist/bench/statistics.js';
 import { MPICH, OPEN_MPI, OPEN_MPI_UCX, PERFTEST } from './names.js';
 
+/** The C libraries. mpi4py is compared on its own, and never counts as the faster peer. */
 export const PEERS = [OPEN_MPI, MPICH, OPEN_MPI_UCX, PERFTEST];
 
 const fastest = (series) => series.toSorted((a, b) => a.ns - b.ns)[0];
 
+/** A record holds figures, or else why it has none: its `failure`, or the calls that the build `lacks`. */
+export const hasFigures = ({ failure, lacks }) => failure === undefined && lacks === undefined;
+
 /** A contender's fastest setting. One that failed in the suite has none: its best may be what is missing. */
 export function seriesOf(records, suite, bytes, contender) {
   const own = records.filter((record) => record.suite === suite && record.contender === contender);
-  if (own.some(({ failure }) => failure !== undefined)) return undefined;
+  if (!own.every(hasFigures)) return undefined;
   const sized = own.filter((record) => record.bytes === bytes);
   const settings = [...new Set(sized.map(({ setting }) => setting))];
   return fastest(
@@ -34,6 +38,12 @@ export function ratioOf(above, below) {
   // Of two middle ratios, either alone would favour one side.
   const middle = (ratios.length - 1) / 2;
   return Math.sqrt(ratios[Math.floor(middle)] * ratios[Math.ceil(middle)]);
+}
+
+/** Nothing if a ratio is missing, since the mean of the rest would pass for that of all. */
+export function geometricMean(ratios) {
+  if (ratios.includes(undefined)) return undefined;
+  return Math.exp(ratios.reduce((sum, ratio) => sum + Math.log(ratio), 0) / ratios.length);
 }
 
 /** Half the range of the rounds, as a share of their median. */

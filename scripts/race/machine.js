@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { cpus, loadavg, release } from 'node:os';
+import { PYTHON } from './peers.js';
 
 /** Reads the kernel's form of a set of CPUs, such as `0-3,8`. */
 export function parseCpuList(list) {
@@ -20,7 +21,8 @@ export function twoCores() {
   return [first, second];
 }
 
-const versionOf = (program) => execFileSync(program, ['--version'], { encoding: 'utf8' }).match(/\d+(\.\d+)+/)[0];
+const versionOf = (program, args = ['--version']) =>
+  execFileSync(program, args, { encoding: 'utf8' }).match(/\d+(\.\d+)+/)[0];
 
 export function describeMachine(openMpi5) {
   return {
@@ -29,6 +31,7 @@ export function describeMachine(openMpi5) {
     Node: process.versions.node,
     'Open MPI': versionOf('mpirun.openmpi'),
     MPICH: versionOf('mpichversion'),
+    mpi4py: versionOf(PYTHON, ['-c', 'import mpi4py; print(mpi4py.__version__)']),
     ...(openMpi5 && { "conda-forge's Open MPI": versionOf(`${openMpi5}/bin/ompi_info`) }),
     'load at the start': loadavg()[0],
   };

@@ -4,16 +4,22 @@ import { resolve } from 'node:path';
 import { Command } from 'commander';
 import { integer, oneOf } from '../../dist/base/arguments.js';
 import { describeMachine, twoCores } from './machine.js';
+import { CONTENDERS, LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX } from './names.js';
 import { buildNativePeers, prepareOpenMpi5 } from './peers.js';
-import { parseSizes, SIZES } from './plan.js';
+import { parseSizes } from './plan.js';
 import { formatSuite, formatTargets, LEGEND } from './report.js';
 import { outputOf, runSuite } from './rounds.js';
-import { SUITES } from './suites.js';
-import { judge } from './targets.js';
+import { entriesOf, SUITES } from './suites.js';
+import { judge, MESSAGE_SUITES } from './targets.js';
 
 const NAMES = Object.keys(SUITES);
-const GROUPS = { shm: ['ping-pong', 'allreduce', 'crowded'], guest: NAMES.filter((name) => SUITES[name].guest) };
+const GROUPS = {
+  messages: [...MESSAGE_SUITES, 'low-rate'],
+  shm: [...MESSAGE_SUITES, 'allreduce', 'crowded'],
+  guest: NAMES.filter((name) => SUITES[name].guest),
+};
 const CHOICES = [...NAMES, ...Object.keys(GROUPS)];
+const CONTENDER_CHOICES = Object.keys(CONTENDERS);
 const ROUNDS = 5;
 const GUEST_ROUNDS = 3;
 const GUEST_SECONDS_PER_ROUND = 400;
@@ -21,6 +27,10 @@ const GUEST_SECONDS_PER_ROUND = 400;
 function parseSuites(list) {
   const chosen = list.split(',').flatMap((name) => GROUPS[oneOf('--only', name, CHOICES)] ?? name);
   return NAMES.filter((name) => chosen.includes(name));
+}
+
+function parseContenders(list) {
+  return list.split(',').map((word) => CONTENDERS[oneOf('--contenders', word, CONTENDER_CHOICES)]);
 }
 
 function runInGuest(suites, options) {
@@ -34,16 +44,21 @@ function runInGuest(suites, options) {
 }
 
 function race(flags) {
-  const suites = flags.only === undefined ? NAMES : parseSuites(flags.only);
-  const sizes = flags.sizes === undefined ? SIZES : parseSizes(flags.sizes);
+  const chosen = flags.only === undefined ? NAMES : parseSuites(flags.only);
+  const contenders = flags.contenders === undefined ? Object.values(CONTENDERS) : parseContenders(flags.contenders);
+  const sizes = flags.sizes === undefined ? undefined : parseSizes(flags.sizes);
   const rounds = flags.rounds === undefined ? undefined : integer('--rounds', Number(flags.rounds), 1, 100);
   const file = flags.json === undefined ? undefined : resolve(process.env.INIT_CWD ?? '.', flags.json);
   // A path that cannot be written is found now, and not after the race.
   if (file !== undefined) writeFileSync(file, '', { flag: 'a' });
   const cpus = twoCores();
 
-  if (suites.some((suite) => GROUPS.shm.includes(suite))) buildNativePeers();
-  const openMpi5 = suites.includes('new-buffers') ? prepareOpenMpi5() : undefined;
+  const needsC = [OPEN_MPI, MPICH, LIMIT].some((contender) => contenders.includes(contender));
+  if (needsC && chosen.some((suite) => GROUPS.shm.includes(suite))) buildNativePeers();
+  const openMpi5 = chosen.includes('new-buffers') && contenders.includes(OPEN_MPI_UCX) ? prepareOpenMpi5() : undefined;
+  const options = { cpus, sizes, contenders, openMpi5 };
+  const suites = chosen.filter((suite) => entriesOf(suite, options).length > 0);
+  if (suites.length === 0) throw new Error(`none of --contenders ${flags.contenders} runs in ${chosen.join(', ')}`);
   const machine = { ...describeMachine(openMpi5), CPUs: cpus.join(' and ') };
   const facts = Object.entries(machine).map(([name, value]) => `${name} ${value}`);
   console.log(`${facts.join(', ')}\n\n${LEGEND}`);
@@ -51,12 +66,12 @@ function race(flags) {
   const records = [];
   const show = (suite) => console.log(`\n${SUITES[suite].title}\n${formatSuite(records, suite)}\n`);
   for (const suite of suites.filter((name) => !SUITES[name].guest)) {
-    records.push(...runSuite(suite, { cpus, sizes, rounds: rounds ?? ROUNDS }));
+    records.push(...runSuite(suite, { ...options, rounds: rounds ?? ROUNDS }));
     show(suite);
   }
   const emulated = suites.filter((name) => SUITES[name].guest);
   if (emulated.length > 0) {
-    records.push(...runInGuest(emulated, { openMpi5, rounds: rounds ?? GUEST_ROUNDS }));
+    records.push(...runInGuest(emulated, { contenders, openMpi5, rounds: rounds ?? GUEST_ROUNDS }));
     for (const suite of emulated) show(suite);
     console.log('The soft-RoCE figures come from an emulated guest. They say nothing about RDMA hardware.\n');
   }
@@ -69,7 +84,8 @@ try {
   new Command('npm run race --')
     .description('Races this library against its peers. It fails if a contender does, but not for a missed target.')
     .option('--only <suites>', `some of ${CHOICES.join(', ')}, with commas between`)
-    .option('--sizes <sizes>', 'for ping-pong and allreduce, such as 8,64K,4M (default: 8 B to 64 MiB)')
+    .option('--contenders <names>', `some of ${CONTENDER_CHOICES.join(', ')}, with commas between`)
+    .option('--sizes <sizes>', 'for ping-pong, sendrecv, stream and allreduce, such as 8,64K,4M')
     .option('--rounds <n>', `how often each contender starts (default: ${ROUNDS}, and ${GUEST_ROUNDS} in the guest)`)
     .option('--json <file>', 'keep every sample, in nanoseconds')
     .action(race)

@@ -4,6 +4,9 @@ import { existsSync, mkdirSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { join } from 'node:path';
 
+/** Debian's mpi4py is installed for this interpreter, which need not be the first on the PATH. */
+export const PYTHON = '/usr/bin/python3';
+
 const NATIVE = ['-O3', '-march=native'];
 const NO_MICROMAMBA =
   "race: Open MPI 5 with UCX is not run, since there is no micromamba on the PATH to install it. It is conda-forge's " +

@@ -7,12 +7,23 @@ const LARGEST = 64 * MiB;
 const MAX_BATCH = 256;
 /** From here on one call is long beside a reading of the clock. */
 const BATCH_BYTES = 128 * KiB;
+/** osu_bw's window. Each message has arrays of its own, so the window narrows as they grow. */
+const MAX_WINDOW = 64;
+const MIN_WINDOW = 4;
+const WINDOW_BYTES = 4 * MiB;
 const HEAT_BYTES = 96 * MiB;
+/** Enough calls for V8 to compile the paths of small, medium and large messages, whichever sizes follow. */
+const WARM_UP = [
+  { bytes: DOUBLE, calls: 10_240 },
+  { bytes: 16 * KiB, calls: 2400 },
+  { bytes: 256 * KiB, calls: 1500 },
+];
 
 const ascending = (sizes) => [...new Set(sizes)].sort((a, b) => a - b);
 const clamp = (value, least, most) => Math.min(Math.max(Math.floor(value), least), most);
 
 export const SIZES = ascending([DOUBLE, 2 * MiB, ...Array.from({ length: 12 }, (_, power) => 16 * 4 ** power)]);
+export const MESSAGE_SIZES = SIZES.filter((bytes) => bytes <= 4 * MiB);
 
 export function parseSizes(list) {
   const parse = (text) => {
@@ -23,16 +34,20 @@ export function parseSizes(list) {
   return ascending(list.split(',').map(parse));
 }
 
-/** The argument that method.c and method.js take. `warm` samples come first and are dropped. */
+function batchOf(work, bytes) {
+  if (work === 'stream') return clamp(WINDOW_BYTES / bytes, MIN_WINDOW, MAX_WINDOW);
+  return clamp(BATCH_BYTES / bytes, 1, MAX_BATCH);
+}
+
+/** The argument that method.c, method.js and method.py take. `warm` samples come first and are dropped. */
 export function heat(work, bytes, warm, samples) {
-  return [work, bytes, clamp(BATCH_BYTES / bytes, 1, MAX_BATCH), warm, samples].join(':');
+  return [work, bytes, batchOf(work, bytes), warm, samples].join(':');
 }
 
 export function heatsFor(work, sizes) {
-  // Enough calls for V8 to compile the paths of small, medium and large messages, whichever sizes follow.
-  const warmUp = [heat(work, DOUBLE, 40, 0), heat(work, 16 * KiB, 300, 0), heat(work, 256 * KiB, 1500, 0)];
+  const warmUp = WARM_UP.map(({ bytes, calls }) => heat(work, bytes, Math.ceil(calls / batchOf(work, bytes)), 0));
   const timed = sizes.map((bytes) => {
-    const samples = clamp(HEAT_BYTES / bytes, 3, 60);
+    const samples = clamp(HEAT_BYTES / (bytes * batchOf(work, bytes)), 3, 60);
     return heat(work, bytes, Math.ceil(samples / 3), samples);
   });
   return [...warmUp, ...timed];

@@ -1,39 +1,69 @@
 // The tables that a race prints.
 import { formatSize, MiB } from '../../dist/base/size.js';
 import { formatRatio, formatTable, formatTime } from '../../dist/bench/table.js';
-import { fastestOf, PEERS, ratioOf, seriesOf, spreadOf } from './figures.js';
-import { LIMIT, ORDINARY, POOL } from './names.js';
+import { fastestOf, geometricMean, hasFigures, PEERS, ratioOf, seriesOf, spreadOf } from './figures.js';
+import { BLOCKING, LIMIT, MPI4PY, ORDINARY, POOL } from './names.js';
 import { formatShare, judge } from './targets.js';
 
 export const LEGEND = `Times: the median of the rounds' medians, ± half their range. A peer's is that of its fastest setting.
-speed: how many times as fast as the faster peer we are; below 1 we lose. of limit: pool arrays' time over the limit's.
+speed: how many times as fast as the faster C peer that ran we are; below 1 we lose. vs mpi4py: the same, against mpi4py.
+pool and ordinary: awaited calls. blocking: blocking calls on pool arrays. of limit: pool arrays' time over the limit's.
 Ratios are medians of the rounds' ratios. The limit bounds large sizes only: at small ones its barriers dominate.`;
+
+/** Our contenders, with the short names that head their ratios. */
+const OURS = { [POOL]: 'pool', [BLOCKING]: 'blocking', [ORDINARY]: 'ordinary' };
 
 const timeCell = (series) =>
   series === undefined ? '-' : `${formatTime(series.ns)} ${`±${Math.round(100 * spreadOf(series))}%`.padStart(4)}`;
 const ratioCell = (ratio) => (ratio === undefined ? '-' : formatRatio(ratio));
 
-function timeTable(records, suite) {
-  const present = (names) => names.filter((name) => records.some(({ contender }) => contender === name));
-  const [ours, peers, limits] = [[POOL, ORDINARY], PEERS, [LIMIT]].map(present);
-  const contenders = [...ours, ...peers, ...limits];
-  const sizes = [...new Set(records.flatMap(({ bytes }) => bytes ?? []))].sort((a, b) => a - b);
-  const rows = sizes.map((bytes) => {
-    const of = (contender) => seriesOf(records, suite, bytes, contender);
-    const peer = fastestOf(records, suite, bytes, peers);
-    return [
-      formatSize(bytes),
-      ...contenders.map((contender) => timeCell(of(contender))),
-      ...ours.map((contender) => ratioCell(ratioOf(peer, of(contender)))),
-      ...limits.map((contender) => ratioCell(ratioOf(of(POOL), of(contender)))),
-      peer === undefined ? '-' : [peer.contender, peer.setting].filter(Boolean).join(': '),
-    ];
-  });
-  const speeds = ours.map((name) => `${name.split(' ')[0]} speed`);
-  return formatTable([['size', ...contenders, ...speeds, ...limits.map(() => 'of limit'), 'faster peer'], ...rows]);
+const present = (records, names) => names.filter((name) => records.some(({ contender }) => contender === name));
+
+function timeTable(records, suite, sizes) {
+  const contenders = present(records, [...Object.keys(OURS), ...PEERS, MPI4PY, LIMIT]);
+  const row = (bytes) => contenders.map((contender) => timeCell(seriesOf(records, suite, bytes, contender)));
+  return formatTable([['size', ...contenders], ...sizes.map((bytes) => [formatSize(bytes), ...row(bytes)])]);
 }
 
-function memoryTable({ messages, ranks }) {
+/** A column is the time of the fastest of `above` over that of `below`. It is shown only if both sides ran. */
+function ratioTable(records, suite, sizes) {
+  const peers = present(records, PEERS);
+  const columns = [
+    ...Object.keys(OURS).map((name) => ({ heading: `${OURS[name]} speed`, above: peers, below: name })),
+    ...[POOL, BLOCKING].map((name) => ({ heading: `${OURS[name]} vs mpi4py`, above: [MPI4PY], below: name })),
+    { heading: 'of limit', above: [POOL], below: LIMIT },
+  ].filter(({ above, below }) => present(records, above).length > 0 && present(records, [below]).length > 0);
+  if (columns.length === 0) return undefined;
+
+  const ratioAt = (bytes, { above, below }) =>
+    ratioOf(fastestOf(records, suite, bytes, above), seriesOf(records, suite, bytes, below));
+  const peerCell = (peer) => (peer === undefined ? '-' : [peer.contender, peer.setting].filter(Boolean).join(': '));
+  const ifPeers = (cell) => (peers.length > 0 ? [cell] : []);
+  const rows = sizes.map((bytes) => [
+    formatSize(bytes),
+    ...columns.map((column) => ratioCell(ratioAt(bytes, column))),
+    ...ifPeers(peerCell(fastestOf(records, suite, bytes, peers))),
+  ]);
+  if (sizes.length > 1) {
+    const means = columns.map((column) => geometricMean(sizes.map((bytes) => ratioAt(bytes, column))));
+    rows.push(['geometric mean', ...means.map(ratioCell), ...ifPeers('')]);
+  }
+  return formatTable([['size', ...columns.map(({ heading }) => heading), ...ifPeers('faster C peer')], ...rows]);
+}
+
+function timeTables(records, suite) {
+  const sizes = [...new Set(records.flatMap(({ bytes }) => bytes ?? []))].sort((a, b) => a - b);
+  return [timeTable(records, suite, sizes), ratioTable(records, suite, sizes)].filter(Boolean).join('\n\n');
+}
+
+function lowRateTable(records) {
+  const rows = records
+    .filter(hasFigures)
+    .map(({ contender, perSecond, share }) => [contender, perSecond.toFixed(1), formatShare(share)]);
+  return formatTable([['', 'messages a second', 'of a core'], ...rows]);
+}
+
+function memoryTable([{ messages, ranks }]) {
   const mebibytes = (bytes) => `${(bytes / MiB).toFixed(1)} MiB`;
   const rows = ranks.map(({ warming, resident, waitsIn, idleShare }, rank) => [
     String(rank),
@@ -45,19 +75,27 @@ function memoryTable({ messages, ranks }) {
   return formatTable([['rank', 'resident at first', 'once warm', after, 'peak', 'idle in', 'of a core'], ...rows]);
 }
 
+const TABLES = { memory: memoryTable, 'low-rate': lowRateTable };
+
+function formatAbsence({ contender, setting, failure, lacks }) {
+  const who = setting ? `${contender} (${setting})` : contender;
+  return lacks ? `Not run: ${who}: this build lacks ${lacks.join(' and ')}` : `FAILED: ${who}: ${failure}`;
+}
+
 export function formatSuite(allRecords, suite) {
   const records = allRecords.filter((record) => record.suite === suite);
-  const failed = records.filter(({ failure }) => failure !== undefined);
-  const lines = failed.map(
-    ({ contender, setting, failure }) => `FAILED: ${contender}${setting ? ` (${setting})` : ''}: ${failure}`,
-  );
-  if (failed.length < records.length) {
-    lines.unshift(suite === 'memory' ? memoryTable(records[0]) : timeTable(records, suite));
-  }
+  const lines = records.filter((record) => !hasFigures(record)).map(formatAbsence);
+  // A contender that failed keeps its column, so that the other peer does not pass for the faster one.
+  const started = records.filter(({ lacks }) => lacks === undefined);
+  if (records.some(hasFigures)) lines.unshift((TABLES[suite] ?? timeTables)(started, suite));
   return lines.join('\n');
 }
 
+/** Leaves out the targets of suites that did not run. */
 export function formatTargets(records) {
-  const rows = judge(records).map(({ work, wanted, measured, verdict }) => [work, wanted, measured, verdict]);
-  return formatTable([['work', 'target, for pool arrays', 'measured', ''], ...rows]);
+  const ran = new Set(records.map(({ suite }) => suite));
+  const rows = judge(records)
+    .filter(({ suites }) => suites.every((suite) => ran.has(suite)))
+    .map(({ work, wanted, measured, verdict }) => [work, wanted, measured, verdict]);
+  return rows.length === 0 ? '' : formatTable([['work', 'target, for pool arrays', 'measured', ''], ...rows]);
 }

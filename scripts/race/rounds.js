@@ -1,7 +1,8 @@
 // Runs the entries of suites in turn, round after round.
 import { spawnSync } from 'node:child_process';
+import { hasFigures } from './figures.js';
 import { orderOfRound } from './plan.js';
-import { SUITES } from './suites.js';
+import { entriesOf, SUITES } from './suites.js';
 
 const ENTRY_TIMEOUT_MS = 180_000;
 
@@ -26,22 +27,27 @@ export function outputOf([program, ...args], { env, timeout = ENTRY_TIMEOUT_MS }
   return lines.filter(isJson).map((line) => JSON.parse(line));
 }
 
-/** An entry that fails gets a record with its `failure`, and is not started again. */
+function runEntry(entry) {
+  try {
+    return outputOf(entry.command, entry);
+  } catch (error) {
+    return [{ failure: error.message }];
+  }
+}
+
+/** An entry that gives no figures is not started again. */
 export function runSuite(suite, options) {
   const records = [];
-  const entries = SUITES[suite].entries(options);
-  const failed = new Set();
+  const entries = entriesOf(suite, options);
+  const withdrawn = new Set();
   const rounds = SUITES[suite].once ? 1 : options.rounds;
   for (let round = 0; round < rounds; round++) {
     console.error(`race: ${suite}, round ${round + 1} of ${rounds}`);
-    for (const entry of orderOfRound(entries, round).filter((each) => !failed.has(each))) {
+    for (const entry of orderOfRound(entries, round).filter((each) => !withdrawn.has(each))) {
+      const output = runEntry(entry);
+      if (!output.every(hasFigures)) withdrawn.add(entry);
       const who = { suite, contender: entry.contender, setting: entry.setting, round };
-      try {
-        records.push(...outputOf(entry.command, entry).map((figures) => ({ ...who, ...figures })));
-      } catch (error) {
-        failed.add(entry);
-        records.push({ ...who, failure: error.message });
-      }
+      records.push(...output.map((line) => ({ ...who, ...line })));
     }
   }
   return records;

@@ -1,8 +1,9 @@
 // Who runs in each suite, and with which command. An entry is one setting of one contender.
 import { fileURLToPath } from 'node:url';
 import { KiB, MiB } from '../../dist/base/size.js';
-import { LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from './names.js';
-import { heat, heatsFor } from './plan.js';
+import { BLOCKING, LIMIT, MPI4PY, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from './names.js';
+import { PYTHON } from './peers.js';
+import { heat, heatsFor, MESSAGE_SIZES, SIZES } from './plan.js';
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const built = (name) => path(`../../build/race/${name}`);
@@ -29,12 +30,20 @@ const OPEN_MPI_ALLREDUCE_SETTINGS = {
 };
 const MPICH_SETTINGS = { 'single copy': {}, 'two copies': { UCX_TLS: 'self,posix' } };
 
-function openMpi(settings, job, heats, yielding = false) {
+function overOpenMpi(contender, settings, args, yielding) {
   return Object.entries(settings).map(([setting, parameters]) => {
     const flags = [...OPEN_MPI_FLAGS, ...mca({ ...parameters, mpi_yield_when_idle: Number(yielding) })];
-    const command = ['mpirun.openmpi', ...flags, ...job, built('openmpi'), ...heats];
-    return { contender: OPEN_MPI, setting, command, env: TUNED_MALLOC };
+    return { contender, setting, command: ['mpirun.openmpi', ...flags, ...args], env: TUNED_MALLOC };
   });
+}
+
+function openMpi(settings, job, heats, yielding = false) {
+  return overOpenMpi(OPEN_MPI, settings, [...job, built('openmpi'), ...heats], yielding);
+}
+
+/** Debian builds mpi4py on Open MPI, so it runs under each of the same settings. */
+function mpi4py(settings, job, heats) {
+  return overOpenMpi(MPI4PY, settings, [...job, PYTHON, path('ranks/method.py'), ...heats], false);
 }
 
 function mpich(job, heats) {
@@ -45,7 +54,7 @@ function mpich(job, heats) {
 }
 
 function limit(work, job, heats) {
-  return (work === 'ping-pong' ? ['limit', 'limit-loop'] : ['limit']).map((setting) => {
+  return (work === 'allreduce' ? ['limit'] : ['limit', 'limit-loop']).map((setting) => {
     const command = ['mpirun.openmpi', ...OPEN_MPI_FLAGS, ...mca(VADER), ...job, built(setting), ...heats];
     return { contender: LIMIT, setting, command };
   });
@@ -63,13 +72,18 @@ function ours(transport, job, heats) {
   ];
 }
 
-function twoRanks(work, settings, { cpus, sizes }) {
+function twoRanks(work, settings, defaultSizes, { cpus, sizes = defaultSizes }) {
   const job = pinned(cpus, 2);
   const heats = heatsFor(work, sizes);
   return [
     ...ours('shm', job, heats),
+    // Blocking calls cannot keep a window of messages under way.
+    ...(work === 'stream'
+      ? []
+      : [{ contender: BLOCKING, command: node(job, 'method.js', 'shm', 'blocking', ...heats) }]),
     ...openMpi(settings, job, heats),
     ...mpich(job, heats),
+    ...mpi4py(settings, job, heats),
     ...limit(work, job, heats),
   ];
 }
@@ -79,6 +93,16 @@ function crowded({ cpus }) {
   // Eight engines that compile on two cores take hundreds of calls to finish.
   const heats = [heat('allreduce', MiB, 600, 60)];
   return [...ours('shm', job, heats), ...openMpi(OPEN_MPI_ALLREDUCE_SETTINGS, job, heats, true)];
+}
+
+export const MESSAGES_PER_SECOND = 100;
+
+function lowRate({ cpus }) {
+  const command = (calls) => node(pinned(cpus, 2), 'low-rate.js', calls, MESSAGES_PER_SECOND);
+  return [
+    { contender: POOL, command: command('awaited') },
+    { contender: BLOCKING, command: command('blocking') },
+  ];
 }
 
 const GUEST_JOB = pinned([0, 1], 2);
@@ -106,11 +130,19 @@ function newBuffers({ openMpi5 }) {
 export const SUITES = {
   'ping-pong': {
     title: 'Ping-pong over shared memory, 2 ranks: half a round trip',
-    entries: (options) => twoRanks('ping-pong', OPEN_MPI_SETTINGS, options),
+    entries: (options) => twoRanks('ping-pong', OPEN_MPI_SETTINGS, SIZES, options),
+  },
+  sendrecv: {
+    title: 'Sendrecv over shared memory, 2 ranks: one exchange',
+    entries: (options) => twoRanks('sendrecv', OPEN_MPI_SETTINGS, MESSAGE_SIZES, options),
+  },
+  stream: {
+    title: 'A stream over shared memory, 2 ranks: one message of a window',
+    entries: (options) => twoRanks('stream', OPEN_MPI_SETTINGS, MESSAGE_SIZES, options),
   },
   allreduce: {
     title: 'Allreduce of doubles over shared memory, 2 ranks',
-    entries: (options) => twoRanks('allreduce', OPEN_MPI_ALLREDUCE_SETTINGS, options),
+    entries: (options) => twoRanks('allreduce', OPEN_MPI_ALLREDUCE_SETTINGS, SIZES, options),
   },
   crowded: {
     title: 'Allreduce of doubles over shared memory, 8 ranks on 2 cores, Open MPI yielding',
@@ -120,6 +152,11 @@ export const SUITES = {
     title: 'Memory and idleness over shared memory, 2 ranks',
     once: true,
     entries: ({ cpus }) => [{ contender: POOL, command: node(pinned(cpus, 2), 'memory.js', 1_000_000) }],
+  },
+  'low-rate': {
+    title: `CPU use over shared memory, of a rank that receives ${MESSAGES_PER_SECOND} messages of 8 B a second`,
+    once: true,
+    entries: lowRate,
   },
   write: {
     title: `RDMA write on emulated soft-RoCE: ${WRITE.count} writes, ${WRITE.depth} at once, MTU ${WRITE.mtu}`,
@@ -132,3 +169,8 @@ export const SUITES = {
     entries: newBuffers,
   },
 };
+
+/** A suite's entries: those of `options.contenders`, or all of them. */
+export function entriesOf(suite, options) {
+  return SUITES[suite].entries(options).filter(({ contender }) => options.contenders?.includes(contender) ?? true);
+}

@@ -1,10 +1,20 @@
 import { describe, expect, test } from 'vitest';
 import { ratioOf, seriesOf, spreadOf } from '../../scripts/race/figures.js';
 import { parseCpuList } from '../../scripts/race/machine.js';
-import { LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from '../../scripts/race/names.js';
-import { heat, orderOfRound, parseSizes, SIZES } from '../../scripts/race/plan.js';
-import { formatSuite } from '../../scripts/race/report.js';
-import { SUITES } from '../../scripts/race/suites.js';
+import {
+  BLOCKING,
+  LIMIT,
+  MPI4PY,
+  MPICH,
+  OPEN_MPI,
+  OPEN_MPI_UCX,
+  ORDINARY,
+  PERFTEST,
+  POOL,
+} from '../../scripts/race/names.js';
+import { heat, heatsFor, MESSAGE_SIZES, orderOfRound, parseSizes, SIZES } from '../../scripts/race/plan.js';
+import { formatSuite, formatTargets } from '../../scripts/race/report.js';
+import { entriesOf, SUITES } from '../../scripts/race/suites.js';
 import { judge } from '../../scripts/race/targets.js';
 
 const KiB = 1024;
@@ -33,19 +43,53 @@ describe('the plan', () => {
     ]);
   });
 
+  test("streams osu_bw's window, and never fewer than 4 messages", () => {
+    const windowOf = (bytes) => Number(heat('stream', bytes, 2, 3).split(':')[2]);
+    expect([8, 64 * KiB, 256 * KiB, MiB, 4 * MiB].map(windowOf)).toEqual([64, 64, 16, 4, 4]);
+  });
+
+  test('warms a stream with as many calls as the others, to within a window', () => {
+    expect(heatsFor('ping-pong', [])).toEqual([
+      'ping-pong:8:256:40:0',
+      'ping-pong:16384:8:300:0',
+      'ping-pong:262144:1:1500:0',
+    ]);
+    expect(heatsFor('stream', [])).toEqual(['stream:8:64:160:0', 'stream:16384:64:38:0', 'stream:262144:16:94:0']);
+  });
+
+  test.each([
+    ['ping-pong', undefined, 64 * MiB],
+    ['sendrecv', undefined, 4 * MiB],
+    ['stream', undefined, 4 * MiB],
+    ['stream', [8, 16 * MiB], 16 * MiB],
+  ])('%s with the sizes %j ends at %d bytes', (suite, sizes, bytes) => {
+    expect(entriesOf(suite, { cpus: [0, 1], sizes })[0].command.at(-1)).toMatch(`${suite}:${bytes}:`);
+  });
+
+  test('runs the chosen contenders in all their settings, and no blocking calls in a stream', () => {
+    const chosen = (suite) =>
+      entriesOf(suite, { cpus: [0, 1], contenders: [BLOCKING, MPI4PY] }).map(({ contender }) => contender);
+    expect(chosen('sendrecv')).toEqual([BLOCKING, MPI4PY, MPI4PY]);
+    expect(chosen('stream')).toEqual([MPI4PY, MPI4PY]);
+    expect(chosen('memory')).toEqual([]);
+  });
+
   test('starts each round with another contender', () => {
     expect([0, 1, 2, 3].map((round) => orderOfRound([...'abc'], round).join(''))).toEqual(['abc', 'bca', 'cab', 'abc']);
   });
 
-  test.each(['ping-pong', 'allreduce', 'crowded', 'new-buffers'])('%s gives everyone the same job', (suite) => {
-    const jobs = SUITES[suite].entries({ cpus: [2, 5], sizes: SIZES, openMpi5: '/peer' }).map(({ command }) => {
-      const start = command.indexOf('-n');
-      return [...command.slice(start, start + 5), ...command.filter((word) => /(:\d+){4}$/.test(word))].join(' ');
-    });
-    expect(jobs.length).toBeGreaterThan(2);
-    expect(jobs[0]).toMatch(/^-n \d bash .*pin\.sh \d,\d \S+:/);
-    expect(new Set(jobs).size).toBe(1);
-  });
+  test.each(['ping-pong', 'sendrecv', 'stream', 'allreduce', 'crowded', 'new-buffers'])(
+    '%s gives everyone the same job',
+    (suite) => {
+      const jobs = SUITES[suite].entries({ cpus: [2, 5], sizes: SIZES, openMpi5: '/peer' }).map(({ command }) => {
+        const start = command.indexOf('-n');
+        return [...command.slice(start, start + 5), ...command.filter((word) => /(:\d+){4}$/.test(word))].join(' ');
+      });
+      expect(jobs.length).toBeGreaterThan(2);
+      expect(jobs[0]).toMatch(/^-n \d bash .*pin\.sh \d,\d \S+:/);
+      expect(new Set(jobs).size).toBe(1);
+    },
+  );
 
   test('reads lists of CPUs', () => {
     expect(parseCpuList('\t0-2,8,10-11\n')).toEqual([0, 1, 2, 8, 10, 11]);
@@ -76,6 +120,24 @@ describe('the figures', () => {
     });
     expect(formatSuite(records, 'allreduce')).toMatch(/0\.500× +0\.250× +4\.00× +MPICH$/);
   });
+
+  test('compare with mpi4py apart, even where it beats C', () => {
+    const records = field('ping-pong', 8, { [POOL]: 100, [OPEN_MPI]: 300, [MPICH]: 200, [MPI4PY]: 50 });
+    expect(formatSuite(records, 'ping-pong')).toMatch(/2\.00× +0\.500× +MPICH$/);
+    expect(target(records, 'Ping-pong, 8 B').measured).toBe('2.00×');
+  });
+
+  test.each([
+    ['ping-pong', field('ping-pong', 8, { [POOL]: 100, [OPEN_MPI]: 100, [MPICH]: 100 }), 'Ping-pong, blocking'],
+    ['low-rate', [], 'Receiving 100 messages a second, blocking'],
+  ])('of %s name the calls that a build lacks', (suite, others, work) => {
+    const records = [...others, { suite, contender: BLOCKING, round: 0, lacks: ['sendSync', 'recvSync'] }];
+    const lines = formatSuite(records, suite).split('\n');
+    expect(lines.filter((line) => line.includes('blocking'))).toEqual([
+      'Not run: pool arrays, blocking: this build lacks sendSync and recvSync',
+    ]);
+    expect(target(records, work).verdict).toBe('not run');
+  });
 });
 
 describe('the targets', () => {
@@ -89,13 +151,68 @@ describe('the targets', () => {
   });
 
   test.each([
-    ['Ping-pong, 8 B', 'ping-pong', 8, OPEN_MPI, 25],
     ['Emulated RDMA write', 'write', MiB, PERFTEST, 95],
     ['Emulated allreduce', 'new-buffers', 4 * MiB, OPEN_MPI_UCX, 115],
     ['Allreduce, 8 ranks', 'crowded', MiB, OPEN_MPI, 100],
   ])('%s turns at its threshold', (work, suite, bytes, peer, threshold) => {
     const verdict = (ns) => target(field(suite, bytes, { [POOL]: 100, [peer]: ns }), work).verdict;
     expect([verdict(threshold + 0.1), verdict(threshold - 0.1)]).toEqual(['met', 'missed']);
+  });
+
+  test.each([
+    ['Ping-pong, blocking, 8 B', 8, BLOCKING, 100],
+    ['Ping-pong, 8 B', 8, POOL, 70],
+    ['Ping-pong, 16 KiB', 16 * KiB, POOL, 160],
+    ['Ping-pong, 64 KiB', 64 * KiB, POOL, 160],
+    ['Ping-pong, 256 KiB', 256 * KiB, POOL, 160],
+    ['Ping-pong, 1 MiB', MiB, POOL, 160],
+  ])('%s turns at its threshold against the faster C peer', (work, bytes, ours, threshold) => {
+    const verdict = (peers) => target(field('ping-pong', bytes, { [ours]: 100, ...peers }), work).verdict;
+    expect(verdict({ [OPEN_MPI]: 999, [MPICH]: threshold + 0.1 })).toBe('met');
+    expect(verdict({ [OPEN_MPI]: 999, [MPICH]: threshold - 0.1 })).toBe('missed');
+    expect(verdict({ [OPEN_MPI]: threshold - 0.1, [MPICH]: 999 })).toBe('missed');
+    expect(verdict({ [OPEN_MPI]: 999 })).toBe('not run');
+  });
+
+  describe('for all messages', () => {
+    const race = (speedAt, sizes = MESSAGE_SIZES) =>
+      ['ping-pong', 'sendrecv', 'stream'].flatMap((suite) =>
+        sizes.flatMap((bytes) =>
+          field(suite, bytes, { [POOL]: 100 / speedAt(suite, bytes), [OPEN_MPI]: 100, [MPICH]: 999 }),
+        ),
+      );
+    const results = (records) =>
+      judge(records)
+        .filter(({ work }) => work.startsWith('Messages'))
+        .map(({ measured, verdict }) => `${measured} ${verdict}`);
+
+    test('take the geometric mean of the three suites', () => {
+      const withStream = (stream) => results(race((suite) => ({ 'ping-pong': 2, sendrecv: 0.51, stream })[suite]))[0];
+      expect([withStream(1.75), withStream(1.65)]).toEqual(['1.21× met', '1.19× missed']);
+    });
+
+    test('name the worst size, and ignore those above 4 MiB', () => {
+      const worst = (speed) =>
+        results(
+          race((suite, bytes) => (bytes > 4 * MiB ? 0.1 : suite === 'stream' && bytes === KiB ? speed : 2), SIZES),
+        )[1];
+      expect([worst(0.51), worst(0.49)]).toEqual(['0.510× (stream, 1 KiB) met', '0.490× (stream, 1 KiB) missed']);
+    });
+
+    test('are not judged if a size is missing', () => {
+      expect(results(race(() => 2, MESSAGE_SIZES.slice(1)))).toEqual(['- not run', '- not run']);
+    });
+  });
+
+  test('allow a slow receiver 5% of a core, and show only for the suites that ran', () => {
+    const records = [
+      { suite: 'low-rate', contender: POOL, perSecond: 100, share: 0.05 },
+      { suite: 'low-rate', contender: BLOCKING, perSecond: 100, share: 0.051 },
+    ];
+    expect(formatTargets(records).split('\n').slice(1)).toEqual([
+      expect.stringMatching(/second +≤.* 5\.00% +met$/),
+      expect.stringMatching(/blocking +≤.* 5\.10% +missed$/),
+    ]);
   });
 
   test('are never met by default, or because a peer failed', () => {

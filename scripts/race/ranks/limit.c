@@ -72,6 +72,19 @@ void contender_ping_pong(double* input, double* output, long count) {
   }
 }
 
+void contender_sendrecv(double* input, double* output, long count) {
+  contender_barrier();
+  copy(count, twin(1 - self, input), output);
+  contender_barrier();
+}
+
+void contender_stream(double** inputs, double** outputs, int window, long count) {
+  long from = edge(self, count), to = edge(self + 1, count);
+  contender_barrier();
+  for (int i = 0; i < window; i++) copy(to - from, twin(0, inputs[i]) + from, twin(1, outputs[i]) + from);
+  contender_barrier();
+}
+
 static void add(long count, const double* restrict left, const double* restrict right, double* restrict first,
                 double* restrict second) {
   for (long i = 0; i < count; i++) {

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { init } from '../../../dist/mpi/index.js';
+import { shareOfCore } from './cpu.js';
 
 const MESSAGES = Number(process.argv[2]);
 const READINGS = 10;
@@ -36,14 +37,6 @@ async function residentBytes() {
     readings.push(process.memoryUsage.rss());
   }
   return readings;
-}
-
-async function shareOfCore(wait) {
-  const start = performance.now();
-  const before = process.cpuUsage();
-  await wait();
-  const { user, system } = process.cpuUsage(before);
-  return (user + system) / 1000 / (performance.now() - start);
 }
 
 // V8's heap grows to its working size during the first pass.

@@ -1,5 +1,5 @@
 // Usage: PROGRAM WORK:BYTES:BATCH:WARM:SAMPLES...
-// One rank of a peer. method.js is the same, step for step, and describes the method: change them together.
+// One rank of a peer. method.js describes the method. It and method.py are the same, step for step: change all three.
 #include <mpi.h>
 #include <stdbool.h>
 #include <stdio.h>
@@ -9,10 +9,11 @@
 
 #include "contender.h"
 
-enum { LARGEST_BATCH = 256 };
+enum work { PING_PONG, SENDRECV, STREAM, ALLREDUCE, ALLREDUCE_NEW, WORKS };
+static const char* const WORK_NAMES[WORKS] = {"ping-pong", "sendrecv", "stream", "allreduce", "allreduce-new"};
 
 struct heat {
-  char work[32];
+  enum work work;
   long bytes;
   int batch, warm, samples;
 };
@@ -28,8 +29,11 @@ static void fail(const char* why, const char* what) {
 
 static struct heat parse(const char* text) {
   struct heat heat;
-  int fields = sscanf(text, "%31[^:]:%ld:%d:%d:%d", heat.work, &heat.bytes, &heat.batch, &heat.warm, &heat.samples);
-  if (fields != 5 || heat.batch > LARGEST_BATCH) fail("not a heat", text);
+  char name[32] = "";
+  int fields = sscanf(text, "%31[^:]:%ld:%d:%d:%d", name, &heat.bytes, &heat.batch, &heat.warm, &heat.samples);
+  heat.work = 0;
+  while (heat.work < WORKS && strcmp(name, WORK_NAMES[heat.work]) != 0) heat.work++;
+  if (fields != 5 || heat.work == WORKS || heat.batch > LARGEST_BATCH) fail("not a heat", text);
   return heat;
 }
 
@@ -64,31 +68,47 @@ static bool is_ramp(const double* array, int count, double first, double step) {
   return wrong == 0;
 }
 
+static bool is_right(enum work work, const double* output, int count) {
+  if (work == ALLREDUCE || work == ALLREDUCE_NEW)
+    return is_ramp(output, count, ranks * (stamp + (ranks - 1) / 2.0), ranks);
+  // A stream fills only rank 1's outputs.
+  return (work == STREAM && rank == 0) || is_ramp(output, count, stamp + 1 - rank, 1);
+}
+
+static double time_calls(void (*operation)(double*, double*, long), int batch, long count) {
+  long start = now_ns();
+  for (int call = 0; call < batch; call++) operation(inputs[call], outputs[call], count);
+  return now_ns() - start;
+}
+
+static double time_stream(int batch, long count) {
+  long start = now_ns();
+  contender_stream(inputs, outputs, batch, count);
+  return now_ns() - start;
+}
+
+static double time_batch(enum work work, int batch, long count) {
+  if (work == PING_PONG) return time_calls(contender_ping_pong, batch, count) / 2;
+  if (work == SENDRECV) return time_calls(contender_sendrecv, batch, count);
+  if (work == STREAM) return time_stream(batch, count);
+  return time_calls(contender_allreduce, batch, count);
+}
+
 static double sample(const struct heat* heat) {
-  bool ping_pong = strcmp(heat->work, "ping-pong") == 0;
   long count = heat->bytes / sizeof(double);
   for (int call = 0; call < heat->batch; call++) write_ramp(inputs[call], count, stamp + call + rank);
   contender_barrier();
   contender_barrier();
-  long start = now_ns();
-  for (int call = 0; call < heat->batch; call++) {
-    if (ping_pong) {
-      contender_ping_pong(inputs[call], outputs[call], count);
-    } else {
-      contender_allreduce(inputs[call], outputs[call], count);
-    }
-  }
-  double ns = now_ns() - start;
+  double ns = time_batch(heat->work, heat->batch, count);
   contender_barrier();
   for (int call = 0; call < heat->batch; call++, stamp++) {
-    double first = ping_pong ? stamp + 1 - rank : ranks * (stamp + (ranks - 1) / 2.0);
-    if (!is_ramp(outputs[call], count, first, ping_pong ? 1 : ranks)) fail("wrong result", heat->work);
+    if (!is_right(heat->work, outputs[call], count)) fail("wrong result", WORK_NAMES[heat->work]);
   }
-  return ns / heat->batch / (ping_pong ? 2 : 1);
+  return ns / heat->batch;
 }
 
 static void run(const struct heat* heat) {
-  bool renew = strcmp(heat->work, "allreduce-new") == 0;
+  bool renew = heat->work == ALLREDUCE_NEW;
   double* times = calloc(heat->samples + 1, sizeof(double));
   for (int i = -heat->warm; i < heat->samples; i++) {
     if (renew || i == -heat->warm) allocate(heat->batch, heat->bytes / sizeof(double));

@@ -1,14 +1,19 @@
-// Usage: node method.js shm|verbs pool|ordinary WORK:BYTES:BATCH:WARM:SAMPLES...
-// One of our ranks. method.c is the same, step for step: change them together.
+// Usage: node method.js shm|verbs pool|ordinary|blocking WORK:BYTES:BATCH:WARM:SAMPLES...
+// One of our ranks. `blocking` uses pool arrays and the blocking calls, and prints which of them the build lacks.
+// method.c and method.py are the same, step for step: change all three.
 //
 // A sample times a batch of calls, each with arrays of its own. Every input is written before it and every output is
 // checked after it, since arrays that nobody touches stay in the cache of whoever copied them last. The slowest rank's
 // time counts. Allocation is never timed. Rank 0 prints a line of JSON for each heat, with nanoseconds for one call.
 import { init } from '../../../dist/mpi/index.js';
 
-const [transport, memory, ...heats] = process.argv.slice(2);
+const [transport, contender, ...heats] = process.argv.slice(2);
+const pooled = contender !== 'ordinary';
+const blocking = contender === 'blocking';
 const world = await init({ transport });
 const { rank, size: ranks } = world;
+const make = (count) => (pooled ? world.pool.allocUnsafe(Float64Array, count) : new Float64Array(count));
+const reply = make(1);
 const inputs = [];
 const outputs = [];
 /** Makes each call's data differ from every earlier call's. */
@@ -21,17 +26,16 @@ function parse(text) {
 }
 
 function allocate(batch, count) {
-  const make = () => (memory === 'pool' ? world.pool.allocUnsafe(Float64Array, count) : new Float64Array(count));
   for (let call = 0; call < batch; call++) {
-    inputs.push(make());
-    outputs.push(make());
+    inputs.push(make(count));
+    outputs.push(make(count));
   }
 }
 
 function release() {
   for (const array of [...inputs.splice(0), ...outputs.splice(0)]) {
     // After the first detach in a process, V8 checks every access to every typed array.
-    if (memory === 'pool') world.pool.free(array, { detach: false });
+    if (pooled) world.pool.free(array, { detach: false });
   }
 }
 
@@ -44,6 +48,13 @@ function isRamp(array, first, step) {
   return true;
 }
 
+function isRight(work, output) {
+  if (work.startsWith('allreduce')) return isRamp(output, ranks * (stamp + (ranks - 1) / 2), ranks);
+  // A stream fills only rank 1's outputs.
+  return (work === 'stream' && rank === 0) || isRamp(output, stamp + 1 - rank, 1);
+}
+
+// Each timed loop is a function of its own, so that its call sites stay monomorphic.
 async function timePingPong(batch) {
   const start = performance.now();
   for (let call = 0; call < batch; call++) {
@@ -54,26 +65,85 @@ async function timePingPong(batch) {
   return (performance.now() - start) / 2;
 }
 
+async function timeSendrecv(batch) {
+  const start = performance.now();
+  for (let call = 0; call < batch; call++) {
+    await world.sendrecv(inputs[call], outputs[call], { to: 1 - rank, from: 1 - rank });
+  }
+  return performance.now() - start;
+}
+
+/** As in osu_bw, the whole batch is under way at once, and a reply tells the sender that it has arrived. */
+async function timeStream(batch) {
+  const requests = new Array(batch);
+  const start = performance.now();
+  if (rank === 0) {
+    for (let call = 0; call < batch; call++) requests[call] = world.send(inputs[call], { to: 1 });
+    await Promise.all(requests);
+    await world.recv(reply, { from: 1 });
+  } else {
+    for (let call = 0; call < batch; call++) requests[call] = world.recv(outputs[call], { from: 0 });
+    await Promise.all(requests);
+    await world.send(reply, { to: 0 });
+  }
+  return performance.now() - start;
+}
+
 async function timeAllreduce(batch) {
   const start = performance.now();
   for (let call = 0; call < batch; call++) await world.allreduce(inputs[call], { into: outputs[call] });
   return performance.now() - start;
 }
 
+function timePingPongSync(batch) {
+  const start = performance.now();
+  for (let call = 0; call < batch; call++) {
+    if (rank === 0) world.sendSync(inputs[call], { to: 1 });
+    world.recvSync(outputs[call], { from: 1 - rank });
+    if (rank === 1) world.sendSync(inputs[call], { to: 0 });
+  }
+  return (performance.now() - start) / 2;
+}
+
+function timeSendrecvSync(batch) {
+  const start = performance.now();
+  for (let call = 0; call < batch; call++) {
+    world.sendrecvSync(inputs[call], outputs[call], { to: 1 - rank, from: 1 - rank });
+  }
+  return performance.now() - start;
+}
+
+function timeAllreduceSync(batch) {
+  const start = performance.now();
+  for (let call = 0; call < batch; call++) world.allreduceSync(inputs[call], { into: outputs[call] });
+  return performance.now() - start;
+}
+
+const AWAITED = {
+  'ping-pong': timePingPong,
+  sendrecv: timeSendrecv,
+  stream: timeStream,
+  allreduce: timeAllreduce,
+  'allreduce-new': timeAllreduce,
+};
+const BLOCKING = { 'ping-pong': timePingPongSync, sendrecv: timeSendrecvSync, allreduce: timeAllreduceSync };
+const BLOCKING_CALLS = {
+  'ping-pong': ['sendSync', 'recvSync'],
+  sendrecv: ['sendrecvSync'],
+  allreduce: ['allreduceSync'],
+};
+const TIMERS = blocking ? BLOCKING : AWAITED;
+
 async function sample({ work, bytes, batch }) {
-  const pingPong = work === 'ping-pong';
   for (let call = 0; call < batch; call++) writeRamp(inputs[call], stamp + call + rank);
   // A rank that waited long leaves the first barrier late. All leave the second together.
   await world.barrier();
   await world.barrier();
-  const ms = await (pingPong ? timePingPong(batch) : timeAllreduce(batch));
+  const ms = await TIMERS[work](batch);
   // No rank's checking takes a core from a rank that is still timed.
   await world.barrier();
   for (let call = 0; call < batch; call++, stamp++) {
-    const first = pingPong ? stamp + 1 - rank : ranks * (stamp + (ranks - 1) / 2);
-    if (!isRamp(outputs[call], first, pingPong ? 1 : ranks)) {
-      throw new Error(`rank ${rank}: wrong result: ${work} of ${bytes} bytes`);
-    }
+    if (!isRight(work, outputs[call])) throw new Error(`rank ${rank}: wrong result: ${work} of ${bytes} bytes`);
   }
   return (ms * 1e6) / batch;
 }
@@ -93,5 +163,10 @@ async function run(heat) {
   console.log(JSON.stringify({ bytes: heat.bytes, samples: Array.from(times, (ns) => Number(ns.toFixed(1))) }));
 }
 
-for (const heat of heats) await run(parse(heat));
+const lacks = blocking ? BLOCKING_CALLS[parse(heats[0]).work].filter((call) => !(call in world)) : [];
+if (lacks.length === 0) {
+  for (const heat of heats) await run(parse(heat));
+} else if (rank === 0) {
+  console.log(JSON.stringify({ lacks }));
+}
 await world.close();
