@@ -121,6 +121,15 @@ export function rejected(thrown: unknown): Promise<never> {
   return mustYield() ? afterTurn().then(() => Promise.reject(thrown)) : Promise.reject(thrown);
 }
 
+/** For a call that seldom ends at once, but may: it settles only after the event loop has had its due turn. */
+export async function yielding<T>(call: () => Promise<T>): Promise<T> {
+  try {
+    return await call();
+  } finally {
+    if (mustYield()) await afterTurn();
+  }
+}
+
 /** Polls the source until it is idle or falls asleep. */
 export function wake(source: Source): void {
   source.quietSince = 0;

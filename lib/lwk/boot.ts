@@ -1,7 +1,8 @@
 import { isMainThread } from 'node:worker_threads';
 import { boolean, knownOptions, oneOf } from '../base/arguments.js';
 import { core } from '../base/core-addon.js';
-import { RdmaError } from '../base/errors.js';
+import { RdmaError, withCallerStack } from '../base/errors.js';
+import { yielding } from '../base/progress.js';
 import { parseSize, roundUp, type Size } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
 import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
@@ -30,7 +31,11 @@ export interface LwkOptions {
 const OPTIONS = ['device', 'size', 'registration', 'unmap', 'remoteAccess', 'detachOnFree'] as const;
 
 /** Reserves a partition through the kernel module, and starts the proxy that registers it. */
-export async function bootLwk(options: LwkOptions): Promise<Lwk> {
+export function bootLwk(options: LwkOptions): Promise<Lwk> {
+  return yielding(() => boot(options));
+}
+
+async function boot(options: LwkOptions): Promise<Lwk> {
   const given = knownOptions('bootLwk', options, OPTIONS);
   const settings: LwkSettings = {
     size: roundUp(parseSize('size', given.size, 1), PAGE),
@@ -66,7 +71,7 @@ export async function bootLwk(options: LwkOptions): Promise<Lwk> {
     backing.close();
     backing.range.close();
     await backing.offloader.ended;
-    throw thrown;
+    throw withCallerStack(thrown);
   }
 
   const heap = new Heap(backing, settings.size, settings.size);

@@ -2,7 +2,7 @@ import { isAbsolute } from 'node:path';
 import { integer, invalid, show } from '../base/arguments.js';
 import { copyBytes } from '../base/copy.js';
 import type { Deadline } from '../base/deadline.js';
-import { hasCode, native, RdmaError } from '../base/errors.js';
+import { hasCode, native, RdmaError, rejection } from '../base/errors.js';
 import { GiB, MiB } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
 import type { Heap } from '../memory/heap.js';
@@ -114,7 +114,7 @@ export class Files {
     deadline: Deadline | undefined,
     work: (recall: Recall | undefined) => Promise<T>,
   ): Promise<T> {
-    return new Promise((resolve, reject) => {
+    return new Promise((resolve) => {
       const recall = deadline && new Recall();
       const working = work(recall);
       this.#awaited.add(describe);
@@ -124,13 +124,20 @@ export class Files {
         this.#awaited.delete(describe);
         this.#offloader.setAwaited(this.#awaited.size > 0);
       };
+      const fail = (thrown: unknown): void => {
+        // After a cancellation the work may fail too, and nothing would handle a second rejection.
+        if (this.#awaited.has(describe)) resolve(rejection(thrown));
+        leave();
+      };
       const cancel = (error: RdmaError): void => {
         recall?.cancel(error);
-        leave();
-        reject(error);
+        fail(error);
       };
       const stopWatching = deadline?.watch(() => this.#listPending(recall?.reachedProxy === true), cancel);
-      working.then(resolve, reject).then(leave);
+      working.then((result) => {
+        leave();
+        resolve(result);
+      }, fail);
     });
   }
 

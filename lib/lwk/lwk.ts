@@ -1,6 +1,7 @@
 import { integer, knownOptions } from '../base/arguments.js';
 import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { native } from '../base/errors.js';
+import { yielding } from '../base/progress.js';
 import type { Extent } from '../memory/extent.js';
 import type { Heap, PoolStats } from '../memory/heap.js';
 import { type Mapping, Pool, type Registration } from '../memory/pool.js';
@@ -57,23 +58,25 @@ export class Lwk extends Pool {
   }
 
   /** Has the proxy open a file, and resolves with a descriptor for `read`, `write` and `closeFile`. */
-  async open(path: string, flags: OpenFlags = 'r', mode: number = 0o666, options?: WaitOptions): Promise<number> {
-    return this.#files.open(path, parseOpenFlags(flags), integer('mode', mode, 0, 0o7777), deadlineOf('open', options));
+  open(path: string, flags: OpenFlags = 'r', mode: number = 0o666, options?: WaitOptions): Promise<number> {
+    return yielding(() =>
+      this.#files.open(path, parseOpenFlags(flags), integer('mode', mode, 0, 0o7777), deadlineOf('open', options)),
+    );
   }
 
   /** Resolves with the bytes read, which are fewer at the end of the file. LWK memory is filled without a copy. */
-  async read(fd: number, buffer: ArrayBufferView | Mapping, options?: FileOptions): Promise<number> {
-    return this.#files.transfer('read', fd, buffer, ...parseFileOptions('read', options));
+  read(fd: number, buffer: ArrayBufferView | Mapping, options?: FileOptions): Promise<number> {
+    return yielding(() => this.#files.transfer('read', fd, buffer, ...parseFileOptions('read', options)));
   }
 
   /** Writes all of `buffer`, and resolves with its size. */
-  async write(fd: number, buffer: ArrayBufferView | Mapping, options?: FileOptions): Promise<number> {
-    return this.#files.transfer('write', fd, buffer, ...parseFileOptions('write', options));
+  write(fd: number, buffer: ArrayBufferView | Mapping, options?: FileOptions): Promise<number> {
+    return yielding(() => this.#files.transfer('write', fd, buffer, ...parseFileOptions('write', options)));
   }
 
   /** A timeout or an abort ends only the wait: the descriptor is still closed once its calls are done. */
-  async closeFile(fd: number, options?: WaitOptions): Promise<void> {
-    return this.#files.close(fd, deadlineOf('closeFile', options));
+  closeFile(fd: number, options?: WaitOptions): Promise<void> {
+    return yielding(() => this.#files.close(fd, deadlineOf('closeFile', options)));
   }
 
   override stats(): LwkStats {
@@ -87,7 +90,7 @@ export class Lwk extends Pool {
   /** As a pool's, and it rejects the file calls that are pending. It resolves once the proxy has ended. */
   override close(): Promise<void> {
     super.close();
-    return this.backing.offloader.ended;
+    return yielding(() => this.backing.offloader.ended);
   }
 
   [Symbol.asyncDispose](): Promise<void> {

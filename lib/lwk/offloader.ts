@@ -1,8 +1,9 @@
 import { constants } from 'node:os';
 import { getSystemErrorMap } from 'node:util';
-import { closedError, native, RdmaError, toRdmaError } from '../base/errors.js';
+import { closedError, native, RdmaError, toRdmaError, withCallerStack } from '../base/errors.js';
 import { Watcher } from '../base/event-loop.js';
 import { List, type ListNode } from '../base/list.js';
+import { SETTLED } from '../base/progress.js';
 import type { NativeContext } from '../verbs/addon.js';
 import { lwkAddon, type NativePartition, type NativeProxy } from './addon.js';
 import { type Answer, CALLS, type Request } from './calls.js';
@@ -53,6 +54,7 @@ export class Offloader {
   #ids = 0;
   #awaited = true;
   #end: RdmaError | undefined;
+  #unreportedDeath: RdmaError | undefined;
   #onEnded: () => void = () => {};
 
   constructor(partition: NativePartition, context: NativeContext | undefined) {
@@ -79,7 +81,7 @@ export class Offloader {
   }
 
   requireAlive(): void {
-    if (this.#end !== undefined) throw this.#end;
+    if (this.#end !== undefined) throw withCallerStack(this.#end);
   }
 
   /** Blocks this thread until the answer is here. */
@@ -125,7 +127,15 @@ export class Offloader {
         'whether it ran out of memory. Open the device and boot the LWK again.',
     );
     this.#finish(error);
-    queueMicrotask(() => this.onDeath(error));
+    this.#unreportedDeath = error;
+    // Not at the next turn: the device must be closed before a caller that awaits this error goes on.
+    SETTLED.then(() => this.#reportDeath());
+  }
+
+  #reportDeath(): void {
+    const error = this.#unreportedDeath;
+    this.#unreportedDeath = undefined;
+    if (error !== undefined) this.onDeath(error);
   }
 
   #send([call, address, bytes, first = 0, second = 0]: Request, flags: number): number {
@@ -196,5 +206,7 @@ export class Offloader {
       pending.reject(this.#end as RdmaError);
     this.#inFlight.clear();
     this.#onEnded();
+    // A blocking call serves this watcher, but runs no microtask.
+    this.#reportDeath();
   }
 }

@@ -1,5 +1,5 @@
 import type { Deadline } from '../base/deadline.js';
-import { closedError, RdmaError, toRdmaError } from '../base/errors.js';
+import { closedError, RdmaError, toRdmaError, withCallerStack } from '../base/errors.js';
 import { trace } from '../base/trace.js';
 import type { NativeQueuePair } from './addon.js';
 import { addressOf, planPath, type QueuePairAddress } from './addressing.js';
@@ -20,6 +20,16 @@ import { listPending, nameOf } from './pending.js';
 import { ReceiveQueue } from './receive-queue.js';
 import { SEND_ID, SendQueue } from './send-queue.js';
 import { isAtomicOpcode, RDMA_READ, RECEIVE, SEND } from './work-requests.js';
+
+/** Like `rejection`, but it gives the awaiting caller's stack to this very error instead of to a copy. */
+function rejectionWithSame(error: RdmaError): Promise<never> {
+  return Promise.resolve()
+    .then()
+    .then(() => {
+      Error.captureStackTrace(error);
+      throw error;
+    });
+}
 
 /** The life of one reliable queue pair, with a completion queue of its own. It trusts its arguments. */
 export class Connection implements CompletionConsumer, DeviceUser {
@@ -166,12 +176,17 @@ export class Connection implements CompletionConsumer, DeviceUser {
     this.#pair.close();
     this.#completions.close();
     this.context.users.delete(this);
+    const operations = [...this.#sends.takeAll(), ...this.#receives.takeAll()];
+    // `closed` and the first operation share one error. One without a culprit is copied, as other queue pairs may get it.
+    const own = culprit === undefined ? (withCallerStack(error) as RdmaError) : error;
+    const first = culprit ?? operations[0];
     const consequence = culprit === undefined ? error : brokenError('Another operation failed first.', error);
-    for (const operation of [...this.#sends.takeAll(), ...this.#receives.takeAll()]) {
+    for (const operation of operations) {
       const abortedToo = error.code === 'ERR_ABORTED' && operation.signal === culprit?.signal;
-      operation.abandon(this.context.registrar, operation === culprit || abortedToo ? error : consequence);
+      if (operation === first) operation.abandon(this.context.registrar, own, rejectionWithSame);
+      else operation.abandon(this.context.registrar, abortedToo ? error : consequence);
     }
-    this.#onClosed(error);
+    this.#onClosed(own);
   }
 
   close(): void {

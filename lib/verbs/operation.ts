@@ -1,8 +1,18 @@
-import { hasCode, type RdmaError, toRdmaError } from '../base/errors.js';
+import { hasCode, type RdmaError, rejection, toRdmaError } from '../base/errors.js';
 import type { ListNode } from '../base/list.js';
+import { afterTurn, mustYield } from '../base/progress.js';
 import type { MrRef, Registrar } from './registrar.js';
+import { RECEIVE } from './work-requests.js';
 
-export type Operands = readonly [compareOrAdd: bigint, swap: bigint];
+export interface Atomic {
+  readonly compareOrAdd: bigint;
+  readonly swap: bigint;
+  /** The operation's buffer, in which the NIC leaves the old value. */
+  readonly old: BigInt64Array;
+}
+
+/** Settles a caller's promise: with a receive's size, an atomic's old value, nothing, or a `rejection`. */
+export type Resolve = (result: number | bigint | undefined | Promise<never>) => void;
 
 /** A transfer of one buffer, from its call until the NIC is done with it. */
 export class Operation implements ListNode<Operation> {
@@ -20,12 +30,11 @@ export class Operation implements ListNode<Operation> {
 
   constructor(
     readonly ref: MrRef,
-    readonly resolve: (bytes: number) => void,
-    readonly reject: (error: RdmaError) => void,
+    readonly resolve: Resolve,
     readonly opcode: number,
     readonly remoteAddress: number = 0,
     readonly rkey: number = 0,
-    readonly operands: Operands | undefined = undefined,
+    readonly atomic: Atomic | undefined = undefined,
   ) {}
 
   /**
@@ -46,15 +55,16 @@ export class Operation implements ListNode<Operation> {
   finish(registrar: Registrar): void {
     this.#unwatch();
     const error = registrar.release(this.ref, this.progress);
-    if (error === undefined) this.resolve(this.progress);
-    else this.reject(error);
+    if (error !== undefined) this.resolve(rejection(error));
+    else this.resolve(this.opcode === RECEIVE ? this.progress : this.atomic?.old[0]);
   }
 
-  /** Only once the NIC cannot touch the buffer any more. */
-  abandon(registrar: Registrar, error: RdmaError): void {
+  /** Rejects the operation with `reject(error)`. The NIC must be unable to touch its buffer by now. */
+  abandon(registrar: Registrar, error: RdmaError, reject: (error: RdmaError) => Promise<never> = rejection): void {
     this.#unwatch();
     registrar.release(this.ref, 0);
-    this.reject(error);
+    // No poll has counted this against the yield budget.
+    this.resolve(mustYield() ? afterTurn().then(() => reject(error)) : reject(error));
   }
 
   #unwatch(): void {

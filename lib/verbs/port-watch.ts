@@ -1,4 +1,5 @@
 import { RdmaError, toRdmaError } from '../base/errors.js';
+import { Timer } from '../base/event-loop.js';
 import { trace } from '../base/trace.js';
 import type { NativeContext } from './addon.js';
 import { portFault } from './events.js';
@@ -13,7 +14,7 @@ export class PortWatch {
   readonly #context: NativeContext;
   readonly #local: LocalPort;
   readonly #onLost: (error: RdmaError) => void;
-  #timer: NodeJS.Timeout | undefined;
+  readonly #timer = new Timer(() => this.#expire(), 'background');
 
   /** `onLost` is called after each period of grace, for as long as the outage lasts. */
   constructor(context: NativeContext, local: LocalPort, onLost: (error: RdmaError) => void) {
@@ -27,13 +28,12 @@ export class PortWatch {
     const fault = this.#fault();
     trace('%s port %d %s', this.#local.name, this.#local.port, fault ?? 'is usable');
     if (fault === undefined) this.stop();
-    else this.#timer ??= setInterval(() => this.#expire(), GRACE_MS).unref();
+    else if (!this.#timer.isRunning) this.#timer.start(GRACE_MS);
     return fault;
   }
 
   stop(): void {
-    clearInterval(this.#timer);
-    this.#timer = undefined;
+    this.#timer.stop();
   }
 
   #fault(): string | undefined {

@@ -1,14 +1,17 @@
 import { bits64, integer, invalid, knownOptions } from '../base/arguments.js';
 import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
+import { rejected } from '../base/progress.js';
 import type { RemoteBuffer } from '../memory/pool.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import { parseAddress, type QueuePairAddress } from './addressing.js';
 import type { Connection } from './connection.js';
-import { type Operands, Operation } from './operation.js';
+import { type Atomic, Operation, type Resolve } from './operation.js';
 import { ATOMIC_BYTES, COMPARE_SWAP, FETCH_ADD, RDMA_READ, RDMA_WRITE, RECEIVE, SEND } from './work-requests.js';
 
 const TRANSFER_OPTIONS = ['remoteOffset', ...WAIT_OPTIONS] as const;
+
+type Operands = readonly [compareOrAdd: bigint, swap: bigint];
 
 export interface QueuePairOptions {
   /** How many writes, reads, atomics and sends the NIC has at once. More wait their turn. 128 if left out. */
@@ -72,25 +75,31 @@ export class QueuePair {
 
   /** Sends all of `buffer` to the peer's next `recv`, and waits for one if there is none. */
   send(buffer: ArrayBufferView, options?: WaitOptions): Promise<void> {
-    return new Promise((resolve, reject) => {
+    try {
       const deadline = deadlineOf('send', options);
-      this.#submit(SEND, Span.of('buffer', buffer), deadline, () => resolve(), reject);
-    });
+      return this.#submit(SEND, Span.of('buffer', buffer), deadline);
+    } catch (thrown) {
+      return rejected(thrown);
+    }
   }
 
   /** Receives one message, and resolves with its size in bytes. It may be called before `connect`. */
   recv(buffer: ArrayBufferView, options?: WaitOptions): Promise<number> {
-    return new Promise((resolve, reject) => {
+    try {
       const deadline = deadlineOf('recv', options);
-      this.#submit(RECEIVE, Span.of('buffer', buffer), deadline, resolve, reject);
-    });
+      return this.#submit(RECEIVE, Span.of('buffer', buffer), deadline);
+    } catch (thrown) {
+      return rejected(thrown);
+    }
   }
 
   /** Resolves once the peer's NIC has answered. It is a write of no bytes, so it needs no key and no receive. */
   ping(options?: WaitOptions): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.#submit(RDMA_WRITE, EMPTY_SPAN, deadlineOf('ping', options), () => resolve(), reject);
-    });
+    try {
+      return this.#submit(RDMA_WRITE, EMPTY_SPAN, deadlineOf('ping', options));
+    } catch (thrown) {
+      return rejected(thrown);
+    }
   }
 
   /** Rejects the operations that are pending. When it returns, the NIC no longer touches their buffers. */
@@ -109,15 +118,17 @@ export class QueuePair {
     remote: RemoteBuffer,
     options: TransferOptions | undefined,
   ): Promise<void> {
-    return new Promise((resolve, reject) => {
+    try {
       const given = knownOptions(caller, options, TRANSFER_OPTIONS);
       const offset = integer('remoteOffset', given.remoteOffset ?? 0, 0);
       const target = parseRemote(remote);
       const deadline = Deadline.of(caller, given);
       // Last, since a getter of the other arguments could free the buffer.
       const span = Span.of('buffer', buffer);
-      this.#submit(opcode, span, deadline, () => resolve(), reject, locate(target, offset, span.bytes), target.rkey);
-    });
+      return this.#submit(opcode, span, deadline, locate(target, offset, span.bytes), target.rkey);
+    } catch (thrown) {
+      return rejected(thrown);
+    }
   }
 
   #atomic(
@@ -127,7 +138,7 @@ export class QueuePair {
     parseOperands: () => Operands,
     options: TransferOptions | undefined,
   ): Promise<bigint> {
-    return new Promise((resolve, reject) => {
+    try {
       const given = knownOptions(caller, options, TRANSFER_OPTIONS);
       const offset = integer('remoteOffset', given.remoteOffset ?? 0, 0);
       const target = parseRemote(remote);
@@ -135,37 +146,31 @@ export class QueuePair {
       if (address % ATOMIC_BYTES !== 0) {
         throw invalid('remote.remoteAddress + remoteOffset', `a multiple of ${ATOMIC_BYTES}`, address);
       }
-      const operands = parseOperands();
+      const [compareOrAdd, swap] = parseOperands();
       const deadline = Deadline.of(caller, given);
       const old = new BigInt64Array(1);
-      this.#submit(
-        opcode,
-        Span.of('result', old),
-        deadline,
-        () => resolve(old[0]),
-        reject,
-        address,
-        target.rkey,
-        operands,
-      );
-    });
+      const atomic = { compareOrAdd, swap, old };
+      return this.#submit(opcode, Span.of('result', old), deadline, address, target.rkey, atomic);
+    } catch (thrown) {
+      return rejected(thrown);
+    }
   }
 
-  #submit(
+  #submit<T>(
     opcode: number,
     span: Span,
     deadline: Deadline | undefined,
-    resolve: (bytes: number) => void,
-    reject: (error: RdmaError) => void,
     remoteAddress: number = 0,
     rkey: number = 0,
-    operands: Operands | undefined = undefined,
-  ): void {
+    atomic: Atomic | undefined = undefined,
+  ): Promise<T> {
     const connection = this.#connection;
     connection.requireReadyFor(opcode);
     const fills = opcode !== RDMA_WRITE && opcode !== SEND;
     const ref = connection.context.registrar.open(span, fills ? 'sink' : 'source', fills && connection.copiesByPointer);
-    connection.submit(new Operation(ref, resolve, reject, opcode, remoteAddress, rkey, operands), deadline);
+    return new Promise((resolve) => {
+      connection.submit(new Operation(ref, resolve as Resolve, opcode, remoteAddress, rkey, atomic), deadline);
+    });
   }
 }
 

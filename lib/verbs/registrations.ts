@@ -1,5 +1,6 @@
 import { core } from '../base/core-addon.js';
 import { hasCode } from '../base/errors.js';
+import { Timer } from '../base/event-loop.js';
 import { MiB, roundDown, roundUp } from '../base/size.js';
 import type { RemoteAccess } from '../memory/backing.js';
 import { tooLargeForRegion } from '../memory/heap.js';
@@ -39,7 +40,7 @@ export class Registrations implements Registrar {
   readonly #kept = new WeakMap<object, Set<ViewKey>>();
   #pending: Mr[] = [];
   #pendingBytes = 0;
-  #timer: NodeJS.Timeout | undefined;
+  readonly #timer = new Timer(() => this.flush(), 'background');
 
   constructor(context: NativeContext, limits: LocalPort['limits'], issuer: KeyIssuer, counters: DeviceStats) {
     this.regionLimit = limits.regionLimit;
@@ -100,13 +101,12 @@ export class Registrations implements Registrar {
     this.#counters.pendingDeregistrations = this.#pending.push(key);
     this.#pendingBytes += region.length;
     if (this.#pending.length >= MAX_PENDING || this.#pendingBytes > MAX_PENDING_BYTES) this.flush();
-    else this.#timer ??= setTimeout(() => this.flush(), PENDING_MS).unref();
+    else if (!this.#timer.isRunning) this.#timer.start(PENDING_MS);
   }
 
   flush(): void {
-    clearTimeout(this.#timer);
+    this.#timer.stop();
     for (const key of this.#pending) key.close();
-    this.#timer = undefined;
     this.#pending = [];
     this.#pendingBytes = 0;
     this.#counters.pendingDeregistrations = 0;

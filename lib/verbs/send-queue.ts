@@ -95,14 +95,14 @@ export class SendQueue {
 
   /** Returns whether that was the last. */
   #addChunk(operation: Operation): boolean {
-    const { ref, progress, operands } = operation;
-    const length = operands !== undefined ? ref.bytes : Math.min(ref.bytes - progress, this.#messageLimit);
+    const { ref, progress, atomic } = operation;
+    const length = atomic !== undefined ? ref.bytes : Math.min(ref.bytes - progress, this.#messageLimit);
     const last = progress + length === ref.bytes;
     const opcode = operation.opcode === SEND && !last ? SEND_WITH_IMMEDIATE : operation.opcode;
     const flags = ref.key === undefined && length > 0 ? SIGNALLED | INLINE : SIGNALLED;
     addRequest(SEND_ID, ref.address + progress, length, ref.key?.lkey ?? 0);
     setOperation(opcode, flags, operation.remoteAddress + progress, operation.rkey, MORE_FOLLOWS);
-    if (operands !== undefined) setOperands(operands[0], operands[1]);
+    if (atomic !== undefined) setOperands(atomic.compareOrAdd, atomic.swap);
     operation.posted = true;
     operation.progress += length;
     operation.lastRequest = ++this.#posted;

@@ -1,10 +1,11 @@
 import { readFileSync, writeSync } from 'node:fs';
 import fc from 'fast-check';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { serveEvents } from '../../dist/base/event-loop.js';
 import { createPool, RdmaError } from '../../dist/index.js';
 import { bootLwk } from '../../dist/lwk/index.js';
 import { bootRig, openFifo, PAGE } from '../support/lwk.js';
-import { detach, expectBytes, fill, KiB, MiB, outcomes, pattern } from '../support/verbs.js';
+import { detach, expectBytes, fill, KiB, letsTimersRun, MiB, outcomes, pattern } from '../support/verbs.js';
 
 describe('file calls', () => {
   test('move LWK memory in place, and other memory through a partition smaller than it', async () => {
@@ -84,6 +85,54 @@ describe('file calls', () => {
     writeSync(ours, pattern(100));
     expect(await read).toEqual(['ERR_DETACHED']);
   });
+
+  test('reject with a stack that names the function that awaits them', async () => {
+    const rig = await bootRig();
+    const { lwk, path } = rig;
+    const { fd } = await openFifo(rig);
+    const readOnly = await lwk.open('/dev/zero');
+    const awaiters = {
+      opensNothing: async () => void (await lwk.open(`${path}.missing`)),
+      isRefused: async () => void (await lwk.write(readOnly, lwk.alloc(8))),
+      timesOut: async () => void (await lwk.read(fd, Buffer.alloc(8), { timeoutMs: 1 })),
+      seesDeath: async () => {
+        const read = lwk.read(fd, Buffer.alloc(8));
+        process.kill(lwk.proxyPid, 'SIGKILL');
+        await read;
+      },
+      comesTooLate: async () => void (await lwk.closeFile(fd)),
+    };
+    for (const [name, awaiter] of Object.entries(awaiters)) {
+      expect((await awaiter().catch((error) => error)).stack).toContain(name);
+    }
+  });
+
+  test('let timers run in a loop that never reaches the proxy', async () => {
+    const { lwk } = await bootRig();
+    const fd = await lwk.open('/dev/zero', 'r+');
+    const empty = Buffer.alloc(0);
+    const calls = {
+      read: () => lwk.read(fd, empty),
+      write: () => lwk.write(fd, empty),
+      open: () => lwk.open(''),
+      closeFile: () => lwk.closeFile(-1),
+      bootLwk: () => bootLwk({}),
+      close: () => lwk.close(),
+    };
+    for (const [name, call] of Object.entries(calls)) {
+      if (name === 'close') await call();
+      expect(await letsTimersRun(call), name).toBe(true);
+    }
+  });
+});
+
+test("a proxy's death closes the device while timers are mocked and microtasks stand still", async () => {
+  const { lwk, device } = await bootRig();
+  vi.useFakeTimers({ toFake: ['setTimeout', 'setImmediate', 'queueMicrotask'] });
+  onTestFinished(() => vi.useRealTimers());
+  process.kill(lwk.proxyPid, 'SIGKILL');
+  for (let tries = 0; tries < 100 && lwk.regions.length > 0; tries++) serveEvents(100);
+  expect(() => device.createQueuePair()).toThrow(expect.objectContaining({ code: 'ERR_CLOSED' }));
 });
 
 test.each(['preregistered', 'offloaded'])(

@@ -1,4 +1,6 @@
 import { afterEach, expect, test, vi } from 'vitest';
+import { core } from '../../dist/base/core-addon.js';
+import { serveEvents } from '../../dist/base/event-loop.js';
 import { portFault, reactionTo } from '../../dist/verbs/events.js';
 import { gidBytes } from '../../dist/verbs/gid.js';
 import { PortWatch } from '../../dist/verbs/port-watch.js';
@@ -33,7 +35,7 @@ const EVENTS = Object.entries({
 const GID = '::ffff:192.0.2.1';
 const [DOWN, ACTIVE] = [1, 4];
 
-afterEach(() => vi.useRealTimers());
+afterEach(() => vi.restoreAllMocks());
 
 test.each(EVENTS.map(([name, reactions], type) => [name, reactions, type]))('%s calls for %j', (_, reactions, type) => {
   expect([1, 2, 0].map((subject) => reactionTo({ type, subject }, 1))).toEqual(reactions);
@@ -52,7 +54,9 @@ test.each([
 });
 
 test('an outage counts only once it has lasted 8 s, and then for as long as it lasts', () => {
-  vi.useFakeTimers();
+  const { clock } = core();
+  vi.spyOn(core(), 'readClock').mockImplementation(() => {});
+  clock[0] = 1;
   const port = {};
   const context = { queryPort: () => port, queryGid: () => ({ raw: gidBytes(GID) }) };
   const onLost = vi.fn();
@@ -60,7 +64,8 @@ test('an outage counts only once it has lasted 8 s, and then for as long as it l
   const lossesAfter = (state, ms) => {
     port.state = state;
     watch.check();
-    vi.advanceTimersByTime(ms);
+    clock[0] += ms;
+    serveEvents(0);
     return onLost.mock.calls.length;
   };
   const steps = [

@@ -1,12 +1,16 @@
 // Failures that soft-RoCE in a lone guest cannot show, against stand-ins for the verbs.
 import { constants } from 'node:os';
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
+import { delay } from '../../dist/base/event-loop.js';
+import { mustYield } from '../../dist/base/progress.js';
 import { Span } from '../../dist/memory/span.js';
 import { isTruncation } from '../../dist/verbs/completion-errors.js';
 import { Connection } from '../../dist/verbs/connection.js';
 import { zeroCounters } from '../../dist/verbs/counters.js';
 import { QueuePair } from '../../dist/verbs/queue-pair.js';
 import { Registrar } from '../../dist/verbs/registrar.js';
+import { Registrations } from '../../dist/verbs/registrations.js';
+import { letsTimersRun } from '../support/verbs.js';
 
 function verbFailure(verb, name) {
   return Object.assign(new Error(`${verb} failed: ${name}`), { verb, errno: constants.errno[name] });
@@ -20,6 +24,19 @@ function registrarWith(registerRange) {
     registerSpan: () => ({ key: { uses: 0, nicAddress: 0 } }),
   };
   return new Registrar({}, registrations, zeroCounters());
+}
+
+function queuePairOver(pair) {
+  const limits = { maxReadsIn: 1, maxReadsOut: 1 };
+  const context = {
+    local: { lid: 0, gid: '::ffff:192.0.2.1', mtu: 1024, linkLayer: 'ethernet', maxMessageBytes: 4096, limits },
+    channel: { nextId: () => 1, consumers: new Map() },
+    registrations: { pin: () => ({ poll: () => 0, close() {} }) },
+    registrar: registrarWith(),
+    users: new Set(),
+    createQueuePair: () => ({ created: pair, inlineBytes: 0 }),
+  };
+  return new QueuePair(new Connection(context, 1, 1));
 }
 
 test.each([
@@ -62,18 +79,71 @@ test.each([
       throw verbFailure('ibv_modify_qp', name);
     },
   };
-  const limits = { maxReadsIn: 1, maxReadsOut: 1 };
-  const context = {
-    local: { lid: 0, gid: '::ffff:192.0.2.1', mtu: 1024, linkLayer: 'ethernet', maxMessageBytes: 4096, limits },
-    channel: { nextId: () => 1, consumers: new Map() },
-    registrations: { pin: () => ({ close() {} }) },
-    registrar: registrarWith(),
-    users: new Set(),
-    createQueuePair: () => ({ created: pair, inlineBytes: 0 }),
-  };
-  const qp = new QueuePair(new Connection(context, 1, 1));
+  const qp = queuePairOver(pair);
   const received = qp.recv(new Uint8Array(8));
   expect(() => qp.connect(qp.address)).toThrow(expect.objectContaining({ code, errno: constants.errno[name] }));
   expect(pair.close).toHaveBeenCalledOnce();
   await expect(received).rejects.toMatchObject({ code });
+});
+
+test("each rejected operation's stack names the function that awaits it", async () => {
+  const qp = queuePairOver({
+    number: 17,
+    close() {},
+    connect() {
+      throw verbFailure('ibv_modify_qp', 'EINVAL');
+    },
+  });
+  const buffer = new Uint8Array(8);
+  const awaiters = {
+    timesOut: async () => void (await qp.recv(buffer, { timeoutMs: 1 })),
+    failsFirst: async () => void (await qp.recv(buffer)),
+    failsSecond: async () => void (await qp.recv(buffer)),
+  };
+  const failures = Object.values(awaiters).map((awaiter) => awaiter().catch((error) => error));
+  expect((await failures[0]).code).toBe('ERR_TIMEOUT');
+  expect(() => qp.connect(qp.address)).toThrow();
+  const stacks = (await Promise.all(failures)).map(({ stack }) => stack);
+  expect(stacks).toEqual(Object.keys(awaiters).map((name) => expect.stringContaining(name)));
+  expect(await qp.closed).toBe(await failures[1]);
+});
+
+test.each([
+  ['a bad argument', (qp) => qp.recv('text')],
+  ['a send before connect', (qp) => qp.send(new Uint8Array(8))],
+  ['a ping before connect', (qp) => qp.ping()],
+  ['a write to nowhere', (qp) => qp.write(new Uint8Array(8), {})],
+  ['an atomic on nothing', (qp) => qp.fetchAdd({}, 1)],
+  [
+    'an abort before the post',
+    (qp) => {
+      const controller = new AbortController();
+      const received = qp.recv(new Uint8Array(8), { signal: controller.signal });
+      controller.abort();
+      return received;
+    },
+  ],
+])('a loop of calls that fail at once lets timers run: %s', async (_, call) => {
+  const qp = queuePairOver({ number: 17, close() {} });
+  onTestFinished(() => qp.close());
+  expect(await letsTimersRun(() => call(qp))).toBe(true);
+});
+
+test("an operation's stack names the function that awaits it, also when the yield budget is spent", async () => {
+  const qp = queuePairOver({ number: 17, close() {} });
+  const isCutOff = async () => void (await qp.recv(new Uint8Array(8)));
+  const failure = isCutOff().catch((error) => error);
+  while (!mustYield());
+  qp.close();
+  expect((await failure).stack).toContain('isCutOff');
+});
+
+test('the lazy queue deregisters on time while the timers are mocked', async () => {
+  vi.useFakeTimers();
+  onTestFinished(() => vi.useRealTimers());
+  const key = { access: 'none', close: vi.fn() };
+  new Registrations({}, {}, {}, zeroCounters()).retire({ key, region: { length: 1, releaseView() {} } });
+  expect(key.close).not.toHaveBeenCalled();
+  await delay(30);
+  expect(key.close).toHaveBeenCalledOnce();
 });

@@ -59,6 +59,16 @@ export async function outcomes(...promises) {
   });
 }
 
+/** Awaits `call` again and again, whether it succeeds or fails, and says whether a timer ran within 5 s. */
+export async function letsTimersRun(call) {
+  let fired = false;
+  setTimeout(() => {
+    fired = true;
+  }, 1);
+  for (const end = Date.now() + 5000; !fired && Date.now() < end; ) await call().catch(() => {});
+  return fired;
+}
+
 /** The RdmaError that a call throws. */
 export function thrownBy(call) {
   try {
