@@ -86,7 +86,7 @@ interface CoreAddon {
   fetchAdd(address: number, value: bigint): bigint;
   compareSwap(address: number, expected: bigint, desired: bigint): bigint;
   reduce: Reduce;
-  /** The same on each instruction set that this CPU has. `reduce` is the last of them. */
+  /** `reduce` on each instruction set that this CPU has. `reduce` is the last of them. */
   readonly reducePaths: Readonly<Record<string, Reduce>>;
 }
 

@@ -40,7 +40,7 @@ export class List<T extends ListNode<T>> {
     return item;
   }
 
-  /** Returns whether it was waiting. It must be in no other list. */
+  /** Returns whether the item was in the list. It must be in no other list. */
   remove(item: T): boolean {
     const { prev, next } = item;
     if (prev !== undefined) prev.next = next;

@@ -1,4 +1,4 @@
-import type { Outcome } from './report.js';
+import type { Outcome, TableLayout } from './report.js';
 
 export interface Settings {
   /** In bytes, ascending. */
@@ -6,27 +6,21 @@ export interface Settings {
   readonly variants: readonly string[];
   /** The timed batches of each variant at each size. */
   readonly iterations: number;
-  /** These two are set only where the user has asked. */
+  /** `ranks` and `transport` are set only if the user gave them. */
   readonly ranks?: number;
   readonly transport?: string;
 }
 
-/** Told of the start, with `done` at 0, and of each finished round, warm-up included. Of a job, only rank 0 is. */
+/** Called at the start, with `done` at 0, and after each round, warm-up included. In a job, only on rank 0. */
 export type Progress = (done: number, total: number) => void;
 
-export interface Benchmark {
+export interface Benchmark extends TableLayout {
   readonly name: string;
-  /** What is timed. It heads the table and the help. */
-  readonly title: string;
   readonly defaults: Settings;
-  /** Those that run only when they are named. */
+  /** The variants that run only when they are named. */
   readonly extraVariants?: readonly string[];
-  /** The ratios that the table shows. */
-  readonly speedUps: readonly { readonly of: string; readonly over: string }[];
   /** Whether it runs as the ranks of a job. */
   readonly parallel?: boolean;
-  /** Whether the table shows bytes a second in place of times. */
-  readonly showsRates?: boolean;
   /** Every size must be a multiple of this. */
   readonly elementBytes?: number;
   /** Of a job's ranks, only rank 0 has an outcome. */

@@ -1,10 +1,19 @@
 import { release } from 'node:os';
 import { formatSize } from '../base/size.js';
 import { MEMLOCK_REMEDIES } from '../verbs/memlock.js';
-import type { Benchmark } from './benchmark.js';
 import { formatRate, formatRatio, formatTable, formatTime } from './table.js';
 
-const WIDEST_TABLE = 120;
+const MAX_TABLE_WIDTH = 120;
+
+/** How a benchmark's results are shown. */
+export interface TableLayout {
+  /** What is timed. It heads the table and the help. */
+  readonly title: string;
+  /** The ratios that the table shows. */
+  readonly speedUps: readonly { readonly of: string; readonly over: string }[];
+  /** Whether the table shows bytes a second in place of times. */
+  readonly showsRates?: boolean;
+}
 
 interface Environment {
   /** Null where no RDMA device took part. */
@@ -88,7 +97,7 @@ function formatColumns(rows: readonly Row[], columns: readonly Column[]): string
 }
 
 /** A row for each size, and a column for each variant and speed-up. Too wide a table is split in two. */
-export function formatResults({ speedUps, showsRates }: Benchmark, rows: readonly Row[]): string {
+export function formatResults({ speedUps, showsRates }: TableLayout, rows: readonly Row[]): string {
   const variants = [...new Set(rows.map(({ variant }) => variant))];
   const times = variants.map((variant) => ({
     heading: variant,
@@ -110,18 +119,18 @@ export function formatResults({ speedUps, showsRates }: Benchmark, rows: readonl
       },
     }));
   const joined = formatColumns(rows, [...times, ...ratios(false)]);
-  if (joined.indexOf('\n') > WIDEST_TABLE) {
+  if (joined.indexOf('\n') > MAX_TABLE_WIDTH) {
     return `${formatColumns(rows, times)}\n\nSpeed-ups:\n\n${formatColumns(rows, ratios(true))}`;
   }
   return `${joined}\nvs: the speed-up of ${[...new Set(shown.map(({ of }) => of))].join(', then of ')}.`;
 }
 
-export function formatReport(benchmark: Benchmark, { environment, rows }: Report): string {
+export function formatReport(layout: TableLayout, { environment, rows }: Report): string {
   return [
-    `${benchmark.title}: medians ${formatEnvironment(environment)}`,
+    `${layout.title}: medians ${formatEnvironment(environment)}`,
     ...emulationWarning(environment),
     '',
-    formatResults(benchmark, rows),
+    formatResults(layout, rows),
   ].join('\n');
 }
 

@@ -7,7 +7,7 @@ import { RdmaError } from '../base/errors.js';
 import type { Benchmark, Progress, Settings } from '../bench/benchmark.js';
 import type { Outcome } from '../bench/report.js';
 import { recogniseStart } from '../mpi/pmi/find-launcher.js';
-import type { News } from './bench-rank.js';
+import type { RankReport } from './bench-rank.js';
 import { runLocalJob } from './local-job.js';
 import type { OutputFile } from './output-file.js';
 import { withProgress } from './progress.js';
@@ -22,31 +22,31 @@ export function wasLaunched(): boolean {
 }
 
 /** Keeps the first failure, which is the cause of any others. */
-async function gatherNews(lines: AsyncIterable<string>, progress: Progress): Promise<News> {
-  const all: News = {};
+async function collectReports(lines: AsyncIterable<string>, progress: Progress): Promise<RankReport> {
+  const all: RankReport = {};
   for await (const line of lines) {
     // A library, or a flag in NODE_OPTIONS, may print there too.
     if (!/^\{"(progress|outcome|failure)":.*\}$/.test(line)) {
       console.error(line);
       continue;
     }
-    const news: News = JSON.parse(line);
-    if (news.progress !== undefined) progress(...news.progress);
-    all.outcome ??= news.outcome;
-    all.failure ??= news.failure;
+    const report: RankReport = JSON.parse(line);
+    if (report.progress !== undefined) progress(...report.progress);
+    all.outcome ??= report.outcome;
+    all.failure ??= report.failure;
   }
   return all;
 }
 
 /** This process only waits, so it answers Ctrl-C at once, and one benchmark leaves nothing behind for the next. */
-export async function runApart(benchmark: Benchmark, settings: Settings, label: string): Promise<Outcome> {
+export async function runInChildren(benchmark: Benchmark, settings: Settings, label: string): Promise<Outcome> {
   stopCleanlyOnSignals();
   const [stdout, stderr] = [new PassThrough(), new PassThrough()];
   const size = benchmark.parallel ? (settings.ranks ?? DEFAULT_RANKS) : 1;
   const command = [process.execPath, RANK_PROGRAM, benchmark.name, JSON.stringify(settings)];
   const [{ outcome, failure }, complaints, status] = await withProgress(label, (progress) =>
     Promise.all([
-      gatherNews(createInterface(stdout), progress),
+      collectReports(createInterface(stdout), progress),
       text(stderr),
       runLocalJob({ size, command, stdout, stderr }).finally(() => {
         stdout.end();

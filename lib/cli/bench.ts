@@ -4,7 +4,7 @@ import type { Benchmark } from '../bench/benchmark.js';
 import { formatReport, type Outcome, remarksOf } from '../bench/report.js';
 import { type Flags, parseSettings } from '../bench/settings.js';
 import { BENCHMARKS } from '../bench/suite.js';
-import { DEFAULT_RANKS, runApart, runAsRank, wasLaunched } from './bench-runs.js';
+import { DEFAULT_RANKS, runAsRank, runInChildren, wasLaunched } from './bench-runs.js';
 import { examples, transportOption } from './help.js';
 import { OutputFile } from './output-file.js';
 
@@ -27,7 +27,9 @@ async function runBenchmark(benchmark: Benchmark, flags: BenchFlags): Promise<vo
   const label = `bench ${benchmark.name}`;
   const isRank = benchmark.parallel === true && wasLaunched();
   if (!isRank) file?.requireWritable();
-  const outcome = await (isRank ? runAsRank(benchmark, settings, label, file) : runApart(benchmark, settings, label));
+  const outcome = await (isRank
+    ? runAsRank(benchmark, settings, label, file)
+    : runInChildren(benchmark, settings, label));
   if (outcome === undefined) return;
   if (outcome.report.rows.length === 0) {
     console.error(['Nothing could be measured.', ...remarksOf(outcome)].join('\n'));

@@ -1,5 +1,8 @@
+import { createRequire } from 'node:module';
 import { Option } from 'commander';
 import { TRANSPORT_CHOICES } from '../mpi/transport-choice.js';
+
+export const MANIFEST: { version: string; description: string } = createRequire(import.meta.url)('../../package.json');
 
 /** The end of a help text, from each command and what it does. */
 export function examples(purposes: Record<string, string>): string {

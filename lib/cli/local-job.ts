@@ -44,7 +44,7 @@ function signalGroup(group: number, signal: NodeJS.Signals): void {
   try {
     process.kill(-group, signal);
   } catch {
-    // It has no member left.
+    // The process group has no member left.
   }
 }
 
@@ -113,7 +113,7 @@ class LocalJob {
     this.#server = new PmiServer(options.size, {
       onAbort: (rank, status) => {
         this.#keepGoing = false;
-        // Its status is the job's, whoever failed before. It may be about to print why.
+        // An aborting rank's status is the job's, whoever failed before. The rank may be about to print why.
         if (!this.#ending && this.#options.keepGoing) this.#failures.clear();
         this.#fail(rank, status, `aborted the job with status ${status}`, GRACE_MS);
       },

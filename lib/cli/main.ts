@@ -1,14 +1,13 @@
 #!/usr/bin/env node
 import { Command, CommanderError } from 'commander';
 import { RdmaError } from '../base/errors.js';
-import { examples } from './help.js';
-import { MANIFEST } from './manifest.js';
+import { examples, MANIFEST } from './help.js';
 import { Interrupted } from './signals.js';
 
 const FAILURE = 1;
 const USAGE = 2;
 
-/** Only the one that is called is loaded, since the benchmarks bring in the whole package. */
+/** Only the subcommand that is called is loaded, since the benchmarks bring in the whole package. */
 const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   doctor: async () => (await import('./doctor.js')).addDoctorCommand,
   bench: async () => (await import('./bench.js')).addBenchCommand,

@@ -17,7 +17,7 @@ export class OutputFile {
     if (!path.toLowerCase().endsWith(extension)) throw invalid(argument, `a file name that ends in ${extension}`, path);
   }
 
-  /** Tries it out, since permissions do not tell of a full or special file system. */
+  /** Makes a trial write, since permissions do not tell of a full or special file system. */
   requireWritable(): void {
     this.#withDraft('ERR_INVALID_ARGUMENT', '\n', () => {});
   }

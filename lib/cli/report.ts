@@ -8,11 +8,10 @@ import { verbsIfPossible } from '../bench/mpi/session.js';
 import type { Part } from '../bench/pictures/page.js';
 import { type Flags, parseSettings } from '../bench/settings.js';
 import { BENCHMARKS } from '../bench/suite.js';
-import { DEFAULT_RANKS, runApart, runAsRank, wasLaunched } from './bench-runs.js';
+import { DEFAULT_RANKS, runAsRank, runInChildren, wasLaunched } from './bench-runs.js';
 import { diagnose } from './doctor-checks.js';
 import { gatherFacts } from './doctor-facts.js';
-import { examples, transportOption } from './help.js';
-import { MANIFEST } from './manifest.js';
+import { examples, MANIFEST, transportOption } from './help.js';
 import { OutputFile } from './output-file.js';
 
 /** What a host may lack, with no fault of the run. */
@@ -47,7 +46,7 @@ async function runPart(benchmark: Benchmark, settings: Settings): Promise<Part> 
   try {
     // The page is about the NIC, which `auto` would not use on one host.
     const transport = settings.transport ?? (process.env.PREREG_TRANSPORT || verbsIfPossible());
-    return { benchmark, outcome: await runApart(benchmark, { ...settings, transport }, labelOf(benchmark)) };
+    return { benchmark, outcome: await runInChildren(benchmark, { ...settings, transport }, labelOf(benchmark)) };
   } catch (thrown) {
     if (!(thrown instanceof RdmaError) || thrown.code === 'ERR_INVALID_ARGUMENT') throw thrown;
     if (!LACKS.includes(thrown.code)) process.exitCode = 1;

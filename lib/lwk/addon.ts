@@ -25,7 +25,7 @@ interface LwkAddon {
   Proxy: new (partition: NativePartition, threads: number, context: NativeContext | undefined) => NativeProxy;
 }
 
-/** These are in the verbs addon, since the proxy calls verbs. */
+/** The LWK's classes are in the verbs addon, since the proxy calls verbs. */
 export function lwkAddon(): LwkAddon {
   return verbs() as unknown as LwkAddon;
 }

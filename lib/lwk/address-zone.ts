@@ -6,16 +6,16 @@ import { PageAllocator, type Run } from '../memory/page-allocator.js';
 export class AddressZone {
   readonly #pages = new PageAllocator<undefined>();
   readonly #runs = new Map<number, Run<undefined>>();
-  readonly #resting: Fifo<Run<undefined>> | undefined;
+  readonly #quarantine: Fifo<Run<undefined>> | undefined;
 
-  /** With `reuse` as `'last'`, an address that was given back is used again only when no other will do. */
+  /** With `reuse` as `'last'`, an address that was released is used again only when no other will do. */
   constructor(
     readonly start: number,
     readonly bytes: number,
     reuse: 'first' | 'last',
   ) {
     this.#pages.addRegion(undefined, bytes / PAGE);
-    this.#resting = reuse === 'last' ? new Fifo() : undefined;
+    this.#quarantine = reuse === 'last' ? new Fifo() : undefined;
   }
 
   holds(address: number): boolean {
@@ -25,9 +25,9 @@ export class AddressZone {
   take(bytes: number): number | undefined {
     let run = this.#pages.allocate(bytes / PAGE);
     while (run === undefined) {
-      const rested = this.#resting?.shift();
-      if (rested === undefined) return undefined;
-      this.#pages.release(rested);
+      const oldest = this.#quarantine?.shift();
+      if (oldest === undefined) return undefined;
+      this.#pages.release(oldest);
       run = this.#pages.allocate(bytes / PAGE);
     }
     const address = this.start + this.bytes - run.firstPage * PAGE - bytes;
@@ -35,10 +35,10 @@ export class AddressZone {
     return address;
   }
 
-  giveBack(address: number): void {
+  release(address: number): void {
     const run = this.#runs.get(address) as Run<undefined>;
     this.#runs.delete(address);
-    if (this.#resting === undefined) this.#pages.release(run);
-    else this.#resting.push(run);
+    if (this.#quarantine === undefined) this.#pages.release(run);
+    else this.#quarantine.push(run);
   }
 }

@@ -4,10 +4,10 @@ import { native, RdmaError, toRdmaError } from '../base/errors.js';
 import { formatSize, GiB } from '../base/size.js';
 import type { Backing, Key, Placement, Region, RemoteAccess } from '../memory/backing.js';
 import type { DeviceContext } from '../verbs/device-context.js';
-import { freshNicAddress } from '../verbs/grant-addresses.js';
+import { freshNicAddress } from '../verbs/registrations.js';
 import { lwkAddon, type NativePartition } from './addon.js';
 import { AddressZone } from './address-zone.js';
-import { refundMapping, spendMapping, tooManyMappings } from './mapping-budget.js';
+import { releaseMapping, reserveMapping, tooManyMappings } from './mapping-budget.js';
 import { explainPartition } from './module-errors.js';
 import { Offloader } from './offloader.js';
 import { ProxyKeys } from './proxy-keys.js';
@@ -19,7 +19,7 @@ export interface LwkSettings {
   readonly unmap: 'lazy' | 'eager';
 }
 
-/** Room for fragments, and for freed arrays' addresses to rest. */
+/** Room for fragments, and to keep freed arrays' addresses in quarantine. */
 function zoneBytes(size: number): number {
   return Math.max(GiB, 4 * size);
 }
@@ -88,16 +88,16 @@ export class LwkBacking implements Backing {
     // A dead proxy's keys may still open memory that was freed.
     this.offloader.requireAlive();
     const zone = forArray ? this.#arrays : this.#mappings;
-    spendMapping();
+    reserveMapping();
     const address = zone.take(bytes);
     try {
       if (address === undefined) throw noAddresses(bytes);
       this.partition.map(address, bytes, region.index * this.regionLimit + offset);
       return address;
     } catch (thrown) {
-      refundMapping();
+      releaseMapping();
       // A failed mmap may have left a hole.
-      if (address !== undefined) this.#vacate(address, bytes);
+      if (address !== undefined) this.#releaseAddresses(address, bytes);
       const error = toRdmaError(thrown);
       throw error.errno === constants.errno.ENOMEM ? tooManyMappings() : error;
     }
@@ -106,11 +106,11 @@ export class LwkBacking implements Backing {
   detach(placement: Placement): void {
     const { address, bytes } = placement;
     this.keys?.dropAll(placement);
-    this.#vacate(address, bytes);
-    refundMapping();
+    this.#releaseAddresses(address, bytes);
+    releaseMapping();
     this.unmaps++;
     this.offloader.unmaps.add(address, bytes);
-    if (this.settings.unmap === 'eager') this.#reflect();
+    if (this.settings.unmap === 'eager') this.#flushUnmaps();
   }
 
   grant(address: number, bytes: number, access: RemoteAccess): Key | undefined {
@@ -127,13 +127,13 @@ export class LwkBacking implements Backing {
     this.partition.close();
   }
 
-  #vacate(address: number, bytes: number): void {
+  #releaseAddresses(address: number, bytes: number): void {
     const zone = this.#arrays.holds(address) ? this.#arrays : this.#mappings;
     native(() => (zone === this.#arrays ? this.range.mapAnonymous(address, bytes) : this.range.unmap(address, bytes)));
-    zone.giveBack(address);
+    zone.release(address);
   }
 
-  #reflect(): void {
+  #flushUnmaps(): void {
     try {
       this.offloader.callSync(['nothing', 0, 0]);
     } catch {

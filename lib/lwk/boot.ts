@@ -50,7 +50,8 @@ async function boot(options: LwkOptions): Promise<Lwk> {
   if (core().pageSize !== PAGE) {
     throw new RdmaError('ERR_NO_MODULE', 'An LWK needs a kernel with pages of 4 KiB. Use createPool on this one.');
   }
-  // For the queue pairs made from now on: see `copiesByPointer`. A worker's environment is only a copy.
+  // Stops mlx5 from copying small messages to a NIC address as if it were our pointer, in queue pairs made from now on.
+  // A worker cannot do that, since its environment is only a copy.
   if (isMainThread && context?.local.emulated === false) process.env.MLX5_SCATTER_TO_CQE = '0';
 
   const backing = new LwkBacking(settings, context);
@@ -76,7 +77,7 @@ async function boot(options: LwkOptions): Promise<Lwk> {
 
   const heap = new Heap(backing, settings.size, settings.size);
   const offloads = settings.registration === 'offloaded';
-  if (offloads && backing.keys !== undefined) context?.registrar.lenders.set(heap, backing.keys);
+  if (offloads && backing.keys !== undefined) context?.registrar.proxies.set(heap, backing.keys);
   const lwk = new (offloads ? OffloadingLwk : Lwk)(heap, backing, detachOnFree, () => context?.children.delete(child));
   owner = lwk;
   if (context !== undefined) contextOfPool.set(lwk, context);

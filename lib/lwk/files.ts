@@ -1,17 +1,41 @@
+import { constants } from 'node:fs';
 import { isAbsolute } from 'node:path';
-import { integer, invalid, show } from '../base/arguments.js';
+import { integer, invalid, oneOf, show } from '../base/arguments.js';
 import { copyBytes } from '../base/copy.js';
 import type { Deadline } from '../base/deadline.js';
 import { hasCode, native, RdmaError, rejection } from '../base/errors.js';
-import { GiB, MiB } from '../base/size.js';
+import { List, type ListNode } from '../base/list.js';
+import { GiB, MiB, roundDown } from '../base/size.js';
 import { PAGE } from '../memory/allocator.js';
+import type { Extent } from '../memory/extent.js';
 import type { Heap } from '../memory/heap.js';
 import type { Mapping } from '../memory/pool.js';
 import { Span } from '../memory/span.js';
 import { byteLengthOf, detachedError } from '../memory/views.js';
-import { Bounces } from './bounces.js';
-import type { Offloader } from './offloader.js';
-import { Recall } from './recall.js';
+import { Cancellation, MAX_IN_FLIGHT, type Offloader } from './offloader.js';
+
+const { O_RDONLY, O_WRONLY, O_RDWR, O_CREAT, O_TRUNC, O_APPEND, O_EXCL } = constants;
+
+const FLAGS = {
+  r: O_RDONLY,
+  'r+': O_RDWR,
+  w: O_WRONLY | O_CREAT | O_TRUNC,
+  wx: O_WRONLY | O_CREAT | O_TRUNC | O_EXCL,
+  'w+': O_RDWR | O_CREAT | O_TRUNC,
+  'wx+': O_RDWR | O_CREAT | O_TRUNC | O_EXCL,
+  a: O_WRONLY | O_CREAT | O_APPEND,
+  ax: O_WRONLY | O_CREAT | O_APPEND | O_EXCL,
+  'a+': O_RDWR | O_CREAT | O_APPEND,
+  'ax+': O_RDWR | O_CREAT | O_APPEND | O_EXCL,
+} satisfies Record<Exclude<OpenFlags, number>, number>;
+
+/** As in `fs.open`: a string, or bits of `fs.constants`. */
+export type OpenFlags = 'r' | 'r+' | 'w' | 'wx' | 'w+' | 'wx+' | 'a' | 'ax' | 'a+' | 'ax+' | number;
+
+export function parseOpenFlags(flags: unknown): number {
+  if (typeof flags === 'number') return integer('flags', flags, 0, 2 ** 31 - 1);
+  return FLAGS[oneOf('flags', flags, Object.keys(FLAGS) as (keyof typeof FLAGS)[])];
+}
 
 const MAX_BOUNCE = 4 * MiB;
 const MAX_PATH = 4095;
@@ -24,13 +48,13 @@ type Step = (address: number, bytes: number, done: number) => Promise<number>;
 
 /**
  * Files that the proxy has open. Only LWK addresses reach it, so all else is copied through the partition. So is the
- * buffer of a call that may be given up: the proxy cannot be called back, and must then be at work on the copy alone.
+ * buffer of a call that may be cancelled: the proxy cannot be stopped, so it must touch only the bounce buffer.
  */
 export class Files {
   readonly #heap: Heap;
   readonly #offloader: Offloader;
-  readonly #bounces: Bounces;
-  /** The calls at work on each descriptor, also those that were given up. */
+  readonly #bounceBuffers: BounceBuffers;
+  /** The calls in progress on each descriptor, including cancelled ones. */
   readonly #open = new Map<number, Set<Promise<unknown>>>();
   /** Describes each call whose caller still waits. */
   readonly #awaited = new Set<() => string>();
@@ -38,7 +62,7 @@ export class Files {
   constructor(heap: Heap, offloader: Offloader) {
     this.#heap = heap;
     this.#offloader = offloader;
-    this.#bounces = new Bounces(heap, offloader);
+    this.#bounceBuffers = new BounceBuffers(heap, offloader);
   }
 
   async open(path: string, flags: number, mode: number, deadline: Deadline | undefined): Promise<number> {
@@ -47,26 +71,26 @@ export class Files {
     const text = Buffer.from(`${isAbsolute(path) ? '' : `${native(() => process.cwd())}/`}${path}\0`);
     if (text.length > MAX_PATH + 1) throw invalid('path', `a path of at most ${MAX_PATH} bytes`, path);
     let opening: Promise<number> | undefined;
-    const work = async (recall: Recall | undefined): Promise<number> => {
-      const [fd] = await this.#bounces.lend(PAGE, recall, ({ address }) => {
+    const work = async (cancellation: Cancellation | undefined): Promise<number> => {
+      const [fd] = await this.#bounceBuffers.withBuffer(PAGE, cancellation, ({ address }) => {
         copyBytes(address, 0, text, 0, text.length);
-        return this.#offloader.call(['open', address, 0, flags, mode], recall);
+        return this.#offloader.call(['open', address, 0, flags, mode], cancellation);
       });
       return fd;
     };
     try {
-      const fd = await this.#attend(
+      const fd = await this.#awaitCall(
         () => `open of ${JSON.stringify(path)}`,
         deadline,
-        (recall) => {
-          opening = work(recall);
+        (cancellation) => {
+          opening = work(cancellation);
           return opening;
         },
       );
       this.#open.set(fd, new Set());
       return fd;
     } catch (thrown) {
-      // One that was given up may still succeed, and nobody would know its descriptor.
+      // A cancelled open may still succeed, and nobody would know its descriptor.
       opening?.then((fd) => this.#offloader.call(['close', 0, 0, fd])).catch(() => {});
       if (!hasCode(thrown, 'ERR_SYSTEM')) throw thrown;
       throw new RdmaError(thrown.code, `${thrown.message}, for ${JSON.stringify(path)}`, thrown);
@@ -82,44 +106,44 @@ export class Files {
   ): Promise<number> {
     const calls = this.#callsOn(fd);
     const span = ArrayBuffer.isView(target) ? this.#spanOfView(target) : this.#spanOfMapping(target);
-    const work = (recall: Recall | undefined): Promise<number> => {
+    const work = (cancellation: Cancellation | undefined): Promise<number> => {
       const step: Step = async (address, bytes, done) =>
-        (await this.#offloader.call([call, address, bytes, fd, position < 0 ? -1 : position + done], recall))[0];
-      const inPlace = span.extent?.owner === this.#heap && recall === undefined;
-      return track(calls, inPlace ? direct(call, span, step) : this.#copied(call, span, step, recall));
+        (await this.#offloader.call([call, address, bytes, fd, position < 0 ? -1 : position + done], cancellation))[0];
+      const inPlace = span.extent?.owner === this.#heap && cancellation === undefined;
+      return track(calls, inPlace ? direct(call, span, step) : this.#copied(call, span, step, cancellation));
     };
     span.pin();
     try {
-      return await this.#attend(() => `${call} of ${span.bytes} bytes on descriptor ${fd}`, deadline, work);
+      return await this.#awaitCall(() => `${call} of ${span.bytes} bytes on descriptor ${fd}`, deadline, work);
     } finally {
       span.unpin();
     }
   }
 
-  /** Waits for the calls at work on it, or its number could go to another file under them. It is never withdrawn. */
+  /** Waits for the descriptor's calls, or they could reach a file that reuses its number. It is never withdrawn. */
   async close(fd: number, deadline: Deadline | undefined): Promise<void> {
     const calls = this.#callsOn(fd);
     this.#open.delete(fd);
-    const work = async (recall: Recall | undefined): Promise<void> => {
-      if (recall !== undefined) recall.reachedProxy = true;
+    const work = async (cancellation: Cancellation | undefined): Promise<void> => {
+      if (cancellation !== undefined) cancellation.reachedProxy = true;
       await Promise.allSettled(calls);
       await this.#offloader.call(['close', 0, 0, fd]);
     };
-    await this.#attend(() => `close of descriptor ${fd}`, deadline, work);
+    await this.#awaitCall(() => `close of descriptor ${fd}`, deadline, work);
   }
 
-  /** Waits for `work` for as long as the caller will. */
-  #attend<T>(
+  /** Settles as `work` does, unless the deadline cancels it first. */
+  #awaitCall<T>(
     describe: () => string,
     deadline: Deadline | undefined,
-    work: (recall: Recall | undefined) => Promise<T>,
+    work: (cancellation: Cancellation | undefined) => Promise<T>,
   ): Promise<T> {
     return new Promise((resolve) => {
-      const recall = deadline && new Recall();
-      const working = work(recall);
+      const cancellation = deadline && new Cancellation();
+      const working = work(cancellation);
       this.#awaited.add(describe);
       this.#offloader.setAwaited(true);
-      const leave = (): void => {
+      const finish = (): void => {
         stopWatching?.();
         this.#awaited.delete(describe);
         this.#offloader.setAwaited(this.#awaited.size > 0);
@@ -127,15 +151,15 @@ export class Files {
       const fail = (thrown: unknown): void => {
         // After a cancellation the work may fail too, and nothing would handle a second rejection.
         if (this.#awaited.has(describe)) resolve(rejection(thrown));
-        leave();
+        finish();
       };
       const cancel = (error: RdmaError): void => {
-        recall?.cancel(error);
+        cancellation?.cancel(error);
         fail(error);
       };
-      const stopWatching = deadline?.watch(() => this.#listPending(recall?.reachedProxy === true), cancel);
+      const stopWatching = deadline?.watch(() => this.#listPending(cancellation?.reachedProxy === true), cancel);
       working.then((result) => {
-        leave();
+        finish();
         resolve(result);
       }, fail);
     });
@@ -145,10 +169,10 @@ export class Files {
     const items: string[] = [];
     for (const describe of this.#awaited) if (items.push(describe()) === MAX_LISTED) break;
     if (this.#awaited.size > items.length) items.push(`${this.#awaited.size - items.length} more`);
-    const fate = goesOn
+    const effect = goesOn
       ? 'It cannot be recalled, and may still take effect on the file.'
       : 'It had not reached the proxy, and has no effect.';
-    return `Pending on the LWK: ${items.join(', ')}. ${fate}`;
+    return `Pending on the LWK: ${items.join(', ')}. ${effect}`;
   }
 
   #callsOn(fd: number): Set<Promise<unknown>> {
@@ -178,16 +202,21 @@ export class Files {
     );
   }
 
-  #copied(call: Transfer, { base, offset, bytes }: Span, step: Step, recall: Recall | undefined): Promise<number> {
-    return this.#bounces.lend(Math.min(bytes, MAX_BOUNCE), recall, ({ address, bytes: room }) =>
+  #copied(
+    call: Transfer,
+    { base, offset, bytes }: Span,
+    step: Step,
+    cancellation: Cancellation | undefined,
+  ): Promise<number> {
+    return this.#bounceBuffers.withBuffer(Math.min(bytes, MAX_BOUNCE), cancellation, ({ address, bytes: room }) =>
       repeat(call, bytes, room, async (length, done) => {
         // Closing takes the bounce buffer's address away.
         this.#offloader.requireAlive();
-        recall?.requireWanted();
+        cancellation?.throwIfCancelled();
         if (call === 'write' && !copyBytes(address, 0, base, offset + done, length)) throw detachedError();
         const moved = await step(address, length, done);
         this.#heap.requireOpen();
-        recall?.requireWanted();
+        cancellation?.throwIfCancelled();
         if (call === 'read' && !copyBytes(base, offset + done, address, 0, moved)) throw detachedError();
         return moved;
       }),
@@ -205,12 +234,12 @@ function track<T>(all: Set<Promise<unknown>>, promise: Promise<T>): Promise<T> {
 async function repeat(
   call: Transfer,
   bytes: number,
-  mostAtOnce: number,
+  maxStep: number,
   move: (length: number, done: number) => Promise<number>,
 ): Promise<number> {
   let done = 0;
   while (done < bytes) {
-    const length = Math.min(bytes - done, mostAtOnce);
+    const length = Math.min(bytes - done, maxStep);
     const moved = await move(length, done);
     done += moved;
     if (moved === 0 || (call === 'read' && moved < length)) break;
@@ -222,4 +251,69 @@ function direct(call: Transfer, span: Span, step: Step): Promise<number> {
   const address = span.address();
   // Linux moves a little under 2 GiB in one call.
   return repeat(call, span.bytes, GiB, (length, done) => step(address + done, length, done));
+}
+
+interface Waiter extends ListNode<Waiter> {
+  resume(): void;
+}
+
+/** The extents of the partition through which file calls copy other memory. */
+class BounceBuffers {
+  readonly #heap: Heap;
+  readonly #offloader: Offloader;
+  /** How many buffers are in use. */
+  #inUse = 0;
+  readonly #waiting = new List<Waiter>();
+
+  constructor(heap: Heap, offloader: Offloader) {
+    this.#heap = heap;
+    this.#offloader = offloader;
+  }
+
+  /** Runs `use` on an extent of `bytes`, or on a smaller one if that is all there is. */
+  async withBuffer<T>(
+    bytes: number,
+    cancellation: Cancellation | undefined,
+    use: (extent: Extent) => Promise<T>,
+  ): Promise<T> {
+    let extent: Extent | undefined;
+    try {
+      for (extent = this.#tryAllocate(bytes); extent === undefined; extent = this.#tryAllocate(bytes)) {
+        await this.#waitForRoom(cancellation);
+        cancellation?.throwIfCancelled();
+      }
+      this.#inUse++;
+      return await use(extent);
+    } finally {
+      this.#waiting.shift()?.resume();
+      if (extent !== undefined) {
+        this.#inUse--;
+        this.#heap.free(extent);
+      }
+    }
+  }
+
+  #waitForRoom(cancellation: Cancellation | undefined): Promise<void> {
+    return new Promise((resume, reject) => {
+      const waiter: Waiter = { resume, prev: undefined, next: undefined };
+      this.#waiting.push(waiter);
+      if (cancellation === undefined) return;
+      cancellation.withdraw = (error) => {
+        if (this.#waiting.remove(waiter)) reject(error);
+      };
+    });
+  }
+
+  /** Returns nothing only if another buffer is in use, whose release will make room. */
+  #tryAllocate(bytes: number): Extent | undefined {
+    this.#offloader.requireAlive();
+    if (this.#inUse === MAX_IN_FLIGHT) return undefined;
+    // Copies may wait on a pipe for ever, so together they finish half of the partition to the program.
+    const share = roundDown(this.#heap.maxSize / (2 * MAX_IN_FLIGHT), PAGE);
+    for (let size = Math.min(bytes, share); size > PAGE; size = Math.ceil(size / 2)) {
+      const extent = this.#heap.tryAllocate(size, 'internal');
+      if (extent !== undefined) return extent;
+    }
+    return this.#inUse > 0 ? this.#heap.tryAllocate(PAGE, 'internal') : this.#heap.allocate(PAGE, 'internal');
+  }
 }

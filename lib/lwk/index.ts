@@ -1,5 +1,5 @@
 /// <reference types="node" preserve="true" />
 export { bootLwk, type LwkOptions } from './boot.js';
+export type { OpenFlags } from './files.js';
 export type { FileOptions, Lwk, LwkStats, PhysicalRegion } from './lwk.js';
 export type { OffloadCounters } from './offloader.js';
-export type { OpenFlags } from './open-flags.js';

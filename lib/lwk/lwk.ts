@@ -6,9 +6,8 @@ import type { Extent } from '../memory/extent.js';
 import type { Heap, PoolStats } from '../memory/heap.js';
 import { type Mapping, Pool, type Registration } from '../memory/pool.js';
 import type { LwkBacking } from './backing.js';
-import { Files } from './files.js';
+import { Files, type OpenFlags, parseOpenFlags } from './files.js';
 import type { OffloadCounters } from './offloader.js';
-import { type OpenFlags, parseOpenFlags } from './open-flags.js';
 
 export interface LwkStats extends PoolStats, OffloadCounters {
   unmaps: number;

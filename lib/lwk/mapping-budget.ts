@@ -8,7 +8,7 @@ const MIN_HEADROOM = 512;
 /** Counting is slow, so it is done seldom: other threads share the limit, and each may take this many between counts. */
 const MAX_PER_COUNT = 4096;
 
-let allowance = 0;
+let budget = 0;
 
 function readText(path: string): string {
   return native(() => readFileSync(path, 'latin1'));
@@ -27,16 +27,16 @@ export function tooManyMappings(): RdmaError {
   );
 }
 
-export function spendMapping(): void {
-  if (allowance < COST) {
+export function reserveMapping(): void {
+  if (budget < COST) {
     const limit = readLimit();
     const inUse = readText('/proc/self/maps').split('\n').length;
-    allowance = Math.min(MAX_PER_COUNT, limit - inUse - Math.max(MIN_HEADROOM, Math.floor(limit / 8)));
-    if (allowance < COST) throw tooManyMappings();
+    budget = Math.min(MAX_PER_COUNT, limit - inUse - Math.max(MIN_HEADROOM, Math.floor(limit / 8)));
+    if (budget < COST) throw tooManyMappings();
   }
-  allowance -= COST;
+  budget -= COST;
 }
 
-export function refundMapping(): void {
-  allowance = Math.min(MAX_PER_COUNT, allowance + COST);
+export function releaseMapping(): void {
+  budget = Math.min(MAX_PER_COUNT, budget + COST);
 }

@@ -6,9 +6,52 @@ import { List, type ListNode } from '../base/list.js';
 import { SETTLED } from '../base/progress.js';
 import type { NativeContext } from '../verbs/addon.js';
 import { lwkAddon, type NativePartition, type NativeProxy } from './addon.js';
-import { type Answer, CALLS, type Request } from './calls.js';
-import type { Recall } from './recall.js';
 import { UnmapQueue } from './unmap-queue.js';
+
+/** What the proxy can do: native/lwk/offloaded_calls.cc. Each takes an address and a size, then what is listed. */
+const CALLS = {
+  nothing: 0,
+  /** Over the LWK's range; takes the partition's size, and answers with the address of its mapping. */
+  mmap: 1,
+  /** Takes the access flags and the address for the NIC, and answers with a handle, the lkey and the rkey. */
+  ibv_reg_mr: 2,
+  /** The address is the handle. */
+  ibv_dereg_mr: 3,
+  /** Of a path; takes the flags and the mode. */
+  open: 4,
+  /** These take the descriptor, and a position or -1. */
+  read: 5,
+  write: 6,
+  close: 7,
+} as const;
+
+export type Request = readonly [
+  call: keyof typeof CALLS,
+  address: number,
+  bytes: number,
+  first?: number,
+  second?: number,
+];
+
+export type Answer = readonly [number, number, number];
+
+/** How the steps of one file call learn that it has timed out or was aborted. */
+export class Cancellation {
+  /** Set by a step while it is queued, and so can still be withdrawn. */
+  withdraw: ((error: RdmaError) => void) | undefined = undefined;
+  /** Whether any step has gone to the proxy. */
+  reachedProxy = false;
+  error: RdmaError | undefined = undefined;
+
+  cancel(error: RdmaError): void {
+    this.error = error;
+    this.withdraw?.(error);
+  }
+
+  throwIfCancelled(): void {
+    if (this.error !== undefined) throw this.error;
+  }
+}
 
 /** The proxy has one thread more, so that a registration never waits behind a file. */
 export const MAX_IN_FLIGHT = 4;
@@ -18,14 +61,14 @@ const CLEAR_ALL = 2;
 export interface OffloadCounters {
   /** Calls that went to the proxy. */
   offloads: number;
-  /** Merged ranges that rode on them. */
+  /** Merged ranges of unmapped addresses that those calls carried. */
   piggybackedRanges: number;
   /** How often the unmap queue overflowed, so that the proxy forgot everything. */
   unmapOverflows: number;
 }
 
 interface PendingCall extends ListNode<PendingCall> {
-  readonly recall: Recall | undefined;
+  readonly cancellation: Cancellation | undefined;
   readonly request: Request;
   resolve(answer: Answer): void;
   reject(error: RdmaError): void;
@@ -92,19 +135,19 @@ export class Offloader {
     return answer;
   }
 
-  /** With `recall`, it can be withdrawn until it is sent. */
-  call(request: Request, recall?: Recall): Promise<Answer> {
+  /** With `cancellation`, the request can be withdrawn until it is sent. */
+  call(request: Request, cancellation?: Cancellation): Promise<Answer> {
     return new Promise((resolve, reject) => {
       this.requireAlive();
-      recall?.requireWanted();
-      const pending: PendingCall = { request, recall, resolve, reject, prev: undefined, next: undefined };
+      cancellation?.throwIfCancelled();
+      const pending: PendingCall = { request, cancellation, resolve, reject, prev: undefined, next: undefined };
       this.#backlog.push(pending);
-      if (recall !== undefined) {
-        recall.withdraw = (error) => {
+      if (cancellation !== undefined) {
+        cancellation.withdraw = (error) => {
           if (this.#backlog.remove(pending)) reject(error);
         };
       }
-      this.#pump();
+      this.#sendBacklog();
     });
   }
 
@@ -160,12 +203,12 @@ export class Offloader {
     return new RdmaError('ERR_SYSTEM', `The offloaded ${verb} failed: ${text} (${name})`, { errno, verb });
   }
 
-  #pump(): void {
+  #sendBacklog(): void {
     while (this.alive && this.#backlog.length > 0 && this.#inFlight.size < MAX_IN_FLIGHT) {
       const pending = this.#backlog.shift() as PendingCall;
       try {
         this.#inFlight.set(this.#send(pending.request, 0), pending);
-        if (pending.recall !== undefined) pending.recall.reachedProxy = true;
+        if (pending.cancellation !== undefined) pending.cancellation.reachedProxy = true;
       } catch (thrown) {
         pending.reject(toRdmaError(thrown));
       }
@@ -186,7 +229,7 @@ export class Offloader {
       if (answer instanceof RdmaError) pending.reject(answer);
       else pending.resolve(answer);
     }
-    if (errno === constants.errno.EAGAIN) this.#pump();
+    if (errno === constants.errno.EAGAIN) this.#sendBacklog();
     else this.abandon();
   }
 

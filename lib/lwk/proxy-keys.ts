@@ -4,9 +4,8 @@ import type { Placement, RemoteAccess } from '../memory/backing.js';
 import type { DeviceContext } from '../verbs/device-context.js';
 import { explainPinning, readMemlock } from '../verbs/memlock.js';
 import { accessFlags, Mr } from '../verbs/mr.js';
-import type { Lender } from '../verbs/registrar.js';
-import type { Answer, Request } from './calls.js';
-import type { Offloader } from './offloader.js';
+import type { ProxyRegistrar } from '../verbs/registrar.js';
+import type { Answer, Offloader, Request } from './offloader.js';
 
 interface Kept {
   readonly key: Mr;
@@ -14,7 +13,7 @@ interface Kept {
 }
 
 /** Registrations that the proxy makes for us. */
-export class ProxyKeys implements Lender {
+export class ProxyKeys implements ProxyRegistrar {
   readonly #context: DeviceContext;
   readonly #offloader: Offloader;
   /** What `register` has returned, by allocation. */

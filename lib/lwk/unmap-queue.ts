@@ -1,4 +1,4 @@
-/** As many as one call can carry. */
+/** The most ranges that one offloaded call can carry. */
 const CAPACITY = 64;
 
 /** The ranges that the program has unmapped and the proxy has not: sorted, merged and bounded. */
@@ -6,7 +6,7 @@ export class UnmapQueue {
   /** The start and the end of each range. */
   readonly bounds = new Float64Array(2 * CAPACITY);
   length = 0;
-  /** There were too many, so the proxy is to forget everything. */
+  /** There were too many ranges, so the proxy is to clear its whole pseudo mapping. */
   overflowed = false;
 
   add(address: number, bytes: number): void {

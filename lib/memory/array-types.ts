@@ -3,7 +3,7 @@ import { integer, invalid } from '../base/arguments.js';
 import { RdmaError } from '../base/errors.js';
 import { formatSize, parseSize } from '../base/size.js';
 
-/** Such as `Float64Array`. */
+/** A typed array class, such as `Float64Array`. */
 export interface ArrayType<T extends ArrayBufferView> {
   readonly BYTES_PER_ELEMENT: number;
   new (buffer: ArrayBuffer): T;
@@ -11,7 +11,7 @@ export interface ArrayType<T extends ArrayBufferView> {
 
 const NAMES = 'Int8 Uint8 Uint8Clamped Int16 Uint16 Int32 Uint32 BigInt64 BigUint64 Float16 Float32 Float64';
 
-/** Those of this Node. */
+/** The typed array classes that this Node has. */
 const TYPES = new Set<unknown>(NAMES.split(' ').flatMap((name) => Reflect.get(globalThis, `${name}Array`) ?? []));
 TYPES.add(Buffer);
 

@@ -22,11 +22,11 @@ export interface Region {
   readonly index: number;
   readonly length: number;
   readonly hugePages: boolean;
-  /** By which other processes can map it, while the pool is open. An LWK's has none. */
+  /** The memfd by which other processes can map the region, while the pool is open. An LWK's region has none. */
   readonly fd?: number;
   /** Missing in a pool without a device. */
   readonly key: Key | undefined;
-  /** The key's, or 0. */
+  /** The keys, or 0 in a pool without a device. */
   readonly lkey: number;
   readonly rkey: number;
   /** The address by which the NIC knows offset 0. */

@@ -16,11 +16,11 @@ export interface ExtentOwner {
 
 /** One allocation. The object is never reused, so a stale view still finds it, freed. */
 export class Extent implements Placement {
-  // Translation reads the first five, which should share a cache line.
+  // Translation reads the first five fields, which should share a cache line.
   state: ExtentState = 'live';
   /** A peer may hold its key, so collecting its array must not free it. */
   published = false;
-  /** As asked for. */
+  /** The bytes that were asked for. */
   readonly length: number;
   readonly region: Region;
   readonly offset: number;
@@ -44,7 +44,7 @@ export class Extent implements Placement {
     this.block = block;
   }
 
-  /** As occupied. */
+  /** The bytes that it occupies, as rounded to a size class. */
   get bytes(): number {
     return this.block.bytes;
   }

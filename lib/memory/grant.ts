@@ -1,6 +1,12 @@
 import type { Key, RemoteAccess } from './backing.js';
 import type { Extent } from './extent.js';
-import type { RemoteBuffer } from './pool.js';
+
+/** What a peer needs in order to read or write a buffer. It survives JSON. */
+export interface RemoteBuffer {
+  rkey: number;
+  remoteAddress: number;
+  length: number;
+}
 
 export interface GrantOptions {
   /** What a peer may do with the grant, whatever the pool allows. `'none'` if left out. */

@@ -154,7 +154,7 @@ export class Heap implements ExtentOwner {
     this.grants.revokeAll();
     const live = this.#byId.filter((extent) => extent !== undefined);
     for (const extent of live) extent.state = 'orphaned';
-    // Another device or registration may still be at work on what is pinned.
+    // Another device or registration may still be using what is pinned.
     const kept = [
       ...live.filter(({ kind }) => kind === 'array'),
       ...this.#lazyQueue,
@@ -165,8 +165,8 @@ export class Heap implements ExtentOwner {
     const inUse = this.#usedBytes > 0;
     this.#usedBytes = 0;
     this.backing.close(kept);
-    // A detached buffer may still be in use by a pending zlib call. Its stamp leads here, and so holds the range.
-    // So does an extent of our own that is still at work.
+    // A detached buffer may still be in use by a pending zlib call. Its stamp refers to this heap, and so holds the range.
+    // So does an extent of our own that is still in use.
     if (this.#buffersMade > 0 || inUse) this.backing.range.closeDescriptors(0);
     else this.backing.range.close();
   }
@@ -194,9 +194,9 @@ export class Heap implements ExtentOwner {
     if (swept !== undefined) return swept;
 
     const needed = roundUp(Math.max(length, 1), core().pageSize);
-    const most = Math.min(this.maxSize - this.#size, this.backing.regionLimit);
-    if (needed > most) return undefined;
-    const generous = Math.min(most, roundUp(needed, Math.min(this.#size, MAX_STEP)));
+    const maxBytes = Math.min(this.maxSize - this.#size, this.backing.regionLimit);
+    if (needed > maxBytes) return undefined;
+    const generous = Math.min(maxBytes, roundUp(needed, Math.min(this.#size, MAX_STEP)));
     try {
       this.#addRegion(generous);
     } catch (thrown) {

@@ -4,7 +4,7 @@ import { roundDown, roundUp } from '../base/size.js';
 import type { Backing, Key, Placement, Region, RemoteAccess } from './backing.js';
 
 /** The little that a pool needs to know of a device. */
-export interface Registrar {
+export interface RegionRegistrar {
   readonly regionLimit: number;
   registerRange(address: number, bytes: number, access: RemoteAccess): Key;
   registerGrant(address: number, bytes: number, access: RemoteAccess): Key;
@@ -15,14 +15,14 @@ export class MemfdBacking implements Backing {
   readonly range: AddressRange;
   readonly regionLimit: number;
   readonly wholePagesOnly = false;
-  readonly #registrar: Registrar | undefined;
+  readonly #registrar: RegionRegistrar | undefined;
   readonly #regions: Region[] = [];
   #mappedBytes = 0;
 
   constructor(
     readonly span: number,
     readonly remoteAccess: RemoteAccess,
-    registrar: Registrar | undefined,
+    registrar: RegionRegistrar | undefined,
   ) {
     this.range = native(() => new (core().AddressRange)(span));
     this.regionLimit = registrar?.regionLimit ?? Number.POSITIVE_INFINITY;

@@ -5,16 +5,9 @@ import { parseSize, type Size } from '../base/size.js';
 import { type ArrayType, requestedBytes, viewOver } from './array-types.js';
 import { parseRemoteAccess } from './backing.js';
 import type { Extent } from './extent.js';
-import type { Grant, GrantOptions } from './grant.js';
+import type { Grant, GrantOptions, RemoteBuffer } from './grant.js';
 import type { Heap, PoolStats } from './heap.js';
 import { bufferOf, byteLengthOf, byteOffsetOf, extentOfArray, requireView, stamp } from './views.js';
-
-/** What a peer needs in order to read or write a buffer. It survives JSON. */
-export interface RemoteBuffer {
-  rkey: number;
-  remoteAddress: number;
-  length: number;
-}
 
 /** A buffer's keys, which are 0 in a pool without a device, and its offset in the region that they open. */
 export interface Registration extends RemoteBuffer {

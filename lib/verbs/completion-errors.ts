@@ -66,7 +66,7 @@ export function truncatedError(bytes: number): RdmaError {
   );
 }
 
-/** For the operations that a failure takes with it. */
+/** The error of the operations that are flushed when their queue pair fails. */
 export function brokenError(reason: string, cause?: RdmaError): RdmaError {
   return new RdmaError('ERR_QUEUE_PAIR_FAILED', `${reason} ${START_AGAIN}`, { cause });
 }

@@ -1,7 +1,7 @@
 import { type RdmaError, toRdmaError } from '../base/errors.js';
 import { Source, wake } from '../base/progress.js';
 import { type NativeCompletionQueue, verbs } from './addon.js';
-import type { CompletionChannel, Sleeper } from './completion-channel.js';
+import type { CompletionChannel, Waiter } from './completion-channel.js';
 import type { DeviceContext } from './device-context.js';
 
 /** native/verbs/completion_queue.cc writes rows of this many words. */
@@ -23,12 +23,12 @@ export class CompletionQueue extends Source {
   readonly #channel: CompletionChannel;
   readonly #consumer: CompletionConsumer;
   readonly #id: number;
-  readonly #listener: Sleeper | undefined;
+  readonly #listener: Waiter | undefined;
   #asleep = false;
   #closed = false;
 
-  /** With a `listener`, its owner calls `poll` and `sleep`. News then wakes the listener, and Node may exit meanwhile. */
-  constructor(context: DeviceContext, depth: number, consumer: CompletionConsumer, listener?: Sleeper) {
+  /** With a `listener`, its owner calls `poll` and `sleep`. A completion then wakes that, and Node may exit meanwhile. */
+  constructor(context: DeviceContext, depth: number, consumer: CompletionConsumer, listener?: Waiter) {
     super();
     this.#listener = listener;
     this.#channel = context.channel;

@@ -16,10 +16,21 @@ import { type CompletionConsumer, CompletionQueue } from './completion-queue.js'
 import type { DeviceContext, DeviceUser } from './device-context.js';
 import type { Mr } from './mr.js';
 import type { Operation } from './operation.js';
-import { listPending, nameOf } from './pending.js';
 import { ReceiveQueue } from './receive-queue.js';
 import { SEND_ID, SendQueue } from './send-queue.js';
-import { isAtomicOpcode, RDMA_READ, RECEIVE, SEND } from './work-requests.js';
+import { COMPARE_SWAP, FETCH_ADD, isAtomicOpcode, RDMA_READ, RDMA_WRITE, RECEIVE, SEND } from './work-requests.js';
+
+/** How many operations of each queue an error lists. */
+const MAX_LISTED = 4;
+
+const NAMES: Record<number, string> = {
+  [RDMA_WRITE]: 'RDMA write',
+  [RDMA_READ]: 'RDMA read',
+  [SEND]: 'send',
+  [RECEIVE]: 'receive',
+  [FETCH_ADD]: 'fetch-add',
+  [COMPARE_SWAP]: 'compare-swap',
+};
 
 /** Like `rejection`, but it gives the awaiting caller's stack to this very error instead of to a copy. */
 function rejectionWithSame(error: RdmaError): Promise<never> {
@@ -46,7 +57,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
   #onClosed: (failure: RdmaError | undefined) => void = () => {};
   #peer: QueuePairAddress | undefined;
   #mayRead = false;
-  /** Why it ended. */
+  /** Why the queue pair ended. */
   #end: RdmaError | undefined;
 
   constructor(context: DeviceContext, sendDepth: number, recvDepth: number) {
@@ -112,7 +123,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
     try {
       this.#pair.connect(path);
     } catch (thrown) {
-      // It may be half way there, and has no safe way back.
+      // The queue pair may have reached RTR but not RTS, and cannot safely be reset.
       const error = connectError(thrown, peer.gid);
       this.fail(error);
       throw error;
@@ -143,7 +154,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
     if (id === SEND_ID) {
       const culprit = this.#sends.oldest;
       if (status === SUCCESS) this.#sends.complete();
-      else this.fail(completionError(nameOf(culprit?.opcode ?? SEND), status), culprit);
+      else this.fail(completionError(NAMES[culprit?.opcode ?? SEND], status), culprit);
       return;
     }
     const culprit = this.#receives.oldest;
@@ -208,7 +219,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
 
   #watch(operation: Operation, deadline: Deadline): void {
     const pending = (): string =>
-      `Pending on ${this.#describe()}: ${listPending(this.#sends, this.#receives)}. ` +
+      `Pending on ${this.#describe()}: ${[this.#sends, this.#receives].flatMap(listPending).join(', ')}. ` +
       (operation.posted
         ? 'A posted request cannot be recalled, so the queue pair has ended: make and connect a new one at both ends.'
         : 'It had not been posted, so the queue pair goes on.');
@@ -231,4 +242,13 @@ export class Connection implements CompletionConsumer, DeviceUser {
     }
     this.#completions.wake();
   }
+}
+
+/** The oldest operations of a queue, for the error of a cancelled wait. */
+function listPending(queue: SendQueue | ReceiveQueue): string[] {
+  const items = queue
+    .operations(MAX_LISTED)
+    .slice(0, MAX_LISTED)
+    .map(({ opcode, ref, posted }) => `${NAMES[opcode]} of ${ref.bytes} bytes (${posted ? '' : 'not '}posted)`);
+  return queue.length > items.length ? [...items, `${queue.length - items.length} more behind`] : items;
 }

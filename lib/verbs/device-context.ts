@@ -12,11 +12,10 @@ import {
 import { CompletionChannel } from './completion-channel.js';
 import { brokenError } from './completion-errors.js';
 import { type DeviceStats, zeroCounters } from './counters.js';
-import { reactionTo } from './events.js';
+import { PortWatch, reactionTo } from './events.js';
 import { withLargestInline } from './inline-size.js';
 import { accessFlags, type KeyIssuer, type Mr } from './mr.js';
 import type { LocalPort } from './port-choice.js';
-import { PortWatch } from './port-watch.js';
 import { Registrar } from './registrar.js';
 import { Registrations } from './registrations.js';
 

@@ -54,9 +54,9 @@ export class Device {
     const given = knownOptions('createQueuePair', options, ['sendDepth', 'recvDepth']);
     const { maxQueueDepth, maxCompletions } = this.#context.local.limits;
     // One completion queue has a slot for every request of both queues.
-    const most = Math.min(maxQueueDepth, Math.floor(maxCompletions / 2));
-    const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, most), 1, most);
-    const recvDepth = integer('recvDepth', given.recvDepth ?? Math.min(DEFAULT_DEPTH, most), 1, most);
+    const maxDepth = Math.min(maxQueueDepth, Math.floor(maxCompletions / 2));
+    const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, maxDepth), 1, maxDepth);
+    const recvDepth = integer('recvDepth', given.recvDepth ?? Math.min(DEFAULT_DEPTH, maxDepth), 1, maxDepth);
     this.#context.requireOpen();
     return new QueuePair(new Connection(this.#context, sendDepth, recvDepth));
   }

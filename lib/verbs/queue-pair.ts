@@ -2,7 +2,7 @@ import { bits64, integer, invalid, knownOptions } from '../base/arguments.js';
 import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { RdmaError } from '../base/errors.js';
 import { rejected } from '../base/progress.js';
-import type { RemoteBuffer } from '../memory/pool.js';
+import type { RemoteBuffer } from '../memory/grant.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import { parseAddress, type QueuePairAddress } from './addressing.js';
 import type { Connection } from './connection.js';

@@ -34,8 +34,8 @@ export class ReceiveQueue {
     return this.#posted.length + this.#backlog.length;
   }
 
-  operations(mostWaiting?: number): Operation[] {
-    return [...this.#posted.toArray(), ...this.#backlog.toArray(mostWaiting)];
+  operations(maxWaiting?: number): Operation[] {
+    return [...this.#posted.toArray(), ...this.#backlog.toArray(maxWaiting)];
   }
 
   /** Nothing is posted before the peer's limit is known. */

@@ -21,8 +21,8 @@ const BUFFERS_PER_RETRY = 1000;
 /** Whether our NIC reads the buffer, or writes it, or a peer reads it. */
 export type Direction = 'source' | 'sink' | 'exposed';
 
-/** Registers the memory of a pool that is not pre-registered, in our stead. */
-export interface Lender {
+/** Registers the memory of an LWK that is not pre-registered, which only its proxy can do. */
+export interface ProxyRegistrar {
   /** A registration that already covers the range, and that a peer may read if `forPeer`. */
   find(extent: Extent, address: number, bytes: number, forPeer: boolean): Mr | undefined;
   register(address: number, bytes: number, access: RemoteAccess): Mr;
@@ -35,12 +35,12 @@ export class MrRef {
   path: PathCounter | undefined = undefined;
   address = 0;
   key: Mr | undefined = undefined;
-  /** Where the NIC works in the span's stead: an extent of the staging pool, or a registered array. */
+  /** The bounce buffer, if any: an extent of the staging pool, or a registered array. */
   staged: Extent | undefined = undefined;
   copy: Uint8Array | undefined = undefined;
   registered: ViewKey | undefined = undefined;
-  /** The key that a lender made for it. */
-  lent: Mr | undefined = undefined;
+  /** The key that a proxy made for it. */
+  proxyKey: Mr | undefined = undefined;
 
   constructor(
     readonly span: Span,
@@ -59,9 +59,9 @@ export class MrRef {
   }
 }
 
-/** Brings any buffer within the NIC's reach by the cheapest path, and takes it out again. */
+/** Gives the NIC access to any buffer by the cheapest path: a pool's key, inline, a staged copy or a registration. */
 export class Registrar {
-  readonly lenders = new WeakMap<ExtentOwner, Lender>();
+  readonly proxies = new WeakMap<ExtentOwner, ProxyRegistrar>();
   readonly #issuer: KeyIssuer;
   readonly #registrations: Registrations;
   readonly #counters: DeviceStats;
@@ -75,7 +75,7 @@ export class Registrar {
   }
 
   /**
-   * Called with the operation. From here on, freeing pool memory does not make it reusable. With `byPointer`, the NIC
+   * Called as the operation is submitted. From then on, freeing pool memory does not make it reusable. With `byPointer`, the NIC
    * must know the buffer by our own address, so memory of an LWK's partition is treated as ordinary.
    */
   open(span: Span, direction: Direction, byPointer: boolean): MrRef {
@@ -99,26 +99,26 @@ export class Registrar {
     if (ref.path !== undefined) return;
     const { span, bytes, direction } = ref;
     if (typeof span.base !== 'number' && byteLengthOf(span.base) < span.offset + bytes) throw detachedError();
-    const lender = this.#lenderOf(span);
-    if (bytes === 0 || (bytes <= inlineBytes && direction === 'source' && lender === undefined)) {
+    const proxy = this.#proxyOf(span);
+    if (bytes === 0 || (bytes <= inlineBytes && direction === 'source' && proxy === undefined)) {
       ref.path = 'inlineBytes';
       ref.address = span.address();
       return;
     }
     const kept = this.#keptKey(span, direction);
     if (kept !== undefined) ref.use('registeredBytes', kept, span.address());
-    else if (lender !== undefined) {
-      ref.lent = lender.register(span.address(), bytes, accessFor(direction));
-      ref.use('registeredBytes', ref.lent, span.address());
+    else if (proxy !== undefined) {
+      ref.proxyKey = proxy.register(span.address(), bytes, accessFor(direction));
+      ref.use('registeredBytes', ref.proxyKey, span.address());
     } else if (direction === 'exposed' || bytes > MAX_STAGED || !this.#stage(ref)) this.#register(ref);
   }
 
   /** Called once the NIC is done, having moved `moved` bytes. Returns an error if they could not be delivered. */
   release(ref: MrRef, moved: number): RdmaError | undefined {
     const { span, staged, copy, registered, path } = ref;
-    const standIn = staged?.address ?? copy;
-    const delivers = standIn !== undefined && ref.direction === 'sink' && moved > 0;
-    const lost = delivers && !copyBytes(span.base, span.offset, standIn, 0, moved);
+    const bounce = staged?.address ?? copy;
+    const delivers = bounce !== undefined && ref.direction === 'sink' && moved > 0;
+    const lost = delivers && !copyBytes(span.base, span.offset, bounce, 0, moved);
 
     if (path !== undefined) this.#counters[path] += moved;
     if (path === 'preregisteredBytes') (span.extent as Extent).owner.preregisteredBytes += moved;
@@ -126,7 +126,7 @@ export class Registrar {
     ref.key = undefined;
     if (staged !== undefined) this.#staging?.free(staged);
     if (registered !== undefined) this.#registrations.retire(registered);
-    ref.lent?.close();
+    ref.proxyKey?.close();
     span.unpin();
     return lost ? detachedError() : undefined;
   }
@@ -141,14 +141,14 @@ export class Registrar {
     return direction === 'exposed' && key.access === 'none' ? undefined : key;
   }
 
-  #lenderOf({ extent }: Span): Lender | undefined {
-    return extent && this.lenders.get(extent.owner);
+  #proxyOf({ extent }: Span): ProxyRegistrar | undefined {
+    return extent && this.proxies.get(extent.owner);
   }
 
   #keptKey(span: Span, direction: Direction): Mr | undefined {
     const forPeer = direction === 'exposed';
-    const lent = this.#lenderOf(span)?.find(span.extent as Extent, span.address(), span.bytes, forPeer);
-    return lent ?? this.#registrations.findShared(span, forPeer);
+    const proxyKey = this.#proxyOf(span)?.find(span.extent as Extent, span.address(), span.bytes, forPeer);
+    return proxyKey ?? this.#registrations.findShared(span, forPeer);
   }
 
   #stage(ref: MrRef): boolean {

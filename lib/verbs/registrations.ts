@@ -1,15 +1,14 @@
 import { core } from '../base/core-addon.js';
-import { hasCode } from '../base/errors.js';
+import { hasCode, RdmaError } from '../base/errors.js';
 import { Timer } from '../base/event-loop.js';
 import { MiB, roundDown, roundUp } from '../base/size.js';
 import type { RemoteAccess } from '../memory/backing.js';
 import { tooLargeForRegion } from '../memory/heap.js';
-import type { Registrar } from '../memory/memfd-backing.js';
+import type { RegionRegistrar } from '../memory/memfd-backing.js';
 import type { Span } from '../memory/span.js';
 import { bufferOf, byteLengthOf, byteOffsetOf, extentOf } from '../memory/views.js';
 import { type NativeContext, type NativeMemoryRegion, verbs } from './addon.js';
 import type { DeviceStats } from './counters.js';
-import { freshNicAddress } from './grant-addresses.js';
 import { pinning } from './memlock.js';
 import { accessFlags, type KeyIssuer, Mr } from './mr.js';
 import type { LocalPort } from './port-choice.js';
@@ -30,7 +29,7 @@ function ownerOf(view: ArrayBufferView): object {
 }
 
 /** Every `ibv_reg_mr` of one device, and the lazy queue of its deregistrations. */
-export class Registrations implements Registrar {
+export class Registrations implements RegionRegistrar {
   readonly regionLimit: number;
   readonly #context: NativeContext;
   readonly #atomics: boolean;
@@ -147,4 +146,21 @@ export class Registrations implements Registrar {
     });
     return { key, region };
   }
+}
+
+/**
+ * A NIC address for the range that this process has never used. A NIC may give a revoked key to a later registration,
+ * so it is the address that keeps a stale peer out.
+ */
+export function freshNicAddress(address: number, bytes: number): number {
+  const { pageSize } = core();
+  // The kernel wants the same offset in the page.
+  const offset = address % pageSize;
+  const start = verbs().takeNicAddresses(roundUp(offset + bytes, pageSize));
+  if (start !== undefined) return start + offset;
+  throw new RdmaError(
+    'ERR_TOO_LARGE',
+    'This process has granted 7.75 PiB in all, and has no unused addresses left. Restart it, and keep large grants ' +
+      'open for longer.',
+  );
 }

@@ -24,7 +24,7 @@ export class SendQueue {
   readonly #pair: NativeQueuePair;
   readonly #registrar: Registrar;
   readonly #depth: number;
-  /** The first may be partly posted. */
+  /** Operations that wait for room. The first may be partly posted. */
   readonly #backlog = new List<Operation>();
   readonly #inFlight = new Fifo<Operation>();
   #inlineBytes: number;
@@ -52,8 +52,8 @@ export class SendQueue {
     return this.#inFlight.length + this.#backlog.length;
   }
 
-  operations(mostWaiting?: number): Operation[] {
-    return [...this.#inFlight.toArray(), ...this.#backlog.toArray(mostWaiting)];
+  operations(maxWaiting?: number): Operation[] {
+    return [...this.#inFlight.toArray(), ...this.#backlog.toArray(maxWaiting)];
   }
 
   start(messageLimit: number): void {
@@ -93,7 +93,7 @@ export class SendQueue {
     postSends(this.#pair);
   }
 
-  /** Returns whether that was the last. */
+  /** Returns whether the chunk was the operation's last. */
   #addChunk(operation: Operation): boolean {
     const { ref, progress, atomic } = operation;
     const length = atomic !== undefined ? ref.bytes : Math.min(ref.bytes - progress, this.#messageLimit);

@@ -1,4 +1,4 @@
-// The table from which native/verbs/work_requests.cc builds a chain. One serves all: it is filled and posted at once.
+// The table from which native/verbs/work_requests.cc builds a chain. All queues share it, since it is posted as soon as it is filled.
 import type { NativeQueuePair } from './addon.js';
 
 export const RDMA_WRITE = 0;

@@ -11,9 +11,9 @@ namespace prereg {
 
 template <typename T = uint64_t>
 T ToUnsigned(const Napi::Value& value) {
-  constexpr double kLargestExact = 9007199254740991.0;
+  constexpr double kMaxExact = 9007199254740991.0;
   const double number = value.As<Napi::Number>().DoubleValue();
-  if (!(number >= 0 && number <= kLargestExact && number <= static_cast<double>(std::numeric_limits<T>::max()))) {
+  if (!(number >= 0 && number <= kMaxExact && number <= static_cast<double>(std::numeric_limits<T>::max()))) {
     throw Napi::RangeError::New(value.Env(), "a number is out of range");
   }
   return static_cast<T>(number);

@@ -30,10 +30,10 @@ std::byte* InView(napi_env env, napi_value view, double offset, double bytes) {
 // memory.
 void Move(std::byte* target, const std::byte* source, size_t bytes) {
   constexpr size_t kPage = 4096;
-  constexpr size_t kLeastFastDistance = 32;
+  constexpr size_t kMinFastDistance = 32;
   constexpr size_t kPiece = 2048;
   const size_t distance = reinterpret_cast<uintptr_t>(target) - reinterpret_cast<uintptr_t>(source);
-  const bool in_pieces = distance % kPage != 0 && distance % kPage < kLeastFastDistance && distance >= bytes;
+  const bool in_pieces = distance % kPage != 0 && distance % kPage < kMinFastDistance && distance >= bytes;
   const size_t step = in_pieces ? kPiece : bytes;
   for (size_t done = 0; done < bytes; done += step)
     std::memmove(target + done, source + done, std::min(step, bytes - done));

@@ -96,7 +96,7 @@ void PollDescriptors(const Napi::CallbackInfo& info) {
   }
 }
 
-// Its data is where the milliseconds go.
+// Writes the milliseconds to the double that the function's data points at.
 napi_value ReadClock(napi_env env, napi_callback_info info) {
   constexpr double kNanosecondsPerMs = 1e6;
   void* data = nullptr;

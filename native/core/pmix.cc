@@ -54,7 +54,7 @@ void Load(const Strings& paths) {
   void* handle = nullptr;
   std::string failure = "no library was named";
   for (const std::string& path : paths) {
-    // Its plug-ins may expect its symbols to be global.
+    // libpmix's plug-ins may expect its symbols to be global.
     handle = dlopen(path.c_str(), RTLD_NOW | RTLD_GLOBAL);
     if (handle != nullptr) break;
     failure = dlerror();
@@ -207,7 +207,7 @@ Napi::Value Finalize(const Napi::CallbackInfo& info) {
 void Abort(const Napi::CallbackInfo& info) {
   RequireJoined();
   const auto abort = [status = ToUnsigned<int>(info[0]), message = info[1].As<Napi::String>().Utf8Value()] {
-    // It waits for an answer, which a launcher in trouble may never give.
+    // PMIx_Abort waits for an answer, which a launcher in trouble may never give.
     std::packaged_task<void()> task([=] { library.abort(status, message.c_str(), nullptr, 0); });
     const std::future<void> answered = task.get_future();
     try {

@@ -8,7 +8,7 @@
 namespace prereg {
 namespace {
 
-// The reference for the others, written for plainness.
+// The reference for the vector kernels, written for plainness.
 namespace scalar {
 
 template <typename T, Operator op>

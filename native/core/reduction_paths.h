@@ -8,7 +8,7 @@
 
 namespace prereg {
 
-// lib/mpi/collectives numbers both in the same order.
+// lib/mpi/collectives numbers the operators and the elements in the same order.
 enum class Operator : uint8_t { kSum, kProd, kMin, kMax, kAnd, kOr, kXor };
 enum class Element : uint8_t { kI8, kU8, kI16, kU16, kI32, kU32, kI64, kU64, kF32, kF64 };
 
@@ -17,7 +17,7 @@ constexpr size_t SizeOf(Element element) {
   return size_t{1} << (static_cast<unsigned>(element) / 2);
 }
 
-// At any alignment. An output is the very memory of an input, or lies apart from it.
+// The arrays may have any alignment. An output is the very memory of an input, or lies apart from it.
 struct Operands {
   std::byte* out;
   std::byte* second_out;  // May be null.
@@ -36,7 +36,7 @@ struct ReductionPath {
   Kernel (*find)(Operator, Element);
 };
 
-// Those that this CPU can run, from the scalar reference to the fastest.
+// The paths that this CPU can run, from the scalar reference to the fastest.
 std::vector<ReductionPath> SupportedReductionPaths();
 
 // Picks Kernels<T, op>::Run.

@@ -5,7 +5,7 @@ template <typename T, Operator op>
 class Kernels {
  public:
   PREREG_TARGET static void Run(const Operands& operands) {
-    // A copy, which the stores cannot be thought to change.
+    // A local copy, so that the compiler need not assume that the stores alias it.
     const Operands local = operands;
     size_t done = 0;
     for (; done + kVectorBytes <= local.bytes; done += kVectorBytes) Step(local, done, kVectorBytes);

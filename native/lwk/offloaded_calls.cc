@@ -12,7 +12,7 @@
 namespace prereg {
 namespace {
 
-// As in lib/lwk/calls.ts, which also lists the arguments.
+// As `CALLS` in lib/lwk/offloader.ts, which also lists the arguments.
 enum class Call : uint8_t { kNothing, kBoot, kRegister, kDeregister, kOpen, kRead, kWrite, kClose };
 
 using Answer = std::array<__u64, 4>;

@@ -56,7 +56,7 @@ void Partition::Map(const Napi::CallbackInfo& info) {
   }
 }
 
-// Returns the offset, size and physical address of each.
+// Returns the offset, size and physical address of each contiguous region.
 Napi::Value Partition::Regions(const Napi::CallbackInfo& info) {
   prereg_regions request{};
   Check(info.Env(), "PREREG_GET_REGIONS", ioctl(fd(), PREREG_GET_REGIONS, &request));

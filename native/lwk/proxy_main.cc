@@ -38,7 +38,7 @@ void CloseAllBut(int one, int other) {
   CloseRange(std::max(one, other) + 1, INT32_MAX);
 }
 
-// Or the program's files would get these numbers, and with them a library's warnings and writes to /dev/stdout.
+// A file that got one of descriptors 0 to 2 would also get a library's warnings, and writes to /dev/stdout.
 void OccupyStandardStreams() {
   for (;;) {
     const int null = open("/dev/null", O_RDWR);

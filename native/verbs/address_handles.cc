@@ -9,11 +9,11 @@
 namespace prereg {
 namespace {
 
-// For one port. Beyond this, datagrams are dropped, and their senders try again.
-constexpr size_t kMostWaiting = 256;
+// Datagrams that wait for one port's address handle. Any more are dropped, and their senders try again.
+constexpr size_t kMaxWaiting = 256;
 
-bool HasEnded(const std::future<void>& search) {
-  return search.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+bool HasEnded(const std::future<void>& creation) {
+  return creation.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
 }
 
 }  // namespace
@@ -21,29 +21,29 @@ bool HasEnded(const std::future<void>& search) {
 int AddressHandles::With(const ibv_ah_attr& route, Use use) {
   const auto gid = std::bit_cast<std::array<uint8_t, sizeof(ibv_gid)>>(route.grh.dgid.raw);
   std::unique_lock lock(mutex_);
-  searches_.remove_if(HasEnded);
+  creations_.remove_if(HasEnded);
   Entry& entry = entries_[{route.dlid, route.is_global != 0, gid}];
   if (ibv_ah* handle = entry.handle.get()) {
     lock.unlock();
     return use(handle);
   }
 
-  if (entry.waiting.size() == kMostWaiting) return ENOBUFS;
+  if (entry.waiting.size() == kMaxWaiting) return ENOBUFS;
   entry.waiting.push_back(std::move(use));
   if (entry.waiting.size() > 1) return entry.error;
-  // Its place is made first: a future that could not be stored would wait here for a thread that needs the lock.
-  std::future<void>& search = searches_.emplace_back();
+  // The future's slot is made first: one that could not be stored would wait here for a thread that needs the lock.
+  std::future<void>& creation = creations_.emplace_back();
   try {
-    search = std::async(std::launch::async, [this, &entry, route] { Search(entry, route); });
+    creation = std::async(std::launch::async, [this, &entry, route] { Create(entry, route); });
   } catch (const std::exception&) {
-    searches_.pop_back();
+    creations_.pop_back();
     entry.waiting.clear();
     return EAGAIN;
   }
   return entry.error;
 }
 
-void AddressHandles::Search(Entry& entry, ibv_ah_attr route) {
+void AddressHandles::Create(Entry& entry, ibv_ah_attr route) {
   ibv_ah* handle = ibv_create_ah(pd_, &route);
   const int error = errno != 0 ? errno : EINVAL;
 
@@ -56,11 +56,11 @@ void AddressHandles::Search(Entry& entry, ibv_ah_attr route) {
   for (const Use& use : waiting) use(handle);
 }
 
-void AddressHandles::AwaitSearches() {
+void AddressHandles::AwaitCreations() {
   std::unique_lock lock(mutex_);
-  const std::list<std::future<void>> running = std::exchange(searches_, {});
+  const std::list<std::future<void>> running = std::exchange(creations_, {});
   lock.unlock();
-  for (const std::future<void>& search : running) search.wait();
+  for (const std::future<void>& creation : running) creation.wait();
 }
 
 }  // namespace prereg

@@ -28,22 +28,22 @@ class AddressHandles {
   // handle, and the result is the errno of the last attempt, or 0. Routes may differ in their destination alone.
   int With(const ibv_ah_attr& route, Use use);
   // When it returns, no earlier `use` is still to come.
-  void AwaitSearches();
+  void AwaitCreations();
 
  private:
   using Destination = std::tuple<uint16_t, bool, std::array<uint8_t, sizeof(ibv_gid)>>;
   struct Entry {
     std::unique_ptr<ibv_ah, int (*)(ibv_ah*)> handle{nullptr, ibv_destroy_ah};
     int error = 0;
-    std::vector<Use> waiting;  // not empty while a search runs
+    std::vector<Use> waiting;  // not empty while ibv_create_ah runs
   };
 
-  void Search(Entry& entry, ibv_ah_attr route);
+  void Create(Entry& entry, ibv_ah_attr route);
 
   ibv_pd* pd_;
   std::mutex mutex_;
   std::map<Destination, Entry> entries_;
-  std::list<std::future<void>> searches_;
+  std::list<std::future<void>> creations_;
 };
 
 }  // namespace prereg

@@ -153,7 +153,7 @@ Napi::Value Context::QueryPkey(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), be16toh(pkey));
 }
 
-// Returns the id of a completion queue that was armed and has news.
+// Returns the id of a completion queue that was armed and has a completion.
 Napi::Value Context::TakeNotification(const Napi::CallbackInfo& info) {
   ibv_cq* queue = nullptr;
   void* id = nullptr;

@@ -34,8 +34,8 @@ struct Header {
 
 constexpr uint8_t kProbe = 0;
 constexpr uint8_t kAlive = 1;
-// Beyond this, datagrams are dropped, and their senders try again.
-constexpr size_t kMostQueued = 1024;
+// Datagrams that wait for JavaScript. Any more are dropped, and their senders try again.
+constexpr size_t kMaxQueued = 1024;
 
 Descriptor MakeEvent(Napi::Env env) { return CheckDescriptor(env, "eventfd", eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK)); }
 
@@ -57,7 +57,7 @@ class DatagramPort::Listener {
         rank_(ToUnsigned<uint32_t>(shape.Get("rank"))),
         size_(ToUnsigned<uint32_t>(shape.Get("size"))),
         socket_(shape.Env(), domain, route_.port_num, ToUnsigned<uint16_t>(shape.Get("pkeyIndex"))),
-        news_(MakeEvent(shape.Env())),
+        readable_(MakeEvent(shape.Env())),
         stop_(MakeEvent(shape.Env())),
         thread_([this] { Run(); }) {}
   Listener(const Listener&) = delete;
@@ -68,7 +68,7 @@ class DatagramPort::Listener {
   }
 
   DatagramSocket& socket() { return socket_; }
-  int fd() const { return news_.get(); }
+  int fd() const { return readable_.get(); }
 
   // Empty if none waits.
   std::vector<std::byte> Take() {
@@ -115,7 +115,7 @@ class DatagramPort::Listener {
 
     const std::lock_guard lock(mutex_);
     heard_[le32toh(header.rank)] = Clock::now();
-    if (header.kind == kProbe || header.kind == kAlive || queue_.size() == kMostQueued) return;
+    if (header.kind == kProbe || header.kind == kAlive || queue_.size() == kMaxQueued) return;
     queue_.emplace_back(datagram.begin(), datagram.end());
     if (!has_news_.exchange(true)) eventfd_write(fd(), 1);
   }
@@ -131,11 +131,11 @@ class DatagramPort::Listener {
     socket_.Send(route, from.src_qp, std::as_bytes(std::span(&answer, 1)));
   }
 
-  const ibv_ah_attr route_;  // to ourselves: the pattern for answers
+  const ibv_ah_attr route_;  // to ourselves: the template for the routes of answers
   const Token token_;
   const uint32_t rank_, size_;
   DatagramSocket socket_;
-  Descriptor news_, stop_;
+  Descriptor readable_, stop_;
 
   std::mutex mutex_;
   std::deque<std::vector<std::byte>> queue_;

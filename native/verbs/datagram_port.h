@@ -6,7 +6,7 @@
 
 namespace prereg {
 
-// A rank's datagram queue pair. A thread of its own answers probes while JavaScript computes, notes whom it has
+// A rank's UD queue pair. A thread of its own answers probes while JavaScript computes, notes whom it has
 // heard from, and queues all other datagrams.
 class DatagramPort : public Napi::ObjectWrap<DatagramPort> {
  public:

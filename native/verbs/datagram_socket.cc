@@ -11,7 +11,7 @@ namespace prereg {
 namespace {
 
 constexpr uint32_t kQueueKey = 0x70726567;
-constexpr std::chrono::milliseconds kLongestSend{50};
+constexpr std::chrono::milliseconds kMaxSend{50};
 constexpr std::chrono::microseconds kPause{100};
 
 }  // namespace
@@ -38,9 +38,9 @@ DatagramSocket::DatagramSocket(Napi::Env env, std::shared_ptr<Domain> domain, ui
   for (size_t slot = 0; slot < kDepth; slot++) Check(env, "ibv_post_recv", PostReceive(slot));
 }
 
-// A farewell is sent right before the end.
+// A rank's last datagram, which says that it closes, may not have left yet.
 DatagramSocket::~DatagramSocket() {
-  handles_.AwaitSearches();
+  handles_.AwaitCreations();
   AwaitSends(0);
 }
 
@@ -66,19 +66,19 @@ int DatagramSocket::PostReceive(size_t slot) {
   return ibv_post_recv(pair_.get(), &request, &refused);
 }
 
-bool DatagramSocket::AwaitSends(size_t most_pending) {
-  const auto deadline = std::chrono::steady_clock::now() + kLongestSend;
+bool DatagramSocket::AwaitSends(size_t max_pending) {
+  const auto deadline = std::chrono::steady_clock::now() + kMaxSend;
   for (;;) {
     ibv_wc done{};
     while (ibv_poll_cq(departures_.get(), 1, &done) > 0) completed_++;
-    if (posted_ - completed_ <= most_pending) return true;
+    if (posted_ - completed_ <= max_pending) return true;
     if (std::chrono::steady_clock::now() > deadline) return false;
     std::this_thread::sleep_for(kPause);
   }
 }
 
 int DatagramSocket::Send(const ibv_ah_attr& route, uint32_t queue_pair, std::span<const std::byte> datagram) {
-  if (datagram.empty() || datagram.size() > kLargestDatagram) return EMSGSIZE;
+  if (datagram.empty() || datagram.size() > kMaxDatagram) return EMSGSIZE;
   return handles_.With(route, [this, queue_pair, copy = std::vector(datagram.begin(), datagram.end())](ibv_ah* handle) {
     return PostSend(handle, queue_pair, copy);
   });

@@ -15,7 +15,7 @@
 
 namespace prereg {
 
-constexpr size_t kLargestDatagram = 128;
+constexpr size_t kMaxDatagram = 128;
 
 // An unreliable-datagram queue pair with its buffers. Any thread may send, and one may receive.
 class DatagramSocket {
@@ -30,8 +30,8 @@ class DatagramSocket {
   // Readable when `Receive` has work.
   int fd() const { return channel_->fd; }
 
-  // Returns 0 or an errno. It does not wait for the way to a new port, and reports a failure to find that the next
-  // time.
+  // Returns 0 or an errno. It does not wait for a new port's address handle. If making that fails, the next call
+  // reports it.
   int Send(const ibv_ah_attr& route, uint32_t queue_pair, std::span<const std::byte> datagram);
   void Receive(const Handler& handle);
 
@@ -41,16 +41,16 @@ class DatagramSocket {
 
   static constexpr size_t kDepth = 64;
   struct alignas(4096) Buffers {
-    std::array<std::array<std::byte, sizeof(ibv_grh) + kLargestDatagram>, kDepth> in;
-    std::array<std::array<std::byte, kLargestDatagram>, kDepth> out;
+    std::array<std::array<std::byte, sizeof(ibv_grh) + kMaxDatagram>, kDepth> in;
+    std::array<std::array<std::byte, kMaxDatagram>, kDepth> out;
   };
 
   void Activate(Napi::Env env, uint8_t port, uint16_t pkey_index);
   int PostReceive(size_t slot);
   int PostSend(ibv_ah* handle, uint32_t queue_pair, std::span<const std::byte> datagram);
-  bool AwaitSends(size_t most_pending);
+  bool AwaitSends(size_t max_pending);
 
-  // They end in the reverse of this order.
+  // The members are destroyed in the reverse of this order.
   std::shared_ptr<Domain> domain_;
   std::unique_ptr<Buffers> buffers_ = std::make_unique<Buffers>();
   Owned<ibv_mr> region_{nullptr, ibv_dereg_mr};

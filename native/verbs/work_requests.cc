@@ -33,7 +33,7 @@ template <typename Request>
 Chain<Request>::Chain(const Napi::Value& table, const Napi::Value& count) {
   const std::span<const Row> rows = ToSpan<const Row>(table);
   const size_t length = ToUnsigned(count);
-  if (length == 0 || length > rows.size() || length > kLongestChain) {
+  if (length == 0 || length > rows.size() || length > kMaxChain) {
     throw Napi::RangeError::New(table.Env(), "the chain is empty or too long");
   }
   for (size_t i = 0; i < length; i++) {

@@ -7,7 +7,7 @@
 
 namespace prereg {
 
-constexpr size_t kLongestChain = 64;
+constexpr size_t kMaxChain = 64;
 
 // Work requests, linked for one post, from the table that lib/verbs/work-requests.ts fills.
 template <typename Request>
@@ -18,8 +18,8 @@ class Chain {
   Request* first() { return requests_.data(); }
 
  private:
-  std::array<Request, kLongestChain> requests_;
-  std::array<ibv_sge, kLongestChain> parts_;
+  std::array<Request, kMaxChain> requests_;
+  std::array<ibv_sge, kMaxChain> parts_;
 };
 
 }  // namespace prereg

@@ -3,7 +3,7 @@ import { release } from 'node:os';
 import { fileURLToPath } from 'node:url';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
-import { offloadedSampler } from '../../dist/bench/reg/lwk.js';
+import { offloadedSampler } from '../../dist/bench/reg/samplers.js';
 import { unmapSampler } from '../../dist/bench/unmap.js';
 import { diagnose } from '../../dist/cli/doctor-checks.js';
 import { gatherFacts } from '../../dist/cli/doctor-facts.js';

@@ -1,14 +1,17 @@
 import { describe, expect, test } from 'vitest';
 import { copyBytes } from '../../dist/base/copy.js';
 import { RdmaError } from '../../dist/base/errors.js';
-import { batchOf, roomForBatch } from '../../dist/bench/batch.js';
-import { withOffloads } from '../../dist/bench/lwk-batch.js';
+import { batchOf, roomForBatch, withOffloads } from '../../dist/bench/batch.js';
 import { measure, Unavailable } from '../../dist/bench/measure.js';
-import { reg } from '../../dist/bench/reg/index.js';
-import { linuxSampler } from '../../dist/bench/reg/linux.js';
-import { formatPayOff } from '../../dist/bench/reg/pay-off.js';
-import { addressSampler, poolSizeFor, stockUp, viewSampler } from '../../dist/bench/reg/preregistered.js';
-import { SizedPool } from '../../dist/bench/reg/sized-pool.js';
+import { formatPayOff, reg } from '../../dist/bench/reg/index.js';
+import {
+  addressSampler,
+  allocateArrays,
+  linuxSampler,
+  poolSizeFor,
+  SizedPool,
+  viewSampler,
+} from '../../dist/bench/reg/samplers.js';
 import { formatOmissions, formatReport } from '../../dist/bench/report.js';
 import { parseSettings } from '../../dist/bench/settings.js';
 import { percentile } from '../../dist/bench/statistics.js';
@@ -107,7 +110,7 @@ describe('samplers', () => {
       const { offset, length } = register(...target);
       if (length === bytes) seen.add(offset);
     };
-    sampler(stockUp(pool, 4 * MiB), bytes)();
+    sampler(allocateArrays(pool, 4 * MiB), bytes)();
     expect(seen.size).toBe(256);
     pool.close();
   });

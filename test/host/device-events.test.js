@@ -1,9 +1,8 @@
 import { afterEach, expect, test, vi } from 'vitest';
 import { core } from '../../dist/base/core-addon.js';
 import { serveEvents } from '../../dist/base/event-loop.js';
-import { portFault, reactionTo } from '../../dist/verbs/events.js';
+import { PortWatch, portFault, reactionTo } from '../../dist/verbs/events.js';
 import { gidBytes } from '../../dist/verbs/gid.js';
-import { PortWatch } from '../../dist/verbs/port-watch.js';
 
 // In the order of ibv_event_type, with the reaction if the subject is our port's number, another number, and 0.
 const QUEUE_PAIR = ['fail-queue-pair', 'fail-queue-pair', 'fail-links'];

@@ -48,12 +48,12 @@ describe('the unmap queue', () => {
 
 describe('an address zone', () => {
   test.each(['first', 'last'])('that reuses %s never overlaps, and refuses only what cannot fit', (reuse) => {
-    const step = fc.oneof(fc.record({ take: fc.integer({ min: 1, max: 40 }) }), fc.record({ giveBack: fc.nat() }));
+    const step = fc.oneof(fc.record({ take: fc.integer({ min: 1, max: 40 }) }), fc.record({ release: fc.nat() }));
     const property = fc.property(fc.array(step, { maxLength: 100, size: 'max' }), (steps) => {
       const pages = new Uint8Array(128);
       const zone = new AddressZone(BASE, pages.length * PAGE, reuse);
       const live = [];
-      for (const { take, giveBack } of steps) {
+      for (const { take, release } of steps) {
         if (take !== undefined) {
           const address = zone.take(take * PAGE);
           const gaps = runsOf(pages, 0).filter(([start, end]) => end - start >= take * PAGE);
@@ -64,8 +64,8 @@ describe('an address zone', () => {
           pages.fill(1, first, first + take);
           live.push([first, take]);
         } else if (live.length > 0) {
-          const [[first, count]] = live.splice(giveBack % live.length, 1);
-          zone.giveBack(BASE + first * PAGE);
+          const [[first, count]] = live.splice(release % live.length, 1);
+          zone.release(BASE + first * PAGE);
           pages.fill(0, first, first + count);
         }
       }
@@ -80,7 +80,7 @@ describe('an address zone', () => {
     const zone = new AddressZone(BASE, 3 * PAGE, reuse);
     const taken = expected.map(() => {
       const address = zone.take(PAGE);
-      zone.giveBack(address);
+      zone.release(address);
       return (address - BASE) / PAGE;
     });
     expect(taken).toEqual(expected);

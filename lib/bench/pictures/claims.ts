@@ -17,7 +17,7 @@ const PAPER_SAVINGS = new Map([
   [4 * MiB, '12%'],
 ]);
 
-/** Each of ours beside a baseline that it is measured against. */
+/** Each of our variants beside a baseline that it is measured against. */
 function pairsIn(rows: readonly Row[], pairs: readonly (readonly [string, string])[]) {
   return pairs.flatMap(([ours, baseline]) => {
     const sizes = sizesOf(rows).filter((bytes) => [ours, baseline].every((variant) => medianOf(rows, variant, bytes)));
@@ -67,7 +67,7 @@ function savings(rows: readonly Row[]): Markup[] {
   });
 }
 
-/** By benchmark. */
+/** The paper's claim for each benchmark, by its name. */
 export const CLAIMS: Partial<Record<string, Claim>> = {
   reg: {
     figure: 'Figure 3a',

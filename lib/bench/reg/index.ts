@@ -1,25 +1,30 @@
 // The paper's Figure 3a: what registering a buffer costs, by its size.
-import { KiB } from '../../base/size.js';
+import { formatSize, KiB } from '../../base/size.js';
 import { bootLwk } from '../../lwk/boot.js';
 import type { Lwk } from '../../lwk/lwk.js';
 import { createPool } from '../../verbs/create-pool.js';
 import { type Device, openDevice } from '../../verbs/device.js';
+import { bootForBatches } from '../batch.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
 import type { Fitted } from '../fit.js';
-import { bootForBatches } from '../lwk-batch.js';
 import { measure, type Prepare, primed, type Sampler } from '../measure.js';
-import { environmentOf, type Outcome } from '../report.js';
-import { grantSampler } from './grant.js';
-import { bareRegister, linuxSampler } from './linux.js';
-import { offloadedSampler, preregisteredLwkSampler } from './lwk.js';
-import { formatPayOff } from './pay-off.js';
-import { addressSampler, viewSampler } from './preregistered.js';
-import { SizedPool } from './sized-pool.js';
+import { environmentOf, medianOf, type Outcome, type Row, sizesOf } from '../report.js';
+import { formatTable, formatTime } from '../table.js';
+import {
+  addressSampler,
+  bareRegister,
+  grantSampler,
+  linuxSampler,
+  offloadedSampler,
+  preregisteredLwkSampler,
+  SizedPool,
+  viewSampler,
+} from './samplers.js';
 
 /** What the variants of a run share. Closing the device closes it all. */
 interface Fixture {
   readonly device: Device;
-  /** These are made on first use. */
+  /** The pools and LWKs are made on first use. */
   pool(): Promise<SizedPool>;
   lwk(): Promise<SizedPool<Lwk>>;
   offloadingLwk(): Promise<Fitted<Lwk>>;
@@ -89,3 +94,28 @@ export const reg: Benchmark = {
   ],
   run,
 };
+
+const BASELINES = ['linux', 'linux-touched'];
+
+function registrationsToPayOff(costNs: number, rows: readonly Row[], baseline: string, bytes: number): string {
+  const theirs = medianOf(rows, baseline, bytes);
+  const ours = medianOf(rows, 'preregistered', bytes) ?? medianOf(rows, 'preregistered-view', bytes);
+  if (theirs === undefined || ours === undefined) return '-';
+  return theirs > ours ? Math.ceil(costNs / (theirs - ours)).toLocaleString('en-US') : 'never';
+}
+
+/** The pool's one-time cost, and how many registrations of each size save that much. */
+export function formatPayOff(cost: { bytes: number; ns: number }, rows: readonly Row[]): string {
+  const once = `Making and registering the ${formatSize(cost.bytes)} pool took ${formatTime(cost.ns)}, once.`;
+  const baselines = BASELINES.filter((baseline) => rows.some(({ variant }) => variant === baseline));
+  if (baselines.length === 0) return once;
+  const sizes = sizesOf(rows);
+  const table = formatTable([
+    ['size', ...sizes.map(formatSize)],
+    ...baselines.map((baseline) => [
+      `vs ${baseline}`,
+      ...sizes.map((bytes) => registrationsToPayOff(cost.ns, rows, baseline, bytes)),
+    ]),
+  ]);
+  return `${once} It has paid off after this many registrations:\n\n${table}`;
+}
