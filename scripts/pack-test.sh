@@ -1,7 +1,7 @@
 #!/bin/bash
 # Usage: pack-test.sh [VITEST_ARGUMENT...]
 # Runs the package's tests, with each supported Node from conda-forge. They are kept in the cache.
-# `npm test` runs only `pack-test.sh tarball`, since `pack-test.sh git-url` compiles everything once more.
+# `npm run test:slow` runs only `pack-test.sh tarball`, since `pack-test.sh git-url` compiles everything once more.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "$0")/lib/common.sh"
