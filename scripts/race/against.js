@@ -10,6 +10,7 @@ import { formatRatio, formatTable } from '../../dist/bench/table.js';
 import { geometricMean, hasFigures, ratioOf, seriesOf } from './figures.js';
 import { twoCores } from './machine.js';
 import { BLOCKING, ORDINARY, POOL } from './names.js';
+import { buildRampAddon } from './peers.js';
 import { outputOf } from './rounds.js';
 import { entriesOf, SUITES } from './suites.js';
 import { outputsInTurns } from './turns.js';
@@ -61,6 +62,8 @@ function formatComparison(suite, records) {
   return `${formatRatio(geometricMean(ratios))} in the geometric mean\n${table}`;
 }
 
+process.chdir(HERE);
+if (suites.some((name) => !SUITES[name]?.guest)) buildRampAddon();
 console.log("This checkout's time over the other's, as the median of the rounds' ratios. Above 1 it is slower.");
 for (const suite of suites.map((name) => oneOf('SUITE', name, TIMED))) {
   const cpus = SUITES[suite].guest ? undefined : twoCores();

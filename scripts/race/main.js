@@ -5,7 +5,7 @@ import { Command } from 'commander';
 import { integer, oneOf } from '../../dist/base/arguments.js';
 import { describeMachine, twoCores } from './machine.js';
 import { CONTENDERS, LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX } from './names.js';
-import { buildNativePeers, prepareOpenMpi5 } from './peers.js';
+import { buildNativePeers, buildRampAddon, prepareOpenMpi5 } from './peers.js';
 import { parseSizes } from './plan.js';
 import { formatSuite, formatTargets, LEGEND } from './report.js';
 import { outputOf, runSuite } from './rounds.js';
@@ -55,6 +55,7 @@ function race(flags) {
 
   const needsC = [OPEN_MPI, MPICH, LIMIT].some((contender) => contenders.includes(contender));
   if (needsC && chosen.some((suite) => GROUPS.shm.includes(suite))) buildNativePeers();
+  buildRampAddon();
   const openMpi5 = chosen.includes('new-buffers') && contenders.includes(OPEN_MPI_UCX) ? prepareOpenMpi5() : undefined;
   const options = { cpus, sizes, contenders, openMpi5 };
   const suites = chosen.filter((suite) => entriesOf(suite, options).length > 0);

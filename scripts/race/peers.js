@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync } from 'node:fs';
 import { homedir } from 'node:os';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 
 /** Debian's mpi4py is installed for this interpreter, which need not be the first on the PATH. */
 export const PYTHON = '/usr/bin/python3';
@@ -21,6 +21,25 @@ function compile(compiler, name, contender, flags) {
   const sources = ['method.c', contender].map((file) => `scripts/race/ranks/${file}`);
   // conda-forge's wrapper would look for conda's own compiler.
   run(compiler, [...flags, '-Wall', '-Wextra', '-o', `build/race/${name}`, ...sources], { OMPI_CC: 'gcc' });
+}
+
+/** Our ranks find it through the environment. */
+export function buildRampAddon() {
+  mkdirSync('build/race', { recursive: true });
+  const addon = resolve('build/race/ramp.node');
+  const headers = join(process.execPath, '../../include/node');
+  run('gcc', [
+    ...NATIVE,
+    '-Wall',
+    '-Wextra',
+    '-shared',
+    '-fPIC',
+    `-I${headers}`,
+    '-o',
+    addon,
+    'scripts/race/ranks/ramp.c',
+  ]);
+  process.env.RACE_RAMP_ADDON = addon;
 }
 
 export function buildNativePeers() {

@@ -12,11 +12,17 @@ const MAX_WINDOW = 64;
 const MIN_WINDOW = 4;
 const WINDOW_BYTES = 4 * MiB;
 const HEAT_BYTES = 96 * MiB;
-/** Enough calls for V8 to compile the paths of small, medium and large messages, whichever sizes follow. */
+/**
+ * Enough calls for V8 to compile the paths of small, medium and large messages, and of the barriers between samples,
+ * whichever sizes follow. Its compiler shares the rank's one core.
+ */
 const WARM_UP = [
   { bytes: DOUBLE, calls: 10_240 },
   { bytes: 16 * KiB, calls: 2400 },
   { bytes: 256 * KiB, calls: 1500 },
+  { bytes: 32 * KiB, calls: 16_000 },
+  { bytes: 256, calls: 102_400 },
+  { bytes: DOUBLE, calls: 102_400 },
 ];
 
 const ascending = (sizes) => [...new Set(sizes)].sort((a, b) => a - b);

@@ -53,8 +53,18 @@ describe('the plan', () => {
       'ping-pong:8:256:40:0',
       'ping-pong:16384:8:300:0',
       'ping-pong:262144:1:1500:0',
+      'ping-pong:32768:4:4000:0',
+      'ping-pong:256:256:400:0',
+      'ping-pong:8:256:400:0',
     ]);
-    expect(heatsFor('stream', [])).toEqual(['stream:8:64:160:0', 'stream:16384:64:38:0', 'stream:262144:16:94:0']);
+    expect(heatsFor('stream', [])).toEqual([
+      'stream:8:64:160:0',
+      'stream:16384:64:38:0',
+      'stream:262144:16:94:0',
+      'stream:32768:64:250:0',
+      'stream:256:64:1600:0',
+      'stream:8:64:1600:0',
+    ]);
   });
 
   test.each([

@@ -8,6 +8,7 @@
 #include <time.h>
 
 #include "contender.h"
+#include "ramp.h"
 
 enum work { PING_PONG, SENDRECV, STREAM, ALLREDUCE, ALLREDUCE_NEW, WORKS };
 static const char* const WORK_NAMES[WORKS] = {"ping-pong", "sendrecv", "stream", "allreduce", "allreduce-new"};
@@ -56,16 +57,6 @@ static void release(int batch) {
     contender_free(outputs[call]);
     contender_free(inputs[call]);
   }
-}
-
-static void write_ramp(double* array, int count, double first) {
-  for (int i = 0; i < count; i++) array[i] = first + i;
-}
-
-static bool is_ramp(const double* array, int count, double first, double step) {
-  int wrong = 0;
-  for (int i = 0; i < count; i++) wrong += array[i] != first + step * i;
-  return wrong == 0;
 }
 
 static bool is_right(enum work work, const double* output, int count) {

@@ -5,6 +5,7 @@
 // A sample times a batch of calls, each with arrays of its own. Every input is written before it and every output is
 // checked after it, since arrays that nobody touches stay in the cache of whoever copied them last. The slowest rank's
 // time counts. Allocation is never timed. Rank 0 prints a line of JSON for each heat, with nanoseconds for one call.
+import { createRequire } from 'node:module';
 import { init } from '../../../dist/mpi/index.js';
 
 const [transport, contender, ...heats] = process.argv.slice(2);
@@ -39,14 +40,18 @@ function release() {
   }
 }
 
-function writeRamp(array, first) {
-  for (let i = 0; i < array.length; i++) array[i] = first + i;
-}
-
-function isRamp(array, first, step) {
-  for (let i = 0; i < array.length; i++) if (array[i] !== first + step * i) return false;
-  return true;
-}
+/** For an emulated guest, which has no caches to keep warm. On the host, the race names ramp.c's addon. */
+const RAMP_IN_JAVASCRIPT = {
+  writeRamp(array, first) {
+    for (let i = 0; i < array.length; i++) array[i] = first + i;
+  },
+  isRamp(array, first, step) {
+    for (let i = 0; i < array.length; i++) if (array[i] !== first + step * i) return false;
+    return true;
+  },
+};
+const addon = transport === 'shm' ? process.env.RACE_RAMP_ADDON : undefined;
+const { writeRamp, isRamp } = addon === undefined ? RAMP_IN_JAVASCRIPT : createRequire(import.meta.url)(addon);
 
 function isRight(work, output) {
   if (work.startsWith('allreduce')) return isRamp(output, ranks * (stamp + (ranks - 1) / 2), ranks);
