@@ -20,9 +20,9 @@ read -ra kernels <<<"${PREREG_TEST_KERNELS:-6.12 6.1}"
 
 # The first kernel runs every device test. One that neither of these two lists names is quick, and shares the cores.
 quick_alone=(test/device/{model,mpi}.test.js)
-slow_alone=(test/device/{bench,failures,launchers,windows}.test.js)
+slow_alone=(test/device/{bench,failures,launchers,scenarios,windows}.test.js)
 # The other kernels run the tests that lean most on the kernel.
-on_every_kernel=(test/device/{lwk,lwk-calls,transfers,link}.test.js)
+on_every_kernel=(test/device/{lwk,lwk-calls,transfers,verbs-transport}.test.js)
 
 # vitest ignores a name that matches nothing.
 for file in "${quick_alone[@]}" "${slow_alone[@]}" "${on_every_kernel[@]}"; do
@@ -53,8 +53,8 @@ say "set up after $SECONDS s"
 if ((lint)); then stage lint bash scripts/lint.sh; fi
 if [[ $suite == quick ]]; then
   device_stage 'device tests' "${kernels[0]}" "${quick_shared[@]}"
-  stage 'host tests' vitest run --project host
   module_stage "${kernels[0]}"
+  stage 'host tests' vitest run --project host
   stage 'public surface' node scripts/api.js --check
 else
   for kernel in "${kernels[@]:1}"; do

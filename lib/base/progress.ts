@@ -5,6 +5,7 @@
 // loop from turning, so polls and calls share a yield budget: once it is spent, both wait for the next turn.
 // A blocking call runs the same steps in a plain loop, and serves the library's descriptors and timers itself.
 import { atNextTurn, now, serveEvents } from './event-loop.js';
+import { DOUBLE_ZERO } from './size.js';
 
 /** The yield budget. */
 const TURN_MS = 4;
@@ -39,9 +40,9 @@ export abstract class Source {
   /** Short while its waits are long, when spinning only wastes a core. */
   spinMs = Number.POSITIVE_INFINITY;
   /** When it was first seen quiet, or 0. */
-  quietSince = 0;
+  quietSince = DOUBLE_ZERO;
   /** The same for a wait that has slept. */
-  sleptSince = 0;
+  sleptSince = DOUBLE_ZERO;
 
   /** Whether any call waits. */
   abstract get busy(): boolean;
@@ -54,14 +55,14 @@ export abstract class Source {
 // In an object, since a variable that holds a fraction is allocated at each store.
 const budget = {
   /** The latest reading of the clock. */
-  time: 0.5,
+  time: DOUBLE_ZERO,
   stepsLeft: 1,
   stepsPerClock: 1,
   /** When this turn of the event loop was first seen, or 0. */
-  turnStart: 0,
+  turnStart: DOUBLE_ZERO,
   spent: false,
   /** When the descriptors and timers were last served. */
-  servedAt: 0,
+  servedAt: DOUBLE_ZERO,
 };
 
 const active: Source[] = [];
@@ -110,6 +111,16 @@ export function afterTurn(): Promise<void> {
 /** The promise of a call that has ended at once. */
 export function resolved<T>(value: T): Promise<T> {
   return mustYield() ? resolveAfterTurn(value) : Promise.resolve(value);
+}
+
+/** The same for a call without a result. */
+export function resolvedVoid(): Promise<void> {
+  return mustYield() ? afterTurn() : SETTLED;
+}
+
+/** What to resolve a call's pending promise with. */
+export function withinBudget<T>(value: T): T | Promise<T> {
+  return mustYield() ? resolveAfterTurn(value) : value;
 }
 
 /** Apart from `resolved`, which would otherwise allocate room for this closure on every call. */

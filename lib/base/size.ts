@@ -3,6 +3,12 @@ import { invalid } from './arguments.js';
 /** A number of bytes, or a string such as `64MiB`, `64M` or `64 mib`. Units are powers of 1,024. */
 export type Size = number | string;
 
+/**
+ * The first value of a field that will hold fractions or large numbers. V8 takes 0 for a small integer, and would change
+ * the object's shape at the first such value, and compile all the code that uses it again.
+ */
+export const DOUBLE_ZERO = -0;
+
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
 export const GiB = 1024 * MiB;

@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
 import { Option } from 'commander';
-import { TRANSPORT_CHOICES } from '../mpi/transport-choice.js';
+import { TRANSPORT_CHOICES } from '../mpi/transport/transport.js';
 
 export const MANIFEST: { version: string; description: string } = createRequire(import.meta.url)('../../package.json');
 

@@ -37,7 +37,11 @@ export function viewOver(buffer: ArrayBuffer, typeOrSize: unknown): ArrayBufferV
   return new (typeOrSize as ArrayType<ArrayBufferView>)(buffer);
 }
 
-/** 1 for a DataView. It only ever scales a count that is reported, so it need not distrust a subclass. */
-export function elementBytesOf(view: ArrayBufferView): number {
-  return (view as Partial<ArrayType<ArrayBufferView>>).BYTES_PER_ELEMENT ?? 1;
+const ELEMENT_BYTES = new Map<string | undefined, number>(
+  Array.from(TYPES as Set<typeof Uint8Array>, (type) => [type.name, type.BYTES_PER_ELEMENT]),
+);
+
+/** Takes the name of a typed array's class. It is 1 for a DataView, which has none. */
+export function elementBytesOf(typeName: string | undefined): number {
+  return ELEMENT_BYTES.get(typeName) ?? 1;
 }

@@ -5,14 +5,14 @@ import { RdmaError } from '../base/errors.js';
 import type { Extent } from './extent.js';
 
 /** Its constructor returns its argument, so that a subclass adds its private field to that object. */
-const Carrier = function (this: object, target: object): object {
+export const Stamp = function (this: object, target: object): object {
   return target;
 } as unknown as new (
   target: object,
 ) => object;
 
 // A private field is invisible to users, and several times faster to read than a WeakMap.
-class ArrayStamp extends Carrier {
+class ArrayStamp extends Stamp {
   readonly #extent: Extent;
 
   constructor(array: object, extent: Extent) {
@@ -25,7 +25,7 @@ class ArrayStamp extends Carrier {
   }
 }
 
-class BufferStamp extends Carrier {
+class BufferStamp extends Stamp {
   readonly #extent: Extent;
 
   constructor(buffer: object, extent: Extent) {

@@ -1,20 +1,8 @@
 import { integer, knownOptions } from '../base/arguments.js';
-import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
-import { closedError, RdmaError } from '../base/errors.js';
-import {
-  allgatherCall,
-  allreduceCall,
-  alltoallCall,
-  barrierCall,
-  broadcastCall,
-  type Call,
-  reduceCall,
-  reduceScatterCall,
-  rootedCall,
-  scanCall,
-} from './collectives/calls.js';
-import { Channel } from './collectives/channel.js';
-import { Hub } from './collectives/hub.js';
+import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
+import { rejected, yielding } from '../base/progress.js';
+import { COLLECTIVES, type Collective, type Options } from './collectives/arguments.js';
+import { type CollectiveContext, NO_COLOR } from './collectives/context.js';
 import type {
   AllgatherOptions,
   AllreduceOptions,
@@ -27,100 +15,160 @@ import type {
   ScatterOptions,
   SplitOptions,
 } from './collectives/options.js';
-import { KINDS, nameOf } from './collectives/signature.js';
-import { FIRST_FREE_CONTEXT, Group } from './group.js';
-import type { Job } from './job.js';
-import { MAX_TAG } from './link.js';
-import { PointToPoint } from './point-to-point.js';
-import { createWindow } from './windows/create.js';
+import { nameOf } from './collectives/signature.js';
+import { Sequence, type Steps } from './core/sequence.js';
+import { type Blocking, PointToPoint } from './point-to-point.js';
+import type { Windows } from './windows/create.js';
 import type { Window } from './windows/window.js';
-
-const NO_COLOR = -1;
-/** What each rank tells the others in a split: its color, its key and its new context. */
-const BID_LENGTH = 3;
 
 /**
  * A group of ranks that exchange messages. All of them call its collectives in the same order. Several may be under way
- * at once, and the buffers of each are the caller's again when its promise settles.
+ * at once, and the buffers of each are the caller's again when its promise settles. A blocking call on one rank matches
+ * the awaited form on another.
  */
 export class Communicator extends PointToPoint {
   /** @internal */
-  readonly channel: Channel;
-  #leaveParent: (() => void) | undefined = undefined;
+  readonly collectives: CollectiveContext;
+  /** @internal */
+  readonly windows: Windows;
 
   /** @internal */
-  constructor(job: Job, group: Group) {
-    super(job, group);
-    this.channel = new Channel(job, group);
+  constructor(collectives: CollectiveContext, windows: Windows) {
+    super(collectives.runtime, collectives.group, collectives.messages);
+    this.collectives = collectives;
+    this.windows = windows;
   }
 
   /** Resolves once every rank has called it. */
   barrier(options?: WaitOptions): Promise<void> {
-    return this.#run(barrierCall, undefined, options);
+    return this.#promise(COLLECTIVES.barrier, undefined, options);
+  }
+
+  /** `barrier`, blocking. */
+  barrierSync(options?: Blocking<WaitOptions>): void {
+    this.#block(COLLECTIVES.barrier, undefined, options);
   }
 
   /** Copies the root's buffer into everyone else's. */
   broadcast(buffer: ArrayBufferView, options?: BroadcastOptions): Promise<void> {
-    return this.#run(broadcastCall, buffer, options);
+    return this.#promise(COLLECTIVES.broadcast, buffer, options);
+  }
+
+  /** `broadcast`, blocking. */
+  broadcastSync(buffer: ArrayBufferView, options?: Blocking<BroadcastOptions>): void {
+    this.#block(COLLECTIVES.broadcast, buffer, options);
   }
 
   /** Combines all the ranks' arrays, element by element, at the root. */
   reduce<T extends ArrayBufferView>(buffer: T, options?: ReduceOptions<T>): Promise<void> {
-    return this.#run(reduceCall, buffer, options);
+    return this.#promise(COLLECTIVES.reduce, buffer, options);
+  }
+
+  /** `reduce`, blocking. */
+  reduceSync<T extends ArrayBufferView>(buffer: T, options?: Blocking<ReduceOptions<T>>): void {
+    this.#block(COLLECTIVES.reduce, buffer, options);
   }
 
   /** Combines all the ranks' arrays, element by element. Every rank gets the same bits. */
   allreduce<T extends ArrayBufferView>(buffer: T, options?: AllreduceOptions<T>): Promise<void> {
-    return this.#run(allreduceCall, buffer, options);
+    return this.#promise(COLLECTIVES.allreduce, buffer, options);
+  }
+
+  /** `allreduce`, blocking. */
+  allreduceSync<T extends ArrayBufferView>(buffer: T, options?: Blocking<AllreduceOptions<T>>): void {
+    this.#block(COLLECTIVES.allreduce, buffer, options);
   }
 
   /** Combines all the ranks' arrays, and gives each rank its block of the result. */
   reduceScatter<T extends ArrayBufferView>(buffer: T, options: ReduceScatterOptions<T>): Promise<void> {
-    return this.#run(reduceScatterCall, buffer, options);
+    return this.#promise(COLLECTIVES.reduceScatter, buffer, options);
+  }
+
+  /** `reduceScatter`, blocking. */
+  reduceScatterSync<T extends ArrayBufferView>(buffer: T, options: Blocking<ReduceScatterOptions<T>>): void {
+    this.#block(COLLECTIVES.reduceScatter, buffer, options);
   }
 
   /** Combines the arrays of the ranks from 0 to this one. */
   scan<T extends ArrayBufferView>(buffer: T, options?: ScanOptions<T>): Promise<void> {
-    return this.#run(scanCall, buffer, options);
+    return this.#promise(COLLECTIVES.scan, buffer, options);
+  }
+
+  /** `scan`, blocking. */
+  scanSync<T extends ArrayBufferView>(buffer: T, options?: Blocking<ScanOptions<T>>): void {
+    this.#block(COLLECTIVES.scan, buffer, options);
   }
 
   /** Joins all the ranks' buffers at the root. */
   gather<T extends ArrayBufferView>(buffer: T, options?: GatherOptions<T>): Promise<void> {
-    return this.#run((group) => rootedCall('gather', group, buffer, options), buffer, options);
+    return this.#promise(COLLECTIVES.gather, buffer, options);
+  }
+
+  /** `gather`, blocking. */
+  gatherSync<T extends ArrayBufferView>(buffer: T, options?: Blocking<GatherOptions<T>>): void {
+    this.#block(COLLECTIVES.gather, buffer, options);
   }
 
   /** Gives each rank its block of the root's buffer. The other ranks need no buffer. */
   scatter<T extends ArrayBufferView>(buffer: T | null | undefined, options: ScatterOptions<T>): Promise<void> {
-    return this.#run((group) => rootedCall('scatter', group, buffer, options), buffer, options);
+    return this.#promise(COLLECTIVES.scatter, buffer, options);
+  }
+
+  /** `scatter`, blocking. */
+  scatterSync<T extends ArrayBufferView>(buffer: T | null | undefined, options: Blocking<ScatterOptions<T>>): void {
+    this.#block(COLLECTIVES.scatter, buffer, options);
   }
 
   /** Joins all the ranks' buffers on every rank. */
   allgather<T extends ArrayBufferView>(buffer: T, options: AllgatherOptions<T>): Promise<void> {
-    return this.#run(allgatherCall, buffer, options);
+    return this.#promise(COLLECTIVES.allgather, buffer, options);
+  }
+
+  /** `allgather`, blocking. */
+  allgatherSync<T extends ArrayBufferView>(buffer: T, options: Blocking<AllgatherOptions<T>>): void {
+    this.#block(COLLECTIVES.allgather, buffer, options);
   }
 
   /** Sends each rank its block of the buffer, and receives a block from each. */
   alltoall<T extends ArrayBufferView>(buffer: T, options: AlltoallOptions<T>): Promise<void> {
-    return this.#run(alltoallCall, buffer, options);
+    return this.#promise(COLLECTIVES.alltoall, buffer, options);
+  }
+
+  /** `alltoall`, blocking. */
+  alltoallSync<T extends ArrayBufferView>(buffer: T, options: Blocking<AlltoallOptions<T>>): void {
+    this.#block(COLLECTIVES.alltoall, buffer, options);
   }
 
   /** Makes a communicator of the ranks that give the same color. */
   split(options: SplitOptions & { color: number }): Promise<Communicator>;
   split(options: SplitOptions): Promise<Communicator | null>;
-  async split(options: SplitOptions): Promise<Communicator | null> {
-    const { color, key = 0 } = knownOptions('split', options, ['color', 'key', ...WAIT_OPTIONS]);
-    const checked = color === null ? NO_COLOR : integer('color', color, 0);
-    return this.#derive(KINDS.split, checked, integer('key', key, Number.MIN_SAFE_INTEGER), options);
+  split(options: SplitOptions): Promise<Communicator | null> {
+    return yielding(async () => {
+      const given = knownOptions('split', options, ['color', 'key', ...WAIT_OPTIONS]);
+      const { color, key = 0 } = given;
+      const checked = color === null ? NO_COLOR : integer('color', color, 0);
+      integer('key', key, Number.MIN_SAFE_INTEGER);
+      const deadline = Deadline.of('split', given);
+      return await this.derive(this.collectives.split(checked, key, deadline !== undefined), deadline);
+    });
   }
 
   /** Makes a communicator of the same ranks, whose messages never meet this one's. */
-  async dup(options?: WaitOptions): Promise<Communicator> {
-    return this.#derive(KINDS.dup, 0, 0, knownOptions('dup', options, WAIT_OPTIONS)) as Promise<Communicator>;
+  dup(options?: WaitOptions): Promise<Communicator> {
+    return yielding(async () => {
+      const deadline = deadlineOf('dup', options);
+      return (await this.derive(this.collectives.dup(deadline !== undefined), deadline)) as Communicator;
+    });
   }
 
   /** Opens an array from the pool to the other ranks, and theirs to this one. Their sizes may differ, and be 0. */
   createWindow<T extends ArrayBufferView>(array: T, options?: WaitOptions): Promise<Window<T>> {
-    return createWindow(this, array, options, () => this.requireOpen());
+    return yielding(async () => {
+      const deadline = deadlineOf('createWindow', options);
+      this.requireOpen();
+      const request = this.windows.create(this.collectives, array, deadline !== undefined);
+      return await this.runtime.calls.promise<Window<T>>(request, deadline);
+    });
   }
 
   /**
@@ -128,90 +176,39 @@ export class Communicator extends PointToPoint {
    * for no other rank.
    */
   close(): void {
-    this.#close(closedError('communicator'));
+    this.collectives.close();
   }
 
   [Symbol.dispose](): void {
     this.close();
   }
 
-  #close(reason: RdmaError): void {
-    if (this.closure !== undefined) return;
-    this.closure = reason;
-    this.#leaveParent?.();
-    this.job.windows?.close(reason, this);
-    this.channel.close(reason);
-    this.job.engine.closeContext(this.group.contextOf(this.rank), reason);
+  /** @internal Runs the steps of a split or a dup. */
+  async derive(steps: Steps<CollectiveContext | null>, deadline: Deadline | undefined): Promise<Communicator | null> {
+    this.requireOpen();
+    const request = Sequence.start(this.runtime, 'to make a communicator', steps);
+    const made = await this.runtime.calls.promise<CollectiveContext | null>(request, deadline);
+    return made && new Communicator(made, this.windows);
   }
 
-  #run(
-    callOf: (group: Group, buffer: unknown, options: unknown) => Call,
-    buffer: unknown,
-    options: unknown,
-  ): Promise<void> {
-    return new Promise((resolve, reject) => {
-      this.requireOpen();
-      const call = callOf(this.group, buffer, options);
-      const deadline = options === undefined ? undefined : Deadline.of(nameOf(call.signature), options as WaitOptions);
-      if (deadline === undefined) this.channel.start(call, resolve, reject);
-      else this.channel.startPatiently(call, deadline, resolve, reject);
-    });
-  }
-
-  async #derive(kind: number, color: number, key: number, options: WaitOptions): Promise<Communicator | null> {
-    const { job } = this;
-    const context = job.newContext();
-    const bid = Float64Array.of(color, key, context);
-    const bids = new Float64Array(BID_LENGTH * this.size);
-    const hub = Hub.of(job);
-    hub.expect(context + 1);
-    let made: Communicator | undefined;
-    let failure: RdmaError | undefined;
-    // If it succeeds here and fails on another rank, that rank would be waited for in vain.
-    const stopListening = this.channel.whenNextFails((error) => {
-      failure = error;
-      if (made !== undefined) made.#close(halfMadeError(error));
-    });
+  #promise({ name, options: known, callOf }: Collective, buffer: unknown, options: unknown): Promise<void> {
     try {
-      await this.#run((group) => allgatherCall(group, bid, { into: bids }, kind), bid, options);
-      if (failure !== undefined) throw failure;
-      if (color === NO_COLOR) {
-        stopListening();
-        hub.disconnect(context + 1);
-        return null;
-      }
-      made = new Communicator(job, subgroupOf(this.group, bids, color));
-      made.#leaveParent = stopListening;
-      return made;
+      const given = knownOptions(name, options as Options, known);
+      const call = callOf(this.collectives, buffer, given);
+      const deadline = options === undefined ? undefined : Deadline.of(nameOf(call.signature), given);
+      this.requireOpen();
+      return this.runtime.calls.promise(this.collectives.start(call, deadline !== undefined), deadline);
     } catch (thrown) {
-      stopListening();
-      // On another rank the split may have succeeded, and it may send to us.
-      hub.disconnect(context + 1);
-      for (const unused of [context, context + 1]) job.engine.closeContext(unused, closedError('communicator'));
-      throw thrown;
+      return rejected(thrown);
     }
   }
-}
 
-function halfMadeError(cause: RdmaError): RdmaError {
-  const message = `This communicator is closed, since another rank failed to make it. ${cause.message}`;
-  return new RdmaError(cause.code, message, { rank: cause.rank, cause });
-}
-
-function subgroupOf(parent: Group, bids: Float64Array, color: number): Group {
-  const members: { worldRank: number; context: number; key: number }[] = [];
-  for (let rank = 0; rank < parent.size; rank++) {
-    if (bids[BID_LENGTH * rank] !== color) continue;
-    const worldRank = parent.worldRankOf(rank);
-    const context = bids[BID_LENGTH * rank + 2];
-    if (context % 2 !== 0 || context < FIRST_FREE_CONTEXT || context >= MAX_TAG) {
-      const message = `Rank ${worldRank} has no valid context for a new communicator. A rank can make about 2³⁰ of them.`;
-      throw new RdmaError('ERR_PROTOCOL', message, { rank: worldRank });
-    }
-    members.push({ worldRank, context, key: bids[BID_LENGTH * rank + 1] });
+  #block({ syncName, syncOptions, callOf }: Collective, buffer: unknown, options: unknown): void {
+    const given = knownOptions(syncName, options as Options, syncOptions);
+    const call = callOf(this.collectives, buffer, given);
+    const deadline = Deadline.of(syncName, given);
+    this.requireOpen();
+    this.runtime.calls.requireMayBlock(syncName);
+    this.runtime.calls.block(this.collectives.start(call, deadline !== undefined), deadline);
   }
-  members.sort((a, b) => a.key - b.key);
-  const self = parent.worldRankOf(parent.rank);
-  const rank = members.findIndex(({ worldRank }) => worldRank === self);
-  return new Group(rank, members.length, members);
 }

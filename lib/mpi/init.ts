@@ -1,14 +1,27 @@
+// Joins a job: finds its launcher, and opens the device, the pool and the transports that its world runs on.
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
 import { MAX_TIMEOUT_MS, requireNotAborted } from '../base/deadline.js';
-import { RdmaError } from '../base/errors.js';
-import { formatSize, parseSize, type Size } from '../base/size.js';
+import { closedError, RdmaError, toRdmaError } from '../base/errors.js';
+import { formatSize, MiB, parseSize, type Size } from '../base/size.js';
 import { trace } from '../base/trace.js';
+import { hostMemory } from '../memory/host-memory.js';
 import { Pool } from '../memory/pool.js';
-import { Engine } from './engine.js';
-import { MAX_EAGER_LIMIT, MAX_RANKS } from './link.js';
+import { createPool } from '../verbs/create-pool.js';
+import { type Device, openDevice } from '../verbs/device.js';
+import { contextOfPool, type DeviceContext } from '../verbs/device-context.js';
+import { Engine } from './core/engine.js';
+import { MAX_EAGER_LIMIT, MAX_RANKS } from './core/envelope.js';
+import { Runtime } from './core/runtime.js';
 import { findLauncher } from './pmi/find-launcher.js';
-import { TRANSPORT_CHOICES, type TransportChoice } from './transport-choice.js';
-import { connectTransports } from './transports.js';
+import type { Launcher } from './pmi/launcher.js';
+import { ShmTransport } from './transport/shm/transport.js';
+import {
+  TRANSPORT_CHOICES,
+  type Transport,
+  type TransportChoice,
+  type TransportSettings,
+} from './transport/transport.js';
+import { VerbsTransport } from './transport/verbs/transport.js';
 import { World } from './world.js';
 
 export interface InitOptions {
@@ -23,6 +36,22 @@ export interface InitOptions {
   /** The largest message that is sent before its receive is known. */
   eagerLimit?: Size;
 }
+
+/** The options of `init`, checked. */
+interface Wanted {
+  readonly engine: Engine;
+  readonly launcher: Launcher;
+  readonly pool: Pool | undefined;
+  readonly choice: TransportChoice;
+  readonly timeoutMs: number;
+  readonly signal: AbortSignal | undefined;
+  readonly eagerLimit: number | undefined;
+}
+
+/** Small enough for the usual memlock limit of 8 MiB. */
+const FIRST_POOL_SIZE = 2 * MiB;
+/** A rank's business card has one part for each transport. */
+const CARD_PARTS = ['shm', 'verbs'] as const;
 
 function parseEagerLimit(given: Size | undefined): number | undefined {
   const bytes = given === undefined ? undefined : parseSize('eagerLimit', given);
@@ -51,7 +80,101 @@ export async function init(options?: InitOptions): Promise<World> {
     throw new RdmaError('ERR_TOO_LARGE', `A job has at most ${MAX_RANKS} ranks, not ${launcher.size}. Start fewer.`);
   }
   const engine = new Engine(launcher.rank, launcher.size);
-  const connected = await connectTransports({ engine, launcher, pool, choice, timeoutMs, signal, eagerLimit });
-  trace('rank %d of %d: transport %s', launcher.rank, launcher.size, connected.transport);
-  return new World(connected.job, launcher, connected.transport, connected.release);
+  return openWorld({ engine, launcher, pool, choice, timeoutMs, signal, eagerLimit });
+}
+
+function growingPool(device: Device | undefined): Pool {
+  const size = parseSize('PREREG_POOL_SIZE', process.env.PREREG_POOL_SIZE || FIRST_POOL_SIZE, 1);
+  return createPool({ device, size, maxSize: Math.max(size, hostMemory()), remoteAccess: 'read' });
+}
+
+function readableContextOf(pool: Pool): DeviceContext {
+  const context = contextOfPool.get(pool);
+  if (context !== undefined && pool.heap.backing.remoteAccess !== 'none') return context;
+  throw new RdmaError(
+    'ERR_INVALID_ARGUMENT',
+    "Over verbs, peers read a world's pool directly. Make it with a device and remoteAccess: 'read', or leave it out.",
+  );
+}
+
+function settingsFor(
+  part: (typeof CARD_PARTS)[number],
+  { engine, launcher, timeoutMs, eagerLimit }: Wanted,
+): TransportSettings {
+  const partOf = (rank: number, card: string): string | RdmaError => {
+    const message = `Rank ${rank} does not offer the transport '${part}'. Give every rank the same transport.`;
+    return card.split('|')[CARD_PARTS.indexOf(part)] || new RdmaError('ERR_MISMATCH', message, { rank });
+  };
+  return {
+    rank: launcher.rank,
+    size: launcher.size,
+    callbacks: engine,
+    eagerLimit,
+    timeoutMs,
+    fetchCard: (rank, done) =>
+      launcher.fetchCard(rank, (card) => done(typeof card === 'string' ? partOf(rank, card) : card)),
+  };
+}
+
+/** Opens the transports that may be needed, meets the other ranks, and keeps the transports that are. */
+async function openWorld(wanted: Wanted): Promise<World> {
+  const { engine, launcher, choice } = wanted;
+  const owned: { close(): void }[] = [];
+  const opened: Transport[] = [];
+  const release = (): void => {
+    for (const resource of owned) resource.close();
+  };
+  try {
+    let pool = wanted.pool;
+    let verbs: VerbsTransport | undefined;
+    let whyNoVerbs: unknown;
+    if (choice === 'verbs' || (choice === 'auto' && !(await launcher.isOneHost()))) {
+      try {
+        if (pool === undefined) owned.push(openDevice());
+        const candidate = pool ?? growingPool(owned[0] as Device);
+        verbs = new VerbsTransport(readableContextOf(candidate), settingsFor('verbs', wanted));
+        opened.push(verbs);
+        pool = candidate;
+      } catch (thrown) {
+        // Not every launcher can say beforehand that verbs will not be needed.
+        if (choice === 'verbs') throw thrown;
+        whyNoVerbs = thrown;
+        trace('rank %d: no verbs: %s', launcher.rank, toRdmaError(thrown).message);
+        release();
+      }
+    }
+    pool ??= growingPool(undefined);
+    if (wanted.pool === undefined) owned.push(pool);
+    const shm = choice === 'verbs' ? undefined : new ShmTransport(pool.heap, settingsFor('shm', wanted));
+    if (shm !== undefined) opened.push(shm);
+
+    const hostOf = (rank: number): number => launcher.hostOf(rank);
+    const isLocal = (rank: number): boolean => hostOf(rank) === hostOf(launcher.rank);
+    await launcher.publish(`${shm?.card ?? ''}|${verbs?.card ?? ''}`, wanted.timeoutMs, wanted.signal);
+    const local = shm === undefined ? [] : Array.from({ length: launcher.size }, (_, rank) => rank).filter(isLocal);
+    const allLocal = local.length === launcher.size;
+    if (!allLocal && verbs === undefined) throw whyNoVerbs ?? severalHosts();
+    await shm?.meet(local);
+    if (engine.error !== undefined) throw engine.error;
+
+    const used = opened.filter((each) => (each === shm ? allLocal || local.length > 1 : !allLocal));
+    for (const each of opened) if (!used.includes(each)) each.close(closedError('transport'), true, () => {});
+    const only = used.length === 1 ? used[0] : undefined;
+    engine.attach(used, (peer) => only ?? (isLocal(peer) ? shm : verbs));
+    const name = only === undefined ? 'shm+verbs' : only === shm ? 'shm' : 'verbs';
+    trace('rank %d of %d: transport %s', launcher.rank, launcher.size, name);
+    return new World(new Runtime(engine, pool, shm && hostOf), launcher, name, release);
+  } catch (thrown) {
+    for (const each of opened) each.close(toRdmaError(thrown), false, () => {});
+    engine.fail(toRdmaError(thrown));
+    release();
+    throw thrown;
+  }
+}
+
+function severalHosts(): RdmaError {
+  return new RdmaError(
+    'ERR_INVALID_ARGUMENT',
+    "The transport 'shm' reaches one host only, and this job has several. Use 'auto' or 'verbs'.",
+  );
 }

@@ -1,20 +1,23 @@
+import { deserialize, serialize } from 'node:v8';
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
-import { RdmaError } from '../base/errors.js';
-import type { Size } from '../base/size.js';
-import { type ArrayType, elementBytesOf, requestedBytes, viewOver } from '../memory/array-types.js';
+import { RdmaError, withCallerStack } from '../base/errors.js';
+import { rejected, resolved, resolvedVoid, serveIfDue, yielding } from '../base/progress.js';
+import { formatSize, type Size } from '../base/size.js';
+import { type ArrayType, requestedBytes, viewOver } from '../memory/array-types.js';
 import type { Pool } from '../memory/pool.js';
 import { Span } from '../memory/span.js';
-import { notWholeElements, tooLarge, tooManyPending } from './errors.js';
-import type { Group } from './group.js';
-import type { Job } from './job.js';
-import { blankEnvelope, MAX_MESSAGE, MAX_PENDING, MAX_TAG } from './link.js';
-import { ANY } from './matcher.js';
-import { sendPatiently } from './patient-send.js';
-import { SizedReceive, type Status, UserReceive } from './user-receives.js';
-import { decode, encode } from './values.js';
+import type { Calls, Status } from './core/calls.js';
+import type { Engine } from './core/engine.js';
+import { ANY, MAX_MESSAGE, MAX_TAG } from './core/envelope.js';
+import type { Group } from './core/group.js';
+import type { Context } from './core/matching.js';
+import { describeRequest } from './core/pending.js';
+import { Kind, type Parent, Request, type Task } from './core/request.js';
+import type { Runtime } from './core/runtime.js';
+import { ShortPath } from './core/short-path.js';
 
-/** A send that has a timeout or a signal takes a copy of its buffer. If it is given up, it may still be received. */
+/** A send that is given up goes on from a copy of its buffer, and may still be received. */
 export interface SendOptions extends WaitOptions {
   /** With `null`, nothing is sent. */
   to: number | null;
@@ -22,7 +25,7 @@ export interface SendOptions extends WaitOptions {
   tag?: number;
 }
 
-/** Once a receive has matched, it ignores its signal and completes, and its timeout ends the link to the sender. */
+/** Once a receive has matched it completes, unless it times out and its sender then gives no sign for a second. */
 export interface RecvOptions<From extends number | null = number> extends WaitOptions {
   /** Any rank if left out. With `null`, nothing is received. */
   from?: From;
@@ -35,20 +38,24 @@ export interface SendrecvOptions<From extends number | null = number> extends Se
   recvTag?: number;
 }
 
+/** The options of a call's blocking form. No signal can abort while the thread is blocked. */
+export type Blocking<Options> = Omit<Options, 'signal'>;
+
+/** A status has a null source only if the receive could have had one. */
+export type Source<From> = number | Extract<From, null>;
+
 const SEND_OPTIONS = ['to', 'tag', ...WAIT_OPTIONS] as const;
 const RECV_OPTIONS = ['from', 'tag', ...WAIT_OPTIONS] as const;
 const SENDRECV_OPTIONS = ['to', 'from', 'tag', 'recvTag', ...WAIT_OPTIONS] as const;
+const SEND_SYNC_OPTIONS = ['to', 'tag', 'timeoutMs'] as const;
+const RECV_SYNC_OPTIONS = ['from', 'tag', 'timeoutMs'] as const;
+const SENDRECV_SYNC_OPTIONS = ['to', 'from', 'tag', 'recvTag', 'timeoutMs'] as const;
 
-const SENT = Promise.resolve();
-/** A small send is over when `trySend` returns, so one envelope serves them all. */
-const outgoing = blankEnvelope();
+type Given = Partial<SendrecvOptions<number | null>>;
 
-/** A receive's options, checked. */
-interface Wanted {
-  readonly peer: number | null;
-  readonly tag: number;
-  readonly deadline: Deadline | undefined;
-}
+const MAX_POLLS_IN_CALL = 8;
+/** For `null` as a rank. */
+const PROC_NULL = -2;
 
 /** Messages between two ranks. They match in the order of the calls. */
 export class PointToPoint {
@@ -57,19 +64,24 @@ export class PointToPoint {
   /** Arrays from here travel without a copy. */
   readonly pool: Pool;
   /** @internal */
-  readonly job: Job;
-  /** @internal */
-  readonly group: Group;
-  /** @internal Why it is closed. */
-  protected closure: RdmaError | undefined = undefined;
+  readonly runtime: Runtime;
+  readonly #group: Group;
+  readonly #engine: Engine;
+  readonly #calls: Calls;
+  readonly #context: Context;
+  /** By rank, made on first use. */
+  readonly #shortPaths: (ShortPath | undefined)[] = [];
 
   /** @internal */
-  constructor(job: Job, group: Group) {
+  constructor(runtime: Runtime, group: Group, context: Context) {
     this.rank = group.rank;
     this.size = group.size;
-    this.pool = job.pool;
-    this.job = job;
-    this.group = group;
+    this.pool = runtime.pool;
+    this.runtime = runtime;
+    this.#group = group;
+    this.#engine = runtime.engine;
+    this.#calls = runtime.calls;
+    this.#context = context;
   }
 
   /** The same as `pool.alloc`. */
@@ -82,13 +94,21 @@ export class PointToPoint {
   /** Resolves once the buffer is the caller's again. For a large message, that is when it has been received. */
   send(buffer: ArrayBufferView, options: SendOptions): Promise<void> {
     try {
+      if (this.#trySend(buffer, options)) return resolvedVoid();
       const given = knownOptions('send', options, SEND_OPTIONS);
-      this.requireOpen();
-      const to = this.#rankOrNull('to', given.to);
-      return this.#send(to, tagOf(given, 'tag', 0), Span.of('buffer', buffer), Deadline.of('send', given));
+      const deadline = Deadline.of('send', given);
+      const send = this.#send(given, 'buffer', buffer, deadline);
+      return send === undefined ? resolvedVoid() : this.#calls.promise(send, deadline);
     } catch (thrown) {
-      return Promise.reject(thrown);
+      return rejected(thrown);
     }
+  }
+
+  /** `send`, blocking. Pending calls move on meanwhile, but timers and I/O do not. */
+  sendSync(buffer: ArrayBufferView, options: Blocking<SendOptions>): void {
+    this.#calls.requireMayBlock('sendSync');
+    if (this.#trySend(buffer, options)) serveIfDue(this.#engine);
+    else this.#sendSync(buffer, options);
   }
 
   /** Receives one message into the start of `buffer`. */
@@ -96,45 +116,62 @@ export class PointToPoint {
     buffer: ArrayBufferView,
     options?: RecvOptions<From>,
   ): Promise<Status<Source<From>>> {
-    return new Promise<Status>((resolve, reject) => {
-      const wanted = this.#wanted('recv', knownOptions('recv', options, RECV_OPTIONS), 'tag');
-      this.#recv(wanted, Span.of('buffer', buffer), elementBytesOf(buffer), resolve, reject);
-    });
+    try {
+      const status = this.#tryRecv(buffer, options, false);
+      if (status !== undefined) return resolved(status);
+      const given = knownOptions('recv', options, RECV_OPTIONS);
+      const deadline = Deadline.of('recv', given);
+      return this.#calls.promise(this.#recv(given, buffer), deadline);
+    } catch (thrown) {
+      return rejected(thrown);
+    }
+  }
+
+  /** `recv`, blocking. */
+  recvSync<From extends number | null = number>(
+    buffer: ArrayBufferView,
+    options?: Blocking<RecvOptions<From>>,
+  ): Status<Source<From>> {
+    const status = this.#tryRecv(buffer, options, true);
+    if (status === undefined) return this.#recvSync(buffer, options);
+    serveIfDue(this.#engine);
+    return status;
   }
 
   /** Sends and receives at once, as a halo exchange does. It settles only when both have, even if one has failed. */
-  async sendrecv<From extends number | null = number>(
+  sendrecv<From extends number | null = number>(
     sendBuffer: ArrayBufferView,
     recvBuffer: ArrayBufferView,
     options: SendrecvOptions<From>,
   ): Promise<Status<Source<From>>> {
-    const given = knownOptions('sendrecv', options, SENDRECV_OPTIONS);
-    const to = this.#rankOrNull('to', given.to);
-    const tag = tagOf(given, 'tag', 0);
-    const wanted = this.#wanted('sendrecv', given, 'recvTag' in given ? 'recvTag' : 'tag');
-    const source = Span.of('sendBuffer', sendBuffer);
-    const sink = Span.of('recvBuffer', recvBuffer);
-    if (to !== null && wanted.peer !== null && source.overlaps(sink)) {
-      throw new RdmaError('ERR_INVALID_ARGUMENT', 'The two buffers of sendrecv overlap. Give each its own memory.');
+    try {
+      const given = knownOptions('sendrecv', options, SENDRECV_OPTIONS);
+      const deadline = Deadline.of('sendrecv', given);
+      const outcome = this.#sendrecv(given, sendBuffer, recvBuffer, deadline, false);
+      return outcome instanceof Request ? this.#calls.promise(outcome, deadline) : resolved(outcome);
+    } catch (thrown) {
+      return rejected(thrown);
     }
-    const [received, sent] = await Promise.allSettled([
-      new Promise<Status>((resolve, reject) => this.#recv(wanted, sink, elementBytesOf(recvBuffer), resolve, reject)),
-      this.#send(to, tag, source, wanted.deadline),
-    ]);
-    if (sent.status === 'rejected') throw sent.reason;
-    if (received.status === 'rejected') throw received.reason;
-    return received.value;
+  }
+
+  /** `sendrecv`, blocking. */
+  sendrecvSync<From extends number | null = number>(
+    sendBuffer: ArrayBufferView,
+    recvBuffer: ArrayBufferView,
+    options: Blocking<SendrecvOptions<From>>,
+  ): Status<Source<From>> {
+    const given = knownOptions('sendrecvSync', options, SENDRECV_SYNC_OPTIONS);
+    const deadline = Deadline.of('sendrecvSync', given);
+    this.#calls.requireMayBlock('sendrecvSync');
+    const outcome = this.#sendrecv(given, sendBuffer, recvBuffer, deadline, true);
+    if (outcome instanceof Request) return this.#calls.block(outcome, deadline);
+    serveIfDue(this.#engine);
+    return outcome;
   }
 
   /** Waits for a message and describes it, but leaves it for a receive. */
   probe<From extends number | null = number>(options?: RecvOptions<From>): Promise<Status<Source<From>>> {
-    return new Promise<Status>((resolve, reject) => {
-      const { peer, tag, deadline } = this.#wanted('probe', knownOptions('probe', options, RECV_OPTIONS), 'tag');
-      if (peer === null) return resolve(nothing());
-      const receive = new UserReceive(this.group, peer, tag, resolve, reject);
-      receive.peeks = true;
-      receive.start(this.job.engine, deadline);
-    });
+    return yielding(() => this.#match('probe', Kind.Probe, options, 1, undefined));
   }
 
   /** Receives a message of unknown size into a new array from the pool: a Buffer, unless a type is given. */
@@ -143,132 +180,321 @@ export class PointToPoint {
     type: ArrayType<T>,
     options?: RecvOptions<number | null>,
   ): Promise<Status & { data: T }>;
-  async recvNew(first?: unknown, second?: RecvOptions<number | null>): Promise<Status & { data: ArrayBufferView }> {
-    const typed = typeof first === 'function' || second !== undefined;
-    const type = (typed ? first : Buffer) as ArrayType<ArrayBufferView>;
-    const elementBytes = requestedBytes(type, 1);
-    return this.#recvSized('recvNew', typed ? second : (first as RecvOptions), elementBytes, (bytes) => {
-      if (bytes % elementBytes !== 0) throw notWholeElements(bytes, elementBytes);
-      // The message is already ours, so a full pool must not lose it.
-      try {
-        return this.pool.allocUnsafe(type, bytes / elementBytes);
-      } catch {
-        return viewOver(new ArrayBuffer(bytes), type);
-      }
-    });
-  }
-
-  /** Sends any value that `v8.serialize` takes. */
-  async sendValue(value: unknown, options: SendOptions): Promise<void> {
-    const given = knownOptions('sendValue', options, SEND_OPTIONS);
-    this.requireOpen();
-    const to = this.#rankOrNull('to', given.to);
-    return this.#send(to, tagOf(given, 'tag', 0), Span.of('value', encode(value)), Deadline.of('sendValue', given));
-  }
-
-  /** Receives what `sendValue` sent. */
-  async recvValue<T = unknown>(options?: RecvOptions<number | null>): Promise<{ value: T; from: number; tag: number }> {
-    // Typed arrays in the value are views of this buffer, so it must not be part of a shared slab.
-    const { data, from, tag } = await this.#recvSized('recvValue', options, 1, (bytes) =>
-      Buffer.allocUnsafeSlow(bytes),
-    );
-    return { value: (from === null ? undefined : decode(data, from, tag)) as T, from, tag };
-  }
-
-  /** Moves transfers on without yielding, from inside a long loop. Their promises settle when the loop yields. */
-  progress(): void {
-    this.job.engine.progress();
-  }
-
-  /** @internal */
-  protected requireOpen(): void {
-    if (this.closure !== undefined) throw this.closure;
-    const { refusal, waits } = this.job.engine;
-    if (refusal !== undefined) throw refusal;
-    if (waits.total >= MAX_PENDING) throw tooManyPending();
-  }
-
-  #rankOrNull(name: string, rank: unknown): number | null {
-    if (rank === null || (Number.isInteger(rank) && (rank as number) >= 0 && (rank as number) < this.size)) {
-      return rank as number | null;
-    }
-    throw invalid(name, `a rank from 0 to ${this.size - 1}, or null,`, rank);
-  }
-
-  #wanted(caller: string, given: Partial<SendrecvOptions<number | null>>, tagName: 'tag' | 'recvTag'): Wanted {
-    this.requireOpen();
-    const deadline = Deadline.of(caller, given);
-    const tag = tagOf(given, tagName, ANY);
-    if (!('from' in given)) return { peer: ANY, tag, deadline };
-    const from = this.#rankOrNull('from', given.from);
-    return { peer: from === null ? null : this.group.worldRankOf(from), tag, deadline };
-  }
-
-  #send(to: number | null, tag: number, span: Span, deadline: Deadline | undefined): Promise<void> {
-    if (to === null) return SENT;
-    if (span.bytes > MAX_MESSAGE) return Promise.reject(tooLarge(span.bytes));
-    outgoing.peer = this.group.worldRankOf(to);
-    outgoing.context = this.group.contextOf(to);
-    outgoing.tag = tag;
-    outgoing.bytes = span.bytes;
-    if (this.job.engine.trySend(outgoing, span.base, span.offset)) return SENT;
-    if (deadline !== undefined) return sendPatiently(this.job, { ...outgoing }, span, deadline);
-    return new Promise((resolve, reject) => {
-      span.pin();
-      this.job.engine.send({ ...outgoing }, span, (error) => {
-        span.unpin();
-        if (error === undefined) resolve();
-        else reject(error);
+  recvNew(first?: unknown, second?: RecvOptions<number | null>): Promise<Status & { data: ArrayBufferView }> {
+    return yielding(async () => {
+      const typed = typeof first === 'function' || second !== undefined;
+      const type = (typed ? first : Buffer) as ArrayType<ArrayBufferView>;
+      const elementBytes = requestedBytes(type, 1);
+      return await this.#recvSized('recvNew', typed ? second : (first as RecvOptions), elementBytes, (bytes) => {
+        if (bytes % elementBytes !== 0) throw notWholeElements(bytes, elementBytes);
+        // The message is already ours, so a full pool must not lose it.
+        try {
+          return this.pool.allocUnsafe(type, bytes / elementBytes);
+        } catch {
+          return viewOver(new ArrayBuffer(bytes), type);
+        }
       });
     });
   }
 
-  #recv(
-    { peer, tag, deadline }: Wanted,
-    span: Span,
-    elementBytes: number,
-    resolve: (status: Status) => void,
-    reject: (error: RdmaError) => void,
-  ): void {
-    if (peer === null) {
-      resolve(nothing());
-      return;
+  /** Sends any value that `v8.serialize` takes. */
+  sendValue(value: unknown, options: SendOptions): Promise<void> {
+    try {
+      const given = knownOptions('sendValue', options, SEND_OPTIONS);
+      const encoded = encode(value);
+      const deadline = Deadline.of('sendValue', given);
+      const send = this.#send(given, 'value', encoded, deadline);
+      return send === undefined ? resolvedVoid() : this.#calls.promise(send, deadline);
+    } catch (thrown) {
+      return rejected(thrown);
     }
-    const receive = new UserReceive(this.group, peer, tag, resolve, reject);
-    receive.span = span;
-    receive.elementBytes = elementBytes;
-    receive.start(this.job.engine, deadline);
   }
 
-  #recvSized<T extends ArrayBufferView>(
+  /** Receives what `sendValue` sent. */
+  recvValue<T = unknown>(options?: RecvOptions<number | null>): Promise<{ value: T; from: number; tag: number }> {
+    return yielding(async () => {
+      // Typed arrays in the value are views of this buffer, so it must not be part of a shared slab.
+      const { data, from, tag } = await this.#recvSized('recvValue', options, 1, (bytes) =>
+        Buffer.allocUnsafeSlow(bytes),
+      );
+      return { value: (from === null ? undefined : decode(data, from, tag)) as T, from, tag };
+    });
+  }
+
+  /** Moves transfers on without yielding, from inside a long loop. Their promises settle when the loop yields. */
+  progress(): void {
+    this.#engine.progress();
+  }
+
+  /** @internal */
+  protected requireOpen(): void {
+    if (this.#context.closure !== undefined) throw withCallerStack(this.#context.closure);
+    this.#calls.requireRoom();
+  }
+
+  // These two take the short path if the options are plain and valid. If they do nothing, the general path says why.
+
+  #trySend(buffer: ArrayBufferView, options: Given): boolean {
+    if (typeof options !== 'object' || options === null) return false;
+    for (const name in options) if (name !== 'to' && name !== 'tag') return false;
+    const path = this.#shortPathTo(options.to);
+    const tag = 'tag' in options ? options.tag : 0;
+    if (path === undefined || !isTag(tag) || options.timeoutMs !== undefined || options.signal !== undefined)
+      return false;
+    return path.trySend(tag, Span.of('buffer', buffer));
+  }
+
+  #tryRecv(buffer: ArrayBufferView, options: Given | undefined, blocks: boolean): Status | undefined {
+    if (typeof options !== 'object' || options === null) return undefined;
+    for (const name in options) if (name !== 'from' && name !== 'tag') return undefined;
+    const path = this.#shortPathTo(options.from);
+    if (path === undefined || options.timeoutMs !== undefined || options.signal !== undefined) return undefined;
+    if (!('tag' in options)) return path.tryReceive(ANY, Span.of('buffer', buffer), blocks);
+    const { tag } = options;
+    return isTag(tag) ? path.tryReceive(tag, Span.of('buffer', buffer), blocks) : undefined;
+  }
+
+  #shortPathTo(rank: unknown): ShortPath | undefined {
+    if (!isTag(rank) || rank >= this.size) return undefined;
+    return this.#shortPaths[rank] ?? this.#addShortPath(rank);
+  }
+
+  #addShortPath(rank: number): ShortPath {
+    const endpoint = this.#engine.endpointOf(this.#group.worldRankOf(rank));
+    const path = new ShortPath(this.#engine, this.#context, endpoint, rank | 0, this.#group.contextOf(rank));
+    this.#shortPaths[rank] = path;
+    return path;
+  }
+
+  #rankOf(name: string, rank: unknown): number {
+    if (Number.isInteger(rank) && (rank as number) >= 0 && (rank as number) < this.size) return (rank as number) | 0;
+    if (rank === null) return PROC_NULL;
+    throw invalid(name, `a rank from 0 to ${this.size - 1}, or null,`, rank);
+  }
+
+  /** As a rank of the world. An explicit `undefined` is refused, since it is usually a mistake that matches everything. */
+  #sourceOf(given: Given): number {
+    if (!('from' in given)) return ANY;
+    const from = this.#rankOf('from', given.from);
+    return from === PROC_NULL ? from : this.#group.worldRankOf(from);
+  }
+
+  /** Returns nothing if the send is over. */
+  #send(given: Given, name: string, buffer: ArrayBufferView, deadline: Deadline | undefined): Request | undefined {
+    const to = this.#rankOf('to', given.to);
+    const tag = tagOf(given, 0);
+    const span = Span.of(name, buffer);
+    this.requireOpen();
+    return this.#startSend(to, tag, span, deadline);
+  }
+
+  #startSend(to: number, tag: number, span: Span, deadline: Deadline | undefined): Request | undefined {
+    if (to === PROC_NULL) return undefined;
+    const peer = this.#group.worldRankOf(to);
+    const context = this.#group.contextOf(to);
+    if (this.#engine.trySend(peer, context, tag, span, 0, 0)) return undefined;
+    return this.#queueSend(peer, context, tag, span, deadline);
+  }
+
+  #queueSend(peer: number, context: number, tag: number, span: Span, deadline: Deadline | undefined): Request {
+    if (span.bytes > MAX_MESSAGE) throw tooLarge(span.bytes);
+    if (deadline !== undefined) this.runtime.canceller.requireRoomToDetach();
+    const send = Request.send(peer, context, tag, span, 0, 0);
+    send.revocable = deadline !== undefined;
+    this.#engine.send(send);
+    return send;
+  }
+
+  #sendSync(buffer: ArrayBufferView, options: Blocking<SendOptions>): void {
+    const given = knownOptions('sendSync', options, SEND_SYNC_OPTIONS);
+    const deadline = Deadline.of('sendSync', given);
+    const send = this.#send(given, 'buffer', buffer, deadline);
+    if (send === undefined) serveIfDue(this.#engine);
+    else this.#calls.block(send, deadline);
+  }
+
+  #recvSync(buffer: ArrayBufferView, options: Blocking<RecvOptions<number | null>> | undefined): Status {
+    const given = knownOptions('recvSync', options, RECV_SYNC_OPTIONS);
+    const deadline = Deadline.of('recvSync', given);
+    this.#calls.requireMayBlock('recvSync');
+    return this.#calls.block(this.#recv(given, buffer), deadline);
+  }
+
+  #recv(given: Given, buffer: ArrayBufferView): Request {
+    const peer = this.#sourceOf(given);
+    const tag = tagOf(given, ANY);
+    const span = Span.of('buffer', buffer);
+    this.requireOpen();
+    return this.#receive(peer, tag, span);
+  }
+
+  #receive(peer: number, tag: number, span: Span): Request {
+    const receive = Request.create(Kind.Receive, peer, this.#context.id, tag);
+    receive.hold(span);
+    return this.#post(receive, span.elementBytes);
+  }
+
+  #post(receive: Request, elementBytes: number): Request {
+    if (receive.peer === PROC_NULL) {
+      receive.result = { from: null, tag: 0, bytes: 0, count: 0 };
+      receive.complete(undefined);
+      return receive;
+    }
+    receive.group = this.#group;
+    receive.elementBytes = elementBytes;
+    this.#engine.receive(this.#context, receive);
+    // A message that has arrived already then costs no microtask.
+    for (
+      let polls = Math.min(this.#context.posted.length, MAX_POLLS_IN_CALL);
+      polls > 0 && !receive.isDone && this.#engine.poll();
+    )
+      polls--;
+    return receive;
+  }
+
+  #sendrecv(
+    given: Given,
+    source: ArrayBufferView,
+    sink: ArrayBufferView,
+    deadline: Deadline | undefined,
+    blocks: boolean,
+  ): Request | Status {
+    const to = this.#rankOf('to', given.to);
+    const peer = this.#sourceOf(given);
+    const tag = tagOf(given, 0);
+    const recvTag = 'recvTag' in given ? integer('recvTag', given.recvTag, 0, MAX_TAG) : tagOf(given, ANY);
+    const sent = Span.of('sendBuffer', source);
+    const received = Span.of('recvBuffer', sink);
+    this.requireOpen();
+    if (to !== PROC_NULL && peer !== PROC_NULL && sent.overlaps(received)) {
+      throw new RdmaError('ERR_INVALID_ARGUMENT', 'The two buffers of sendrecv overlap. Give each its own memory.');
+    }
+    const send = this.#shortPathTo(to)?.trySend(tag, sent) ? undefined : this.#startSend(to, tag, sent, deadline);
+    if (send !== undefined) return Exchange.of(this.runtime, send, this.#receive(peer, recvTag, received));
+    const path = peer < 0 ? undefined : this.#shortPathTo(this.#group.rankOf(peer));
+    return path?.tryReceive(recvTag, received, blocks) ?? this.#receive(peer, recvTag, received);
+  }
+
+  /** A probe, or a receive that gets its buffer from `accept`. */
+  #match(
+    caller: string,
+    kind: Kind,
+    options: RecvOptions<number | null> | undefined,
+    elementBytes: number,
+    accept: Request['accept'],
+  ): Promise<Status> {
+    const given = knownOptions(caller, options, RECV_OPTIONS);
+    const deadline = Deadline.of(caller, given);
+    const peer = this.#sourceOf(given);
+    const tag = tagOf(given, ANY);
+    this.requireOpen();
+    const receive = Request.create(kind, peer, this.#context.id, tag);
+    receive.accept = accept;
+    return this.#calls.promise(this.#post(receive, elementBytes), deadline);
+  }
+
+  async #recvSized<T extends ArrayBufferView>(
     caller: string,
     options: RecvOptions<number | null> | undefined,
     elementBytes: number,
     allocate: (bytes: number) => T,
   ): Promise<Status & { data: T }> {
-    return new Promise((resolve, reject) => {
-      const { peer, tag, deadline } = this.#wanted(caller, knownOptions(caller, options, RECV_OPTIONS), 'tag');
-      if (peer === null) return resolve({ ...nothing(), data: allocate(0) });
-      let data: T;
-      const receive = new SizedReceive(this.group, peer, tag, (status) => resolve({ ...status, data }), reject);
-      receive.elementBytes = elementBytes;
-      receive.allocate = (bytes) => {
-        data = allocate(bytes);
-        return data;
-      };
-      receive.start(this.job.engine, deadline);
+    let data: T | undefined;
+    const status = await this.#match(caller, Kind.Receive, options, elementBytes, ({ bytes }) => {
+      data = allocate(bytes);
+      return Span.of('buffer', data);
     });
+    return { ...status, data: data ?? allocate(0) };
   }
 }
 
-/** A status has a null source only if the receive could have had one. */
-export type Source<From> = number | Extract<From, null>;
+/** A sendrecv whose send has to wait. It ends when both halves have, with the send's error if both have one. */
+class Exchange implements Task, Parent {
+  readonly #request: Request = Request.compound(this);
+  #error: RdmaError | undefined = undefined;
 
-function nothing(): Status {
-  return { from: null as unknown as number, tag: 0, bytes: 0, count: 0 };
+  private constructor(
+    readonly runtime: Runtime,
+    private send: Request | undefined,
+    private receive: Request | undefined,
+  ) {}
+
+  static of(runtime: Runtime, send: Request, receive: Request): Request {
+    const exchange = new Exchange(runtime, send, receive);
+    send.reportTo(exchange);
+    receive.reportTo(exchange);
+    return exchange.#request;
+  }
+
+  cancel(error: RdmaError): void {
+    if (this.receive !== undefined) this.runtime.canceller.cancel(this.receive, error);
+    if (this.send !== undefined) this.runtime.canceller.cancel(this.send, error);
+  }
+
+  describe(): string {
+    return [this.receive, this.send].flatMap((half) => (half === undefined ? [] : describeRequest(half))).join('; ');
+  }
+
+  onChildDone(child: Request): void {
+    const request = this.#request;
+    if (child === this.send) {
+      this.send = undefined;
+      this.#error = child.error ?? this.#error;
+    } else {
+      this.receive = undefined;
+      this.#error ??= child.error;
+      request.takeEnvelope(child);
+      request.group = child.group;
+      request.elementBytes = child.elementBytes;
+      request.result = child.result;
+    }
+    if (this.send === undefined && this.receive === undefined) request.complete(this.#error);
+  }
+}
+
+/** Whether it is an integer from 0 to MAX_TAG. */
+function isTag(value: unknown): value is number {
+  return typeof value === 'number' && (value & MAX_TAG) === value;
 }
 
 /** An explicit `undefined` is refused, since it is usually a mistake that would match everything. */
-function tagOf(given: Partial<SendrecvOptions<number | null>>, name: 'tag' | 'recvTag', fallback: number): number {
-  return name in given ? integer(name, given[name], 0, MAX_TAG) : fallback;
+function tagOf(given: Given, fallback: number): number {
+  return 'tag' in given ? integer('tag', given.tag, 0, MAX_TAG) : fallback;
+}
+
+function encode(value: unknown): Buffer {
+  try {
+    return serialize(value);
+  } catch (cause) {
+    throw new RdmaError(
+      'ERR_INVALID_ARGUMENT',
+      `This value cannot be sent: ${(cause as Error)?.message} Send plain data, such as structuredClone takes.`,
+      { cause },
+    );
+  }
+}
+
+function decode(data: Buffer, from: number, tag: number): unknown {
+  try {
+    return deserialize(data);
+  } catch (cause) {
+    throw new RdmaError(
+      'ERR_INVALID_ARGUMENT',
+      `The message from rank ${from} with tag ${tag} is not a value. Pair recvValue with sendValue, and recv with send.`,
+      { cause },
+    );
+  }
+}
+
+function tooLarge(bytes: number): RdmaError {
+  const limit = formatSize(MAX_MESSAGE);
+  return new RdmaError('ERR_TOO_LARGE', `A message has at most ${limit}, not ${formatSize(bytes)}. Send it in parts.`);
+}
+
+function notWholeElements(bytes: number, elementBytes: number): RdmaError {
+  return new RdmaError(
+    'ERR_INVALID_ARGUMENT',
+    `The message has ${bytes} bytes, which is no whole number of ${elementBytes}-byte elements, so it was dropped. ` +
+      'Receive with the type that was sent.',
+  );
 }

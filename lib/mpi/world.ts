@@ -1,17 +1,20 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import { integer, knownOptions } from '../base/arguments.js';
 import { abortedError, Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
-import { closedError, type RdmaError } from '../base/errors.js';
+import { closedError, type RdmaError, withCallerStack } from '../base/errors.js';
+import { delay } from '../base/event-loop.js';
+import { yielding } from '../base/progress.js';
 import { within } from '../base/within.js';
+import { CollectiveContext } from './collectives/context.js';
 import { Communicator } from './communicator.js';
-import { Departures } from './departures.js';
-import { Group } from './group.js';
-import type { Job } from './job.js';
-import { Liveness } from './liveness.js';
-import { part } from './parting.js';
-import { describePending } from './pending.js';
+import type { Runtime } from './core/runtime.js';
+import { Sequence } from './core/sequence.js';
+import { FailureDetector } from './failure/detector.js';
+import { ClosingPeers, FinalizeBarrier } from './failure/finalize.js';
 import type { Launcher } from './pmi/launcher.js';
-import type { Transport } from './transports.js';
+import { Windows } from './windows/create.js';
+
+/** `'shm+verbs'` is shared memory within each host, and verbs between hosts. */
+export type Transport = 'verbs' | 'shm' | 'shm+verbs';
 
 /** All ranks are known to be on their way to the launcher's barrier, so only a death can make it take this long. */
 const LAST_BARRIER_MS = 8000;
@@ -23,28 +26,30 @@ export class World extends Communicator {
   /** How this rank reaches the others. */
   readonly transport: Transport;
   readonly #launcher: Launcher;
-  readonly #liveness: Liveness;
-  readonly #departures: Departures;
+  readonly #detector: FailureDetector;
+  readonly #closingPeers: ClosingPeers;
+  readonly #finalizeBarrier: FinalizeBarrier;
   readonly #release: () => void;
-  readonly #givenUp = new AbortController();
+  readonly #cancelled = new AbortController();
   #closing: Promise<void> | undefined;
   #failedAtClose: number[] | undefined;
 
-  /** @internal */
-  constructor(job: Job, launcher: Launcher, transport: Transport, release: () => void) {
-    super(job, new Group(launcher.rank, launcher.size));
+  /** @internal `release` closes what `init` has opened, once the engine has ended. */
+  constructor(runtime: Runtime, launcher: Launcher, transport: Transport, release: () => void) {
+    super(CollectiveContext.ofWorld(runtime), new Windows(runtime));
     this.transport = transport;
     this.#launcher = launcher;
-    this.#liveness = new Liveness(job.engine);
-    this.#departures = new Departures(job.engine);
+    this.#detector = new FailureDetector(runtime.engine);
+    this.#closingPeers = new ClosingPeers(runtime.engine);
+    this.#finalizeBarrier = new FinalizeBarrier(runtime.engine);
     this.#release = release;
     process.on('beforeExit', this.#onIdle);
   }
 
   /** The ranks that are known to have died, or to be out of reach. The others can go on with each other. */
   get failedRanks(): number[] {
-    const failures = [...this.job.engine.failures].filter(([, { code }]) => code !== 'ERR_CLOSED');
-    return this.#failedAtClose ?? failures.map(([rank]) => rank).sort((a, b) => a - b);
+    const failed = this.runtime.engine.ended.filter(({ state }) => state === 'failed');
+    return this.#failedAtClose ?? failed.map(({ rank }) => rank).sort((a, b) => a - b);
   }
 
   /** Ends the whole job at once, with this exit status. */
@@ -57,42 +62,47 @@ export class World extends Communicator {
    * Rejects the receives that are pending, and waits until every rank that lives has called it. A program that simply
    * ends closes its world too. If the wait is given up, the world is closed all the same.
    */
-  override async close(options?: WaitOptions): Promise<void> {
-    const { engine } = this.job;
+  override close(options?: WaitOptions): Promise<void> {
+    return yielding(() => this.#close(options));
+  }
+
+  async #close(options: WaitOptions | undefined): Promise<void> {
+    const { engine, calls } = this.runtime;
     const { timeoutMs, signal } = knownOptions('close', options, WAIT_OPTIONS);
     const abortedAlready = signal instanceof AbortSignal && signal.aborted;
     const deadline = Deadline.of('close', { timeoutMs, signal: abortedAlready ? undefined : signal });
     let failure: RdmaError | undefined;
-    const giveUp = (error: RdmaError): void => {
+    const cancel = (error: RdmaError): void => {
       failure ??= error;
       engine.fail(error);
-      this.#givenUp.abort();
+      this.#cancelled.abort();
     };
-    this.#closing ??= this.#close();
-    const stop = deadline?.watch(() => describePending(engine), giveUp);
-    if (abortedAlready) giveUp(abortedError('close', signal, describePending(engine)));
+    this.#closing ??= this.#finalize();
+    const stop = deadline?.watch(() => calls.describePending(), cancel);
+    if (abortedAlready) cancel(abortedError('close', signal, calls.describePending()));
     await this.#closing.finally(stop);
-    if (failure !== undefined) throw failure;
+    if (failure !== undefined) throw withCallerStack(failure);
   }
 
   [Symbol.asyncDispose](): Promise<void> {
     return this.close();
   }
 
-  async #close(): Promise<void> {
-    const { engine } = this.job;
+  /** failure/finalize.ts explains the protocol. */
+  async #finalize(): Promise<void> {
+    const { engine, calls } = this.runtime;
     const closed = closedError('world');
     process.off('beforeExit', this.#onIdle);
-    this.job.windows?.close(closed);
+    this.windows.closeAll(closed);
     engine.stopReceiving(closed);
-    this.#departures.announce();
-    // Until all are closing, a peer may still fetch what we sent.
-    const everyone = await part(engine);
-    this.#liveness.stop();
+    this.#closingPeers.announce();
+    const barrier = Sequence.start(this.runtime, 'to close the world', this.#finalizeBarrier.run());
+    const everyone = await calls.promise<boolean>(barrier, undefined);
+    this.#detector.stop();
     this.#failedAtClose = this.failedRanks;
-    if (everyone) await within(LAST_BARRIER_MS, this.#launcher.barrier(), this.#givenUp.signal).catch(() => {});
-    else await sleep(LINGER_MS);
-    engine.fail(closed);
+    if (everyone) await within(LAST_BARRIER_MS, this.#launcher.barrier(), this.#cancelled.signal).catch(() => {});
+    else await delay(LINGER_MS);
+    engine.close(closed);
     this.#release();
     await this.#launcher.close();
   }

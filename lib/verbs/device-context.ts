@@ -152,7 +152,7 @@ export class DeviceContext implements KeyIssuer {
       case 'fail-completion-queue':
         this.channel.consumers.get(subject)?.fail(error());
         break;
-      case 'fail-links':
+      case 'fail-transports':
         for (const user of this.users) if (!user.standalone) user.fail(error());
         break;
       case 'check-port':

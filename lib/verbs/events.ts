@@ -26,7 +26,7 @@ type Reaction =
   | 'fail-queue-pair'
   | 'fail-completion-queue'
   /** For what only a link between ranks has: a shared receive queue, or a datagram port. */
-  | 'fail-links'
+  | 'fail-transports'
   | 'check-port'
   | 'ignore';
 
@@ -38,11 +38,11 @@ export function reactionTo({ type, subject }: DeviceEvent, port: number): Reacti
     case QP_FATAL:
     case QP_REQ_ERR:
     case QP_ACCESS_ERR:
-      return subject === 0 ? 'fail-links' : 'fail-queue-pair';
+      return subject === 0 ? 'fail-transports' : 'fail-queue-pair';
     case CQ_ERR:
-      return subject === 0 ? 'fail-links' : 'fail-completion-queue';
+      return subject === 0 ? 'fail-transports' : 'fail-completion-queue';
     case SRQ_ERR:
-      return 'fail-links';
+      return 'fail-transports';
     // None of these ends a connection by itself: retries outlast a short outage, and most changes are to other GIDs.
     case PORT_ACTIVE:
     case PORT_ERR:

@@ -23,7 +23,7 @@ namespace {
 using Clock = std::chrono::steady_clock;
 using Token = std::array<std::byte, 8>;
 
-// How every datagram of lib/mpi/verbs-link/datagrams.ts begins.
+// How every datagram of lib/mpi/transport/verbs/ud-qp.ts begins.
 struct Header {
   Token recipient, sender;
   uint32_t rank;

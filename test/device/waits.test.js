@@ -4,10 +4,10 @@ import { closeSync, constants, openSync, readdirSync, readlinkSync, readSync, wr
 import { setTimeout as delay } from 'node:timers/promises';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Device } from '../../dist/verbs/device.js';
-import { openRanks } from '../support/link.js';
 import { bootRig, LWK_PRELUDE, openFifo, until } from '../support/lwk.js';
 import { runScript } from '../support/process.js';
 import { connectedPair, expectBytes, expectUntouched, fill, openRig, outcomes, pattern } from '../support/verbs.js';
+import { openRanks } from '../support/verbs-transport.js';
 
 const SOON = { timeoutMs: 20 };
 const failureOf = (promise) => promise.then(expect.unreachable, (error) => error);
@@ -113,7 +113,7 @@ describe("the device's events", () => {
     const { a } = connectedPair(rank.device);
     context.handle({ type: 0, text: 'CQ error', subject: queue });
     expect((await broken.closed).message).toContain('CQ error');
-    expect(context.users.has(rank.link)).toBe(true);
+    expect(context.users.has(rank.transport.deviceUser)).toBe(true);
     const received = failureOf(rank.recv(0, Buffer.alloc(8)));
     context.handle({ type: 14, text: 'SRQ error', subject: 0 });
     expect((await received).message).toContain('SRQ error');

@@ -6,7 +6,7 @@ import { allreduce, formatGains, measureAllreduce, sumOn } from '../../dist/benc
 import { bandwidth, hasPattern, pingPong, stream } from '../../dist/bench/mpi/pair.js';
 import { measureTogether, samplerOf } from '../../dist/bench/mpi/together.js';
 import { environmentOf, formatReport } from '../../dist/bench/report.js';
-import { poolScratch } from '../../dist/mpi/job.js';
+import { poolAllocator } from '../../dist/mpi/collectives/scratch.js';
 import { ROOT } from '../support/process.js';
 import { withSimulation } from '../support/simulation.js';
 
@@ -58,7 +58,7 @@ describe('ranks that measure together', () => {
 
 describe('checks', () => {
   const allocate = (_, bytes) => Buffer.alloc(bytes);
-  const kitOf = (world) => ({ arrays: new Float64Array(2 * LARGE), scratch: poolScratch(world.pool) });
+  const kitOf = (world) => ({ arrays: new Float64Array(2 * LARGE), scratch: poolAllocator(world.pool) });
 
   test.each([
     ['latency', (world) => pingPong(world, 1 - world.rank, LARGE, allocate)],

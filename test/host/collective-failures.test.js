@@ -1,12 +1,13 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
-import { Span } from '../../dist/memory/span.js';
-import { NOTICE_CONTEXT } from '../../dist/mpi/group.js';
+import { Handler } from '../../dist/mpi/core/active-messages.js';
+import { GRACE_MS } from '../../dist/mpi/core/cancel.js';
 import { collectGarbage } from '../support/process.js';
 import { withSimulation } from '../support/simulation.js';
 
 const ints = (count) => new Int32Array(count);
 
-async function expectRecovery({ run, drain, ranks, links }) {
+async function expectRecovery({ run, drain, ranks, holding, transferring }) {
   const sums = await run(async (world) => {
     const one = Int32Array.of(1);
     await world.allreduce(one);
@@ -14,7 +15,7 @@ async function expectRecovery({ run, drain, ranks, links }) {
   });
   expect(sums).toEqual(ranks.map(() => ranks.length));
   await drain();
-  expect(ranks.map(({ job, rank }) => job.engine.heldBytes + links[rank].pending)).toEqual(ranks.map(() => 0));
+  expect([holding(), transferring()]).toEqual([[], []]);
 }
 
 describe('ranks that disagree', () => {
@@ -91,18 +92,18 @@ describe('ranks that disagree', () => {
       await simulation.errors((world) => world.allreduce(ints(world.rank)));
       await simulation.drain();
       for (const tag of [2 ** 29, 2 ** 30, 3 * 2 ** 29, 2 ** 31 - 1]) {
-        for (const { channel } of simulation.ranks) channel.nextTag = tag;
+        for (const { collectives } of simulation.ranks) collectives.nextTag = tag;
         await expectRecovery(simulation);
       }
-      expect(simulation.ranks[0].channel.nextTag).toBe(0);
+      expect(simulation.ranks[0].collectives.nextTag).toBe(0);
       await expectRecovery(simulation);
     }));
 });
 
 test('a failure in a new communicator reaches a rank that is still making it', () =>
-  withSimulation(4, { eagerLimit: 4096 }, async ({ ranks, links, drain }) => {
-    // The last message of rank 3's dup comes from rank 1, which closes before it could pass a notice on.
-    links[3].pause(1);
+  withSimulation(4, { eagerLimit: 4096 }, async ({ ranks, transports, drain }) => {
+    // The last message of rank 3's dup comes from rank 1, which closes before it could pass an error on.
+    transports[3].connectionTo(1).pause(true);
     const making = ranks.map((world) => world.dup());
     const [first, second] = await Promise.all(making.slice(0, 3));
     second.close();
@@ -112,23 +113,23 @@ test('a failure in a new communicator reaches a rank that is still making it', (
     await drain();
     const early = await Promise.race([making[3], 'still making']);
     expect(early).toBe('still making');
-    links[3].resume(1);
+    transports[3].connectionTo(1).pause(false);
     await expect((await making[3]).barrier()).rejects.toMatchObject({ code: 'ERR_CLOSED' });
   }));
 
 test.each(['open', 'closed'])(
   'a communicator that one rank gave up making closes on the others, with its parent %s',
   (state) =>
-    withSimulation(2, { eagerLimit: 4096 }, async ({ links, run, drain }) => {
+    withSimulation(2, { eagerLimit: 4096 }, async ({ transports, run, drain }) => {
       const controller = new AbortController();
       const parents = await run((world) => world.dup());
-      links[0].pause(1);
+      transports[0].connectionTo(1).pause(true);
       const givenUp = parents[0].dup({ signal: controller.signal }).catch(({ code }) => code);
       const made = await parents[1].dup();
       if (state === 'closed') parents[1].close();
       const waits = Promise.allSettled([made.barrier(), made.recv(ints(1), { from: 0 })]);
       controller.abort();
-      links[0].resume(1);
+      transports[0].connectionTo(1).pause(false);
       expect(await givenUp).toBe('ERR_ABORTED');
       await drain();
       const error = {
@@ -189,23 +190,31 @@ describe('dead ranks', () => {
   test('fail a collective on all the others, whenever they die', async () => {
     for (let seed = 0; seed < 40; seed++) {
       const size = 3 + (seed % 11);
-      await withSimulation(size, { seed }, async ({ errors, kill, dawdle, drain, links }) => {
+      await withSimulation(size, { seed }, async ({ ranks, errors, kill, dawdle, drain, transports, transferring }) => {
         const dead = seed % size;
         const outcome = errors(async (world) => {
           for (;;) await world.allreduce(ints(seed % 2 ? 1 : 100));
         });
         for (let i = 0; i < seed % 7; i++) await dawdle();
-        kill(dead, [(dead + 1) % size, ...links[dead].peers]);
+        kill(dead, [(dead + 1) % size, ...transports[dead].peers]);
+        await Promise.race([outcome, sleep(2 * GRACE_MS)]);
+        await drain();
+        // The others may have finished a collective in which one rank still needs the dead one. Only its probe tells it.
+        for (const { rank, runtime, collectives } of ranks) {
+          if (runtime.engine.endpointOf(dead).waits === 0) continue;
+          expect(collectives.nextTag).toBeLessThan(Math.max(...ranks.map((each) => each.collectives.nextTag)));
+          transports[rank].probe(dead);
+        }
         for (const error of await outcome) expect(error).toMatchObject({ code: 'ERR_RANK_FAILED', rank: dead });
         await drain();
-        expect(links.filter(({ pending }) => pending > 0)).toEqual([]);
+        expect(transferring()).toEqual([]);
       });
     }
   });
 
   test('are passed by, even where they cut off every short way', () =>
     withSimulation(32, {}, async ({ ranks, kill, drain }) => {
-      // Rank 13 has sent all that it can before the deaths, so it hears of them only through rank 0's notice.
+      // Rank 13 has sent all that it can before the deaths, so it hears of them only through rank 0's collective error.
       const waiting = ranks[13].barrier().catch((error) => error);
       await drain();
       for (const { rank } of ranks) if (rank !== 0 && rank !== 13) kill(rank, []);
@@ -224,19 +233,17 @@ describe('dead ranks', () => {
 });
 
 test.each([
-  '',
-  'null',
-  '[1,0,"ERR_X","text",9,false]',
-  '[1,-1,"ERR_X","text",0,false]',
-  '[1,0,"x","text",0,false]',
-  'x'.repeat(9000),
-])('a malformed notice ends the link to its sender (%#)', (text) =>
-  withSimulation(3, {}, async ({ ranks, drain }) => {
-    const span = Span.of('text', Buffer.from(text));
-    const envelope = { peer: 0, context: NOTICE_CONTEXT, tag: 0, bytes: span.bytes, signature: 0, count: 0 };
-    ranks[1].job.engine.send(envelope, span, () => {});
+  ['', 0],
+  ['null', 0],
+  ['["ERR_X","text",9,false]', 0],
+  ['["ERR_X","text",0,false]', 2 ** 31],
+  ['["x","text",0,false]', 0],
+  ['x'.repeat(9000), 0],
+])('a malformed collective error ends the link to its sender (%#)', (text, tag) =>
+  withSimulation(3, {}, async ({ engines, drain }) => {
+    engines[1].sendActive(0, Handler.CollectiveError, 1, tag, Buffer.from(text));
     await drain();
-    expect([...ranks[0].job.engine.failures.values()]).toMatchObject([{ code: 'ERR_PROTOCOL', rank: 1 }]);
+    expect(engines[0].ended.map(({ error }) => error)).toMatchObject([{ code: 'ERR_PROTOCOL', rank: 1 }]);
   }),
 );
 
@@ -272,7 +279,7 @@ describe('bad arguments are refused before anything is sent', () => {
         code: expect.stringMatching(/^ERR_(INVALID_ARGUMENT|UNKNOWN_OPTION)$/),
         message: expect.stringMatching(message),
       });
-      expect(simulation.links[0].sent).toEqual({ eager: 0, offered: 0 });
+      expect(simulation.transports[0].sent).toEqual({ eager: 0, rts: 0 });
       await expectRecovery(simulation);
     }),
   );

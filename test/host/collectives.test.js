@@ -1,4 +1,4 @@
-import { afterEach, describe, expect, test } from 'vitest';
+import { describe, expect, test } from 'vitest';
 import { THRESHOLDS } from '../../dist/mpi/collectives/algorithms/thresholds.js';
 import {
   bytesOf,
@@ -16,11 +16,16 @@ import { seededRandom, withSimulation } from '../support/simulation.js';
 
 const KINDS = [...REDUCTIONS, ...MOVEMENTS];
 const TYPES = [...INTEGER_TYPES, ...FLOAT_TYPES];
-const USUAL = { ...THRESHOLDS };
 /** With these, the algorithms for large arrays run on small ones. */
-const TINY = { largeAllreduce: 0, ringBlock: 2, broadcastBlock: 0, segment: 256, window: 5, keptScratch: 64 };
-
-afterEach(() => void Object.assign(THRESHOLDS, USUAL));
+const TINY = {
+  ...THRESHOLDS,
+  largeAllreduce: 0,
+  ringBlock: 2,
+  broadcastBlock: 0,
+  segment: 256,
+  window: 5,
+  keptScratch: 64,
+};
 
 async function check(simulation, settings, how) {
   const made = makeCase({ size: simulation.ranks.length, ...settings });
@@ -30,11 +35,11 @@ async function check(simulation, settings, how) {
   );
 }
 
-async function expectNothingLeft({ drain, ranks, links, pool }) {
+async function expectNothingLeft({ drain, ranks, holding, transferring, pool }) {
   await drain();
-  expect(ranks.filter(({ job }) => job.engine.heldBytes > 0)).toEqual([]);
-  expect(links.filter(({ pending }) => pending > 0)).toEqual([]);
-  for (const { channel } of ranks) channel.lender.release();
+  expect(holding()).toEqual([]);
+  expect(transferring()).toEqual([]);
+  for (const { collectives } of ranks) collectives.scratch.release();
   expect(pool.stats()).toMatchObject({ usedBytes: 0, pendingFrees: 0 });
 }
 
@@ -49,19 +54,22 @@ function randomSettings(kind, random, largest) {
 
 describe('against a serial computation', () => {
   test.each([
-    ['small', USUAL],
+    ['small', THRESHOLDS],
     ['large', TINY],
   ])('every collective on 1 to 64 ranks, by the algorithms for %s arrays', async (name, thresholds) => {
-    Object.assign(THRESHOLDS, thresholds);
     for (let size = 1; size <= 64; size++) {
       const random = seededRandom(size + (name === 'large' ? 100 : 0));
-      await withSimulation(size, { seed: size, eagerLimit: [0, 16, 4096][random(3)] }, async (simulation) => {
-        for (const kind of KINDS) {
-          const how = { inPlace: random(2) === 0, inPool: random(2) === 0 };
-          await check(simulation, randomSettings(kind, random, 3 * size + 20), how);
-        }
-        await expectNothingLeft(simulation);
-      });
+      await withSimulation(
+        size,
+        { seed: size, eagerLimit: [0, 16, 4096][random(3)], thresholds },
+        async (simulation) => {
+          for (const kind of KINDS) {
+            const how = { inPlace: random(2) === 0, inPool: random(2) === 0 };
+            await check(simulation, randomSettings(kind, random, 3 * size + 20), how);
+          }
+          await expectNothingLeft(simulation);
+        },
+      );
     }
   });
 
@@ -108,13 +116,12 @@ describe('against a serial computation', () => {
 });
 
 test.each([
-  [2, USUAL],
-  [7, USUAL],
+  [2, THRESHOLDS],
+  [7, THRESHOLDS],
   [7, TINY],
   [8, TINY],
 ])('an allreduce gives %i ranks the same bits, NaNs too', (size, thresholds) =>
-  withSimulation(size, {}, async ({ run }) => {
-    Object.assign(THRESHOLDS, thresholds);
+  withSimulation(size, { thresholds }, async ({ run }) => {
     const { inputs } = makeCase({ kind: 'allreduce', size, Type: Float64Array, count: 99, inexact: true });
     for (const op of ['sum', 'prod', 'min', 'max', (a, b) => a + b + Math.random()]) {
       const results = await run(async (world) => {
@@ -220,14 +227,15 @@ test('an array that is freed during a collective is not reused before it ends', 
     expect([second[99], pool.stats().pendingFrees]).toEqual([4, 0]);
   }));
 
-test("large scratch is taken once for a call, from the job's source, and small scratch is kept", () =>
-  withSimulation(4, {}, async ({ ranks: [{ job }], run }) => {
+test('large scratch is taken once for a call, from its allocator, and small scratch is kept', () =>
+  withSimulation(4, {}, async ({ ranks: [{ collectives }], run }) => {
     const log = [];
-    const { take, giveBack } = job.scratch;
-    job.scratch = {
+    const { allocator } = collectives.scratch;
+    const { take, giveBack } = allocator;
+    Object.assign(allocator, {
       take: (bytes) => log.push(bytes) && take(bytes),
       giveBack: (span) => log.push(-span.bytes) && giveBack(span),
-    };
+    });
     for (const bytes of [2 ** 20, 8, 8, 2 ** 20]) await run((world) => world.allreduce(new Uint8Array(bytes)));
     expect(log).toEqual([2 ** 19, -(2 ** 19), 4096, 2 ** 19, -(2 ** 19)]);
   }));

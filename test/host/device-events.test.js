@@ -5,11 +5,11 @@ import { PortWatch, portFault, reactionTo } from '../../dist/verbs/events.js';
 import { gidBytes } from '../../dist/verbs/gid.js';
 
 // In the order of ibv_event_type, with the reaction if the subject is our port's number, another number, and 0.
-const QUEUE_PAIR = ['fail-queue-pair', 'fail-queue-pair', 'fail-links'];
+const QUEUE_PAIR = ['fail-queue-pair', 'fail-queue-pair', 'fail-transports'];
 const PORT = ['check-port', 'ignore', 'ignore'];
 const always = (reaction) => [reaction, reaction, reaction];
 const EVENTS = Object.entries({
-  CQ_ERR: ['fail-completion-queue', 'fail-completion-queue', 'fail-links'],
+  CQ_ERR: ['fail-completion-queue', 'fail-completion-queue', 'fail-transports'],
   QP_FATAL: QUEUE_PAIR,
   QP_REQ_ERR: QUEUE_PAIR,
   QP_ACCESS_ERR: QUEUE_PAIR,
@@ -23,7 +23,7 @@ const EVENTS = Object.entries({
   LID_CHANGE: PORT,
   PKEY_CHANGE: always('ignore'),
   SM_CHANGE: always('ignore'),
-  SRQ_ERR: always('fail-links'),
+  SRQ_ERR: always('fail-transports'),
   SRQ_LIMIT_REACHED: always('ignore'),
   QP_LAST_WQE_REACHED: always('ignore'),
   CLIENT_REREGISTER: always('ignore'),

@@ -1,13 +1,15 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { now, Timer } from '../../dist/base/event-loop.js';
 import { Span } from '../../dist/memory/span.js';
-import { Engine } from '../../dist/mpi/engine.js';
-import { SUSPICION_CONTEXT } from '../../dist/mpi/group.js';
-import { Liveness } from '../../dist/mpi/liveness.js';
+import { Handler } from '../../dist/mpi/core/active-messages.js';
+import { Engine } from '../../dist/mpi/core/engine.js';
+import { Kind, Request } from '../../dist/mpi/core/request.js';
+import { FailureDetector } from '../../dist/mpi/failure/detector.js';
 import { runScript } from '../support/process.js';
 import { withSimulation } from '../support/simulation.js';
 
 test('a closed communicator leaves nothing behind, whatever still arrives for it or fails on it', () =>
-  withSimulation(2, {}, async ({ ranks, run, drain }) => {
+  withSimulation(2, {}, async ({ engines, run, drain }) => {
     const useAndClose = async () => {
       const [ours, theirs] = await run((world) => world.dup());
       const barrier = ours.barrier();
@@ -16,7 +18,7 @@ test('a closed communicator leaves nothing behind, whatever still arrives for it
       for (const bytes of [1, 1000]) await theirs.send(Buffer.alloc(bytes), { to: 0 });
       theirs.close();
       await drain();
-      return ranks.map(({ job }) => job.engine.matchers.size);
+      return engines.map(({ contexts }) => contexts.size);
     };
     const first = await useAndClose();
     expect(await useAndClose()).toEqual(first);
@@ -25,30 +27,51 @@ test('a closed communicator leaves nothing behind, whatever still arrives for it
 test.each([
   ['has bytes', 1, 0],
   ['names a rank that the job lacks', 0, 3],
-])('a suspicion that %s ends the link to its sender', (_, bytes, count) =>
-  withSimulation(3, {}, async ({ ranks, drain }) => {
-    const liveness = new Liveness(ranks[0].job.engine);
-    onTestFinished(() => liveness.stop());
+])('a suspicion that %s ends the link to its sender', (_, bytes, suspect) =>
+  withSimulation(3, {}, async ({ ranks, engines, drain }) => {
+    const detector = new FailureDetector(engines[0]);
+    onTestFinished(() => detector.stop());
     const receive = ranks[0].recv(Buffer.alloc(1), { from: 1, timeoutMs: 400 }).catch((error) => error);
-    const envelope = { peer: 0, context: SUSPICION_CONTEXT, tag: 0, bytes, signature: 0, count };
-    ranks[1].job.engine.send(envelope, Span.of('buffer', Buffer.alloc(bytes)), () => {});
+    engines[1].sendActive(0, Handler.Suspicion, suspect, 0, Buffer.alloc(bytes));
     await drain();
     expect(await receive).toMatchObject({ code: 'ERR_PROTOCOL', rank: 1 });
   }),
 );
 
-test('sends that are given up count against a limit until they are received', () =>
+test('a send is copied only when it is cancelled, and arrives with the bytes that it was called with', async () => {
+  const clone = vi.spyOn(Span.prototype, 'clone');
+  onTestFinished(() => clone.mockRestore());
+  for (let seed = 0; seed < 50; seed++) {
+    await withSimulation(2, { seed }, async ({ ranks: [sender, receiver], dawdle, drain, transferring }) => {
+      const [source, sink] = [Buffer.alloc(1000, 1), Buffer.alloc(1000)];
+      const controller = new AbortController();
+      clone.mockClear();
+      const send = sender.send(source, { to: 1, signal: controller.signal }).catch(({ code }) => code);
+      const receive = dawdle().then(() => receiver.recv(sink));
+      for (let i = 0; i < seed % 5; i++) await dawdle();
+      expect(clone).not.toHaveBeenCalled();
+      controller.abort();
+      expect(clone).toHaveBeenCalledTimes((await send) === 'ERR_ABORTED' ? 1 : 0);
+      source.fill(2);
+      await receive;
+      await drain();
+      expect([sink.indexOf(2), sink.indexOf(0), transferring()]).toEqual([-1, -1, []]);
+    });
+  }
+});
+
+test('sends that are cancelled count against a limit until they are received', () =>
   withSimulation(2, {}, async ({ ranks: [sender, receiver], drain }) => {
     const buffer = Buffer.alloc(2 ** 20);
     const send = () => sender.send(buffer, { to: 1, timeoutMs: 0 }).catch(({ code }) => code);
-    sender.job.abandonedBytes = 2 ** 32 - buffer.length;
+    sender.runtime.canceller.detachedBytes = 2 ** 32 - buffer.length;
     expect([await send(), await send()]).toEqual(['ERR_TIMEOUT', 'ERR_TOO_LARGE']);
     await receiver.recv(buffer);
     await drain();
     expect(await send()).toBe('ERR_TIMEOUT');
   }));
 
-test('a timeout lists the first of what is pending and unasked, and counts the rest', () =>
+test('a timeout lists the first of what is pending and unexpected, and counts the rest', () =>
   withSimulation(1, {}, async ({ ranks: [world] }) => {
     for (let tag = 0; tag < 20; tag++) await world.send(Buffer.alloc(tag), { to: 0, tag });
     for (let tag = 100; tag < 110; tag++) world.recv(Buffer.alloc(1), { tag }).catch(() => {});
@@ -57,7 +80,7 @@ test('a timeout lists the first of what is pending and unasked, and counts the r
     );
   }));
 
-test("early messages are refused before they fill V8's heap", async () => {
+test("unexpected messages are refused before they fill V8's heap", async () => {
   const source = `import { init } from 'rdma-prereg/mpi';
     const world = await init();
     try {
@@ -70,22 +93,28 @@ test("early messages are refused before they fill V8's heap", async () => {
 });
 
 test('a silent rank is probed before the others, and lost 6 s after its first probe', () => {
-  vi.useFakeTimers({ toFake: ['setInterval', 'clearInterval', 'performance'] });
-  onTestFinished(() => vi.useRealTimers());
+  const start = vi.spyOn(Timer.prototype, 'start').mockReturnThis();
+  onTestFinished(() => start.mockRestore());
   const ticks = [];
-  const link = {
+  const transport = {
+    spinMs: 0,
+    pollsPerTick: 1,
+    pollsPerCall: 1,
+    connectionTo: () => ({ eagerLimit: -1, open: () => {} }),
+    poll: () => false,
     probe: (peer) => ticks.at(-1).push(peer) > 0,
-    lastHeard: (peer) => (peer === 3 ? -1 : performance.now()),
+    lastHeard: (peer) => (peer === 3 ? -1 : now()),
     disconnect: (peer) => ticks.at(-1).push(`lost ${peer}`),
-    send: (_envelope, _span, done) => done(),
+    close: () => {},
+    sleep: () => {},
   };
   const engine = new Engine(0, 4);
-  engine.attach([], () => link);
-  engine.waits.begin(3);
-  const liveness = new Liveness(engine);
-  while (ticks.push([]) <= 13) vi.advanceTimersByTime(500);
-  liveness.stop();
+  engine.attach([transport], () => transport);
+  engine.track(Request.create(Kind.Wait, 3, 0, 0));
+  new FailureDetector(engine);
+  while (ticks.push([]) <= 13) start.mock.contexts[0].callback();
   engine.fail(new Error('the test is over'));
+  expect(start.mock.calls).toEqual(Array(14).fill([500]));
   expect(ticks.slice(1, 13).map(([first]) => first)).toEqual([...Array(11).fill(3), 'lost 3']);
 });
 

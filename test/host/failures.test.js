@@ -30,10 +30,9 @@ test('a close whose signal has aborted already closes the world all the same', a
 });
 
 test('after one link is cut, no rank waits to close at a barrier that others skip', async () => {
-  const source = `${START}
-    const { job } = world;
+  const source = `import { RdmaError } from 'rdma-prereg'; ${START}
     await world.barrier();
-    if (world.rank === 0) job.engine.refuse(1, 'nothing wrong');
+    if (world.rank === 0) world.runtime.engine.failPeer(1, new RdmaError('ERR_PROTOCOL', 'Nothing is wrong.', { rank: 1 }));
     while (world.rank < 2 && world.failedRanks.length === 0) await new Promise((resolve) => setTimeout(resolve, 20));
     await world.close({ timeoutMs: 6000 });`;
   expect(await runRanks(4, source)).toMatchObject({ status: 0, stderr: '' });

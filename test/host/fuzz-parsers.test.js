@@ -1,4 +1,4 @@
-// Garbage for the parsers that need no link, and for a verbs connection's handling of frames.
+// Garbage for the parsers that need no transport, and for a verbs connection's handling of frames.
 import { Duplex } from 'node:stream';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
@@ -6,12 +6,22 @@ import { formatSize, parseSize } from '../../dist/base/size.js';
 import { PmiServer } from '../../dist/cli/pmi-server.js';
 import { RdmaError } from '../../dist/index.js';
 import { Span } from '../../dist/memory/span.js';
+import { Engine } from '../../dist/mpi/core/engine.js';
+import { ANY } from '../../dist/mpi/core/envelope.js';
+import { Kind, Request } from '../../dist/mpi/core/request.js';
 import { parseProcessMapping } from '../../dist/mpi/pmi/hosts.js';
 import { parseLine } from '../../dist/mpi/pmi/pmi-wire.js';
-import { Channel } from '../../dist/mpi/verbs-link/channel.js';
-import { encodeDatagram, FAREWELL, formatCard, parseCard, parseDatagram } from '../../dist/mpi/verbs-link/datagrams.js';
-import { blankFrame, EAGER, FRAME_BYTES, writeBody, writeHeader } from '../../dist/mpi/verbs-link/frames.js';
-import { REQUEST } from '../../dist/mpi/verbs-link/handshake.js';
+import { carve } from '../../dist/mpi/transport/verbs/buffers.js';
+import { VerbsConnection } from '../../dist/mpi/transport/verbs/connection.js';
+import { blankFrame, EAGER, FRAME_BYTES, writeBody, writeHeader } from '../../dist/mpi/transport/verbs/frames.js';
+import {
+  DISCONNECT,
+  encodeDatagram,
+  formatCard,
+  parseCard,
+  parseDatagram,
+  REQUEST,
+} from '../../dist/mpi/transport/verbs/ud-qp.js';
 import { addressOf, parseAddress, planPath } from '../../dist/verbs/addressing.js';
 import { choosePort } from '../../dist/verbs/port-choice.js';
 import { device, ethernetPort } from '../support/device-tables.js';
@@ -42,63 +52,103 @@ function unlessRefused(call) {
   }
 }
 
-test('a stream of verbs frames is taken until one closes the link, and reads stay inside their buffers', () => {
+/** An open connection to rank 1. Its send queue drops what it is given, so no device is needed. */
+function connectionOf(engine, budget) {
+  const [scratch] = carve(1, FRAME_BYTES);
+  const sendQueue = {
+    pair: { number: 17, connect() {} },
+    bufferFor: () => scratch,
+    addFrame() {},
+    post() {},
+    close() {},
+  };
+  const resources = {
+    ...{ context: { local }, eagerLimit: 128, receives: { spare: 8 }, scheduler: { schedule() {} } },
+    ...{ budgets: { unmatched: budget, matched: budget, sinks: budget }, addSendQueue: () => sendQueue },
+  };
+  const stop = (_, __, quiet) => {
+    connection.close();
+    connection.abandonTransfers();
+    quiet();
+  };
+  const transport = { connectionTo: () => connection, disconnect: stop, close: stop };
+  engine.attach([transport], () => transport);
+  const connection = new VerbsConnection(1, resources, { rank: 0, callbacks: engine });
+  connection.manager.start = () => {};
+  connection.connect({ address, eagerLimit: 128 });
+  connection.onOpen();
+  return connection;
+}
+
+test('a stream of verbs frames is taken until one fails the peer, and transfers stay inside their buffers', () => {
   const rarely = (usual, odd) => fc.oneof({ arbitrary: fc.constantFrom(...usual), weight: 12 }, odd);
   const frame = fc.record({
-    ...{ kind: rarely([0, 1, 1, 1, 2, 3, 4, 4, 5, 6], word), length: rarely([FRAME_BYTES], fc.nat(300)) },
+    ...{ kind: rarely([0, 1, 1, 1, 2, 2, 3, 4, 4, 5, 5, 6, 7, 8], word), length: rarely([FRAME_BYTES], fc.nat(300)) },
     ...{ credits: rarely([0], word), controlCredits: rarely([0], word), repaid: rarely([0], word) },
-    ...{ tag: rarely([0], word), count: rarely([0], double), id: rarely([0, 1, 2], word) },
-    ...{ bytes: rarely([0, 500], double), address: rarely([4096], double), windowBytes: rarely([0, 100, 500], double) },
+    ...{ tag: rarely([0], word), count: rarely([0], double) },
+    ...{ sendHandle: rarely([0, 1, 2], word), receiveHandle: rarely([0, 2, 2, 3], word) },
+    ...{
+      bytes: rarely([0, 500], double),
+      address: rarely([4096], double),
+      exposedBytes: rarely([0, 100, 500], double),
+    },
   });
+  const [buffer] = carve(1, 256);
   fuzz(2000, fc.array(frame, { minLength: 1, maxLength: 6 }), (frames) => {
     const room = Span.of('buffer', Buffer.alloc(500));
-    let open = 0;
-    const inbox = {
-      receiveEager: ({ bytes }) => expect(bytes).toBeLessThanOrEqual(128),
-      receiveOffer(offer) {
-        if (offer.bytes > room.bytes) return offer.decline();
-        open++;
-        offer.pull(room.slice(0, offer.bytes), () => open--);
+    const engine = new Engine(0, 2);
+    const connection = connectionOf(engine, {
+      tryAcquire() {},
+      serve() {},
+      claim({ span }) {
+        expect(span.bytes).toBeGreaterThan(0);
+        expect(span.offset + span.bytes).toBeLessThanOrEqual(room.offset + room.bytes);
       },
-    };
-    // Nothing is posted, so no device is needed.
-    const allowance = {
-      claim: ({ span }) => expect(span.offset + span.bytes).toBeLessThanOrEqual(room.offset + room.bytes),
-    };
-    const resources = {
-      ...{ adapter: { local }, eagerLimit: 128, receives: { spare: 8 }, sinks: allowance },
-      addWire: () => ({ pair: { number: 17, connect() {} }, close() {} }),
-    };
-    const channel = new Channel(1, { schedule() {}, disconnect: (_, error) => channel.cut(error) }, resources, {
-      inbox,
     });
-    channel.connect({ address, eagerLimit: 128 });
-    channel.open();
-    for (const fields of frames) {
-      const [whole, view] = [{ ...blankFrame(), ...fields }, new DataView(new ArrayBuffer(256))];
-      writeHeader(view, 0, whole.kind, whole, whole);
-      if (whole.kind !== EAGER) writeBody(view, 0, whole);
-      channel.receive({ view, at: 0 }, whole.length);
+    const onEager = engine.onEager.bind(engine);
+    engine.onEager = (envelope, ...rest) => {
+      expect(envelope.bytes).toBeLessThanOrEqual(128);
+      onEager(envelope, ...rest);
+    };
+    let open = 0;
+    const parent = { onChildDone: () => open-- };
+    for (const revocable of [false, true]) {
+      open++;
+      engine.send(Object.assign(Request.send(1, 0, 0, room, 0, 0), { parent, revocable }));
     }
-    const { failure } = channel;
-    if (failure !== undefined) expect(failure).toMatchObject({ code: 'ERR_PROTOCOL', rank: 1 });
-    channel.settle(failure ?? new RdmaError('ERR_CLOSED', 'The test is over.'));
+    for (const _ of frames) {
+      open++;
+      engine.receive(
+        engine.contexts.get(0),
+        Object.assign(Request.create(Kind.Receive, 1, 0, ANY), { parent, span: room }),
+      );
+    }
+    for (const fields of frames) {
+      const whole = { ...blankFrame(), ...fields };
+      writeHeader(buffer.view, 0, whole.kind, whole, whole);
+      if (whole.kind !== EAGER) writeBody(buffer.view, 0, whole);
+      connection.onReceived(buffer, whole.length);
+    }
+    const { error } = engine.endpointOf(1);
+    if (error !== undefined) expect(error).toMatchObject({ code: 'ERR_PROTOCOL', rank: 1 });
+    engine.close(new RdmaError('ERR_CLOSED', 'The test is over.'));
     expect(open).toBe(0);
-    return failure === undefined;
+    return error === undefined;
   });
 });
 
-test('a damaged datagram is refused, or has terms that a queue pair takes', () => {
+test('a damaged datagram is refused, or has parameters that a queue pair takes', () => {
   const valid = [
-    { kind: REQUEST, terms: { address, eagerLimit: 8192 } },
-    { kind: FAREWELL, reason: 'ERR_CLOSED' },
+    { kind: REQUEST, parameters: { address, eagerLimit: 8192 } },
+    { kind: DISCONNECT, reason: 'ERR_CLOSED' },
   ];
   const damaged = valid.map((fields) => damagedBytes(encodeDatagram({ rank: 1, from: card, ...fields }, card)));
   fuzz(2000, fc.oneof(...damaged), (bytes) => {
     const parsed = parseDatagram(bytes);
     if (typeof parsed === 'string') return false;
     expect(parseCard(formatCard(parsed.from))).toEqual(parsed.from);
-    if (parsed.terms !== undefined) expect(parseAddress(parsed.terms.address)).toEqual(parsed.terms.address);
+    if (parsed.parameters !== undefined)
+      expect(parseAddress(parsed.parameters.address)).toEqual(parsed.parameters.address);
     return true;
   });
 });
@@ -107,7 +157,7 @@ test('a damaged verbs card is refused, or can be sent to', () => {
   fuzz(1000, damagedText(formatCard(card)), (text) => {
     const from = parseCard(text);
     if (from === undefined) return false;
-    const datagram = encodeDatagram({ kind: FAREWELL, rank: 1, from, reason: 'ERR_CLOSED' }, from);
+    const datagram = encodeDatagram({ kind: DISCONNECT, rank: 1, from, reason: 'ERR_CLOSED' }, from);
     expect(parseDatagram(datagram).from).toMatchObject({ qpn: from.qpn, lid: from.lid, token: from.token });
     return true;
   });

@@ -1,39 +1,28 @@
-// Two real shared-memory links in one process. Rank 1 writes garbage, and rank 0 must take it or close the link.
+// Two real shared-memory transports in one process. Rank 1 writes garbage, and rank 0 must take it or close the link.
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { createPool, RdmaError } from '../../dist/index.js';
-import { Communicator } from '../../dist/mpi/communicator.js';
-import { Engine } from '../../dist/mpi/engine.js';
-import { Group, NOTICE_CONTEXT } from '../../dist/mpi/group.js';
-import { Job } from '../../dist/mpi/job.js';
-import { formatCard, parseCard } from '../../dist/mpi/shm-link/card.js';
-import * as Frame from '../../dist/mpi/shm-link/frames.js';
-import { ShmLink } from '../../dist/mpi/shm-link/link.js';
-import { BOARD_REGION, helloNote, regionNote } from '../../dist/mpi/shm-link/notes.js';
-import * as At from '../../dist/mpi/shm-link/segment.js';
+import { RdmaError } from '../../dist/index.js';
+import { Handler } from '../../dist/mpi/core/active-messages.js';
+import { Slot } from '../../dist/mpi/transport/shm/channel.js';
+import {
+  formatCard,
+  helloMessage,
+  parseCard,
+  regionMessage,
+  TABLE_REGION,
+} from '../../dist/mpi/transport/shm/control.js';
+import { At, Bytes, SharedMemory } from '../../dist/mpi/transport/shm/segment.js';
 import { damagedBytes, damagedText, double, runs, word } from '../support/fuzz.js';
+import { endShmPair, openShmPair } from '../support/shm-pair.js';
 
 const LARGE = 100_000;
 const PROTOCOL = { code: 'ERR_PROTOCOL', rank: 1 };
 
 /** Runs `spoil` on two connected ranks, and returns rank 0's verdict on rank 1. All that `track` gets must settle. */
 async function verdictAfter(spoil) {
-  const cards = [];
-  const ranks = [0, 1].map((rank) => {
-    const [engine, pool] = [new Engine(rank, 2), createPool({ size: '1MiB' })];
-    const link = new ShmLink(pool.heap, { rank, size: 2, inbox: engine, cardOf: async (peer) => cards[peer] });
-    cards.push(link.card);
-    return { engine, pool, link };
-  });
-  for (const [rank, end] of ranks.entries()) {
-    await end.link.meet([0, 1]);
-    end.engine.attach([end.link], () => end.link);
-    end.world = new Communicator(new Job(end.engine, end.pool), new Group(rank, 2));
-    end.peer = end.link.neighbour(1 - rank);
-  }
+  const ranks = await openShmPair();
   const [us, them] = ranks;
-  for (const { link } of ranks) link.readNotes();
   const tracked = [];
   const track = (promise) => tracked.push(promise.then(() => {}).catch((error) => error));
   try {
@@ -42,12 +31,12 @@ async function verdictAfter(spoil) {
       us.engine.progress();
       await nextTurn();
     }
-    const verdict = us.engine.failures.get(1);
+    const verdict = us.engine.endpointOf(1).error;
     // Rank 1 does not know what was written in its name, so it may be the one to refuse our answer.
-    const refused = verdict?.code === 'ERR_RANK_FAILED' && them.engine.failures.get(0)?.code === 'ERR_PROTOCOL';
+    const refused = verdict?.code === 'ERR_RANK_FAILED' && them.engine.endpointOf(0).error?.code === 'ERR_PROTOCOL';
     return refused ? undefined : verdict;
   } finally {
-    for (const { engine } of ranks) engine.fail(new RdmaError('ERR_CLOSED', 'The test is over.'));
+    endShmPair(ranks);
     for (const error of await Promise.all(tracked)) if (error !== undefined) expect(error).toBeInstanceOf(RdmaError);
     for (const { pool } of ranks) pool.close();
   }
@@ -67,57 +56,87 @@ async function fuzz(count, input, spoil) {
 
 const slotDamage = fc.array(
   fc.oneof(
-    fc.tuple(fc.constant('words'), fc.integer({ min: 1, max: 13 }), word),
+    fc.tuple(fc.constant('words'), fc.integer({ min: 1, max: 14 }), word),
     fc.tuple(fc.constant('numbers'), fc.integer({ min: 2, max: 5 }), double),
   ),
   { minLength: 1, maxLength: 2 },
 );
 
-function damage(segment, at, changes) {
-  for (const [array, index, value] of changes) segment[array][(array === 'words' ? at : at / 2) + index] = value;
+function damage(frames, at, changes) {
+  for (const [array, index, value] of changes) frames[array][(array === 'words' ? at : at / 2) + index] = value;
 }
 
 const bufferOf = ({ pool }, pooled, bytes) => (pooled ? pool.alloc(bytes) : Buffer.alloc(bytes));
 
-function sendDamaged({ us, them, track }, [bytes, pooled, changes]) {
-  track(us.world.recv(us.pool.alloc(LARGE)));
+/** A receive that comes after its message takes the short path. */
+function sendDamaged({ us, them, track }, [bytes, pooled, changes, receivesFirst = true]) {
+  const into = us.pool.alloc(LARGE);
+  if (receivesFirst) track(us.world.recv(into));
   track(them.world.send(bufferOf(them, pooled, bytes), { to: 0 }));
-  damage(them.peer.outbound.segment, At.MESSAGES, changes);
+  damage(them.connection.sender.segment.frames, At.Messages, changes);
+  if (!receivesFirst) track(us.world.recv(into, { from: 1 }));
 }
 
 test('a damaged frame is taken, or closes the link', () =>
-  fuzz(300, fc.tuple(fc.constantFrom(0, 8, 1000, LARGE), fc.boolean(), slotDamage), sendDamaged));
+  fuzz(300, fc.tuple(fc.constantFrom(0, 8, 1000, LARGE), fc.boolean(), slotDamage, fc.boolean()), sendDamaged));
 
 test.each([
-  ['an unknown kind', 8, ['words', Frame.KIND, 9]],
-  ['a negative tag', 8, ['words', 3, -1]],
-  ['a payload past its room', 1000, ['words', Frame.INLINE, At.PAYLOAD_BYTES - 999]],
-  ['a region that was not shared', LARGE, ['words', Frame.REGION, 1]],
-  ['a range past its region', LARGE, ['numbers', Frame.OFFSET, 2 ** 20 - LARGE + 1]],
-  ['a size past the limit', LARGE, ['numbers', Frame.BYTES, 2 ** 36 + 1]],
+  ['an unknown kind', 8, ['words', Slot.Head, 9]],
+  ['a negative tag', 8, ['words', Slot.Tag, -1]],
+  ['a payload past its room', 1000, ['words', Slot.Inline, Bytes.PayloadRoom - 960]],
+  ['a payload that is not aligned', 1000, ['words', Slot.Inline, 4]],
+  ['a region that was not shared', LARGE, ['words', Slot.Region, 1]],
+  ['a range past its region', LARGE, ['numbers', Slot.Offset / 2, 2 ** 20 - LARGE + 1]],
+  ['a size past the limit', LARGE, ['numbers', Slot.Bytes / 2, 2 ** 36 + 1]],
 ])('a frame with %s closes the link', async (_, bytes, change) => {
-  expect(await verdictAfter((rig) => sendDamaged(rig, [bytes, true, [change]]))).toMatchObject(PROTOCOL);
+  for (const receivesFirst of [true, false]) {
+    expect(await verdictAfter((rig) => sendDamaged(rig, [bytes, true, [change], receivesFirst]))).toMatchObject(
+      PROTOCOL,
+    );
+  }
 });
 
-test('a damaged reply is taken, or closes the link', () =>
-  fuzz(300, fc.tuple(fc.boolean(), fc.boolean(), slotDamage), ({ us, them, track }, [source, sink, changes]) => {
-    track(us.world.send(bufferOf(us, source, LARGE), { to: 1 }));
+test('a damaged CTS is taken, or closes the link', () => {
+  const field = fc.oneof(
+    fc.tuple(fc.constant('words'), fc.integer({ min: 0, max: At.Spoiled - At.Unclaimed }), word),
+    fc.tuple(fc.constant('numbers'), fc.constant((At.Offset - At.Unclaimed) / 2), double),
+  );
+  const input = fc.tuple(fc.boolean(), fc.array(field, { minLength: 1, maxLength: 2 }));
+  return fuzz(300, input, ({ us, them, track }, [sink, changes]) => {
+    track(us.world.send(Buffer.alloc(LARGE), { to: 1 }));
     track(them.world.recv(bufferOf(them, sink, LARGE)));
-    them.engine.poll();
-    damage(us.peer.outbound.segment, At.REPLIES, changes);
+    damage(us.connection.sender.segment.frames, At.Unclaimed, changes);
+  });
+});
+
+test('a damaged FIN is taken, or closes the link', () =>
+  fuzz(300, fc.oneof(fc.constant(0), word), ({ us, them, track }, handle) => {
+    track(us.world.send(us.pool.alloc(LARGE), { to: 1 }));
+    track(them.world.recv(Buffer.alloc(LARGE)));
+    while (them.engine.poll());
+    damage(us.connection.sender.segment.frames, At.Fins, [['words', Slot.Handle, handle]]);
   }));
 
 test("garbage in a channel's counters never reaches past a receive's buffer", async () => {
-  const counter = fc.constantFrom(At.MESSAGES_READ, At.REPLIES_READ, At.SPOILED, At.TICKET, At.PUSHED, At.DRAINED);
+  const counter = fc.constantFrom(
+    At.MessagesRead,
+    At.FinsRead,
+    At.Epoch,
+    At.Spoiled,
+    At.Unclaimed,
+    At.Pushed,
+    At.PushLimit,
+  );
   const garbage = fc.array(fc.tuple(counter, word), { minLength: 1, maxLength: 6 });
   const property = fc.asyncProperty(fc.boolean(), fc.boolean(), garbage, (source, sink, changes) =>
     verdictAfter(({ us, them, track }) => {
       const room = bufferOf(us, sink, 3 * LARGE);
       track(us.world.recv(room.subarray(LARGE, 2 * LARGE)));
       track(them.world.send(bufferOf(them, source, LARGE).fill(1), { to: 0 }));
+      const { words } = them.connection.sender;
       for (const [index, value] of changes) {
         for (const { engine } of [us, them]) engine.poll();
-        them.peer.outbound.segment.words[index] = value;
+        words[index] = value;
       }
       for (const { engine } of [us, them, us]) engine.progress();
       expect(room.fill(0, LARGE, 2 * LARGE).indexOf(1)).toBe(-1);
@@ -126,37 +145,46 @@ test("garbage in a channel's counters never reaches past a receive's buffer", as
   await fc.assert(property, runs(150));
 });
 
-test('a damaged note is taken, or closes the link', () => {
-  const region = fc.tuple(fc.constantFrom(0, 1, BOARD_REGION), double).map((fields) => regionNote(...fields));
-  const note = fc.oneof(
+function sendControl({ connection: { peer } }, bytes, fd) {
+  peer.plane.native.send(peer.sockets[0], bytes, fd);
+}
+
+test('a damaged control message is taken, or closes the link', () => {
+  const region = fc.tuple(fc.constantFrom(0, 1, TABLE_REGION), double).map((fields) => regionMessage(...fields));
+  const message = fc.oneof(
     region,
-    damagedBytes(regionNote(0, 4096)),
-    damagedBytes(helloNote(1, { token: Buffer.alloc(16) })),
+    damagedBytes(regionMessage(0, 4096)),
+    damagedBytes(helloMessage(1, { token: Buffer.alloc(16) })),
   );
-  const notes = fc.array(fc.tuple(note, fc.constantFrom('pool', 'board')), { minLength: 1, maxLength: 2 });
-  return fuzz(200, notes, ({ them }, all) => {
-    const descriptors = { pool: them.pool.heap.tryAllocate(8, 'internal').region.fd, board: them.link.board.memory.fd };
-    for (const [bytes, fd] of all) them.link.switchboard.send(them.peer.lines[0], bytes, descriptors[fd]);
+  const messages = fc.array(fc.tuple(message, fc.constantFrom('pool', 'small')), { minLength: 1, maxLength: 2 });
+  return fuzz(200, messages, ({ them }, all) => {
+    const small = new SharedMemory(4096);
+    const descriptors = { pool: them.pool.heap.tryAllocate(8, 'internal').region.fd, small: small.fd };
+    for (const [bytes, fd] of all) sendControl(them, bytes, descriptors[fd]);
+    small.close();
   });
 });
 
-test('a note without its descriptor closes the link, as when we have run out of them', async () => {
-  const verdict = await verdictAfter(({ them }) => them.link.switchboard.send(them.peer.lines[0], regionNote(0, 4096)));
+test('a control message without its descriptor closes the link, as when we have run out of them', async () => {
+  const verdict = await verdictAfter(({ them }) => sendControl(them, regionMessage(0, 4096)));
   expect(verdict).toMatchObject({ code: 'ERR_SYSTEM', rank: 1 });
 });
 
-test('a damaged notice of a failed collective is taken, or closes the link', () => {
-  const valid = [1, 0, 'ERR_MISMATCH', 'text', 1, false];
+test('a damaged error of a collective is taken, or closes the link', () => {
+  const valid = ['ERR_MISMATCH', 'text', 1, false];
   const swapped = fc
-    .tuple(fc.nat(5), fc.oneof(word, fc.jsonValue()))
+    .tuple(fc.nat(3), fc.oneof(word, fc.jsonValue()))
     .map(([at, value]) => JSON.stringify(valid.with(at, value)));
   const text = fc.oneof(swapped, damagedText(JSON.stringify(valid)), fc.json(), fc.constant('['.repeat(4000)));
-  return fuzz(200, text, ({ us, them, track }, notice) => {
+  const number = fc.oneof(fc.nat(1), fc.maxSafeNat());
+  return fuzz(200, fc.tuple(number, number, text), ({ us, them, track }, [context, tag, payload]) => {
     track(us.world.barrier());
-    const bytes = Buffer.from(notice);
-    const envelope = { peer: 0, context: NOTICE_CONTEXT, tag: 0, bytes: bytes.length, signature: 0, count: 0 };
-    expect(them.engine.trySend(envelope, bytes, 0)).toBe(true);
+    them.engine.sendActive(0, Handler.CollectiveError, context, tag, Buffer.from(payload));
   });
+});
+
+test('an active message for a handler that does not exist closes the link', async () => {
+  expect(await verdictAfter(({ them }) => them.engine.sendActive(0, 99))).toMatchObject(PROTOCOL);
 });
 
 test('a damaged card is refused, or names a socket of ours', () => {

@@ -3,8 +3,8 @@ import { barrier, broadcast } from '../../dist/mpi/collectives/algorithms/moveme
 import { allreduce, reduce } from '../../dist/mpi/collectives/algorithms/reductions.js';
 import { inSubgroup, OUTPUT } from '../../dist/mpi/collectives/algorithms/schedule.js';
 import { THRESHOLDS } from '../../dist/mpi/collectives/algorithms/thresholds.js';
-import { allreduceCall } from '../../dist/mpi/collectives/calls.js';
-import { peersOf, planOf } from '../../dist/mpi/collectives/plan.js';
+import { allreduceCall } from '../../dist/mpi/collectives/arguments.js';
+import { peersOf, planOf } from '../../dist/mpi/collectives/executor.js';
 import { withSimulation } from '../support/simulation.js';
 
 const SCHEDULES = {
@@ -64,10 +64,10 @@ test('schedules compose over parts of a group: an allreduce in two levels', () =
     yield* inSubgroup(host, broadcast(THRESHOLDS, host.indexOf(rank), host.length, 0, 2, 4));
   }
   return withSimulation(6, { eagerLimit: 0 }, ({ run }) =>
-    run(async ({ rank, group, channel }) => {
+    run(async ({ rank, runtime, collectives }) => {
       const into = new Int32Array(2);
-      const call = { ...allreduceCall(group, Int32Array.of(rank, 1), { into }), scheduleOf };
-      await new Promise((resolve, reject) => channel.start(call, resolve, reject));
+      const call = { ...allreduceCall(collectives, Int32Array.of(rank, 1), { into }), scheduleOf };
+      await runtime.calls.promise(collectives.start(call, false), undefined);
       expect([...into]).toEqual([15, 6]);
     }),
   );

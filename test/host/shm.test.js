@@ -57,7 +57,7 @@ describe('messages', () => {
       const number = new Int32Array(64);
       if (rank === 1) {
         await sleep(700);
-        console.log(world.job.engine.heldBytes);
+        console.log(world.runtime.engine.flowControl.heldBytes);
       }
       for (let i = 0; i < 100_000; i++) {
         if (rank === 0) await world.send(number.fill(i), { to: 1 });
@@ -144,8 +144,9 @@ describe('reductions in the arrays of the peers', () => {
     job(
       ranks,
       `
-      const { scratch } = world.job;
-      world.job.scratch = { ...scratch, take: (bytes) => (assert(bytes <= 4096), scratch.take(bytes)) };
+      const { allocator } = world.collectives.scratch;
+      const { take } = allocator;
+      allocator.take = (bytes) => (assert(bytes <= 4096), take(bytes));
       ${reductions('(count) => world.alloc(Float64Array, count)')}`,
     ),
   );
@@ -183,7 +184,7 @@ describe('reductions in the arrays of the peers', () => {
   });
 });
 
-describe('the link', () => {
+describe('the transport', () => {
   test('gives nothing to a caller that lacks the token, and leaves no file behind', async () => {
     const before = readdirSync('/dev/shm');
     await job(
@@ -191,16 +192,15 @@ describe('the link', () => {
       `
       const dist = import.meta.resolve('rdma-prereg').replace('index.js', '');
       const { core } = await import(dist + 'base/core-addon.js');
-      const { parseCard } = await import(dist + 'mpi/shm-link/card.js');
-      const { helloNote } = await import(dist + 'mpi/shm-link/notes.js');
-      const { Segment } = await import(dist + 'mpi/shm-link/segment.js');
+      const { helloMessage, parseCard } = await import(dist + 'mpi/transport/shm/control.js');
+      const { Segment } = await import(dist + 'mpi/transport/shm/segment.js');
       if (rank === 0) {
-        const own = parseCard(world.job.engine.linkTo(1).card);
+        const own = parseCard(world.runtime.engine.transports[0].card);
         const stranger = new (core().ControlSockets)(own.name + '-stranger');
-        const line = stranger.connect(own.name, own.pid);
-        stranger.send(line, helloNote(1, { token: Buffer.alloc(16) }), new Segment().memory.fd);
+        const socket = stranger.connect(own.name, own.pid);
+        stranger.send(socket, helloMessage(1, { token: Buffer.alloc(16) }), new Segment().memory.fd);
         await sleep(50);
-        assert.deepEqual([stranger.receive(line, Buffer.alloc(64)), stranger.receivedFd()], [0, -1]);
+        assert.deepEqual([stranger.receive(socket, Buffer.alloc(64)), stranger.receivedFd()], [0, -1]);
         await world.send(Buffer.alloc(1), { to: 1 });
       } else await world.recv(Buffer.alloc(1));
       await world.barrier();`,

@@ -3,11 +3,11 @@ import { getEventListeners } from 'node:events';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { createPool, RdmaError } from '../../dist/index.js';
-import { Communicator } from '../../dist/mpi/communicator.js';
-import { Engine } from '../../dist/mpi/engine.js';
-import { Group } from '../../dist/mpi/group.js';
-import { Job } from '../../dist/mpi/job.js';
+import { EMPTY_SPAN } from '../../dist/memory/span.js';
+import { Engine } from '../../dist/mpi/core/engine.js';
+import { blankEnvelope } from '../../dist/mpi/core/envelope.js';
 import { collectGarbage } from '../support/process.js';
+import { communicatorOf } from '../support/simulation.js';
 
 const WAITS = 1000;
 
@@ -17,7 +17,7 @@ function loneRank() {
     engine.fail(new RdmaError('ERR_CLOSED', 'The test is over.'));
     pool.close();
   });
-  const world = new Communicator(new Job(engine, pool), new Group(0, 1));
+  const world = communicatorOf(engine, pool);
   const receiveMany = (options) =>
     Promise.all(Array.from({ length: WAITS }, (_, tag) => world.probe({ tag, ...options }).catch((error) => error)));
   return { engine, world, receiveMany };
@@ -33,13 +33,14 @@ test('waits on one signal share one listener, which goes with the last of them',
   expect(getEventListeners(signal, 'abort')).toHaveLength(0);
 });
 
-test('waits that are given up together are listed once, and a later one afresh', async () => {
+test('waits that are cancelled together each read only the few that they list, and a later one lists afresh', async () => {
   const { engine, world, receiveMany } = loneRank();
   const controller = new AbortController();
   const errors = receiveMany({ signal: controller.signal });
-  const listings = vi.spyOn(engine.matchers.get(0), 'walkReceives');
+  const listings = vi.spyOn(engine.calls, 'toArray');
   controller.abort();
-  expect(listings).toHaveBeenCalledTimes(1);
+  expect(listings).toHaveBeenCalledTimes(WAITS);
+  expect(Math.max(...listings.mock.results.map(({ value }) => value.length))).toBe(8);
   expect((await errors)[0].message).toContain(`and ${WAITS - 8} more`);
   await nextTurn();
   await expect(world.probe({ tag: 5000, timeoutMs: 0 })).rejects.toThrow(
@@ -59,9 +60,9 @@ test('closed communicators leave next to nothing, and their messages are still d
   const before = await heapAfter(2000);
   expect(((await heapAfter(10_000)) - before) / 10_000).toBeLessThan(100);
 
-  const heldAfterMessageTo = ({ group }) => {
-    engine.receiveEager({ peer: 0, context: group.contextOf(0), tag: 0, bytes: 0, signature: 0, count: 0 }, 0, 0);
-    return engine.heldBytes;
+  const heldAfterMessageTo = ({ collectives }) => {
+    engine.onEager({ ...blankEnvelope(), context: collectives.messages.id }, EMPTY_SPAN, 0);
+    return engine.flowControl.heldBytes;
   };
   expect(heldAfterMessageTo(closed)).toBe(0);
   expect(heldAfterMessageTo(open)).toBeGreaterThan(0);

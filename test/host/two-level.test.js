@@ -40,7 +40,7 @@ test('only leaders send data between hosts', () => {
   const hostOf = (rank) => rank >> 2;
   return withSimulation(12, { hostOf }, async (simulation) => {
     await simulation.run((world) => world.allreduce(new Float64Array(100_000)));
-    const far = simulation.links.map(({ peers }, rank) =>
+    const far = simulation.transports.map(({ peers }, rank) =>
       // The next rank gets an empty message, to check that the two are in the same collective.
       peers.some((peer) => hostOf(peer) !== hostOf(rank) && peer !== (rank + 1) % 12),
     );

@@ -2,9 +2,8 @@ import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { GATES } from '../../dist/mpi/shm-link/board.js';
-import { CARD_LENGTH, parseCard } from '../../dist/mpi/windows/card.js';
-import { HEADER_BYTES, MAX_LETTER_DATA, parseLetter, writeLetter } from '../../dist/mpi/windows/letters.js';
+import { DESCRIPTOR_LENGTH, parseDescriptor } from '../../dist/mpi/windows/exposure.js';
+import { HEADER_BYTES, MAX_DATA_BYTES, parsePacket, writePacket } from '../../dist/mpi/windows/packets.js';
 import { ROOT } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
 import { PASSED } from '../support/window-scenarios.js';
@@ -22,11 +21,12 @@ async function expectOutput(ranks, source, stdout) {
 test('windows do what they must over shared memory', () =>
   expectOutput(3, 'await runScenarios(await init(), { rounds: 20_000 });', PASSED));
 
-test('and by messages, once a rank has no gates left to open', () =>
+test('and by active messages, once the access table of each rank is full', () =>
   expectOutput(
     3,
-    `const world = await init();
-    for (let gate = 0; gate < ${GATES}; gate++) world.job.locality.openings.open([], []);
+    `import { exportsAnything } from ${JSON.stringify(new URL('../../dist/mpi/transport/transport.js', import.meta.url))};
+    const world = await init();
+    while (exportsAnything(world.runtime.mapping.export([], []).handle));
     await runScenarios(world, { rounds: 1000, served: true });`,
     PASSED,
   ));
@@ -67,24 +67,24 @@ test('the key-value example finds its values', async () => {
 const field = fc.oneof({ arbitrary: fc.nat(9), weight: 8 }, fc.double());
 const SEEDED = { seed: 6, numRuns: 3000 };
 
-test('a letter is either refused or just what its fields would make', () => {
-  const letters = fc.tuple(fc.array(field, { minLength: 5, maxLength: 5 }), fc.constantFrom(-1, 0, 0, 8));
+test('a packet is either refused or just what its fields would make', () => {
+  const packets = fc.tuple(fc.array(field, { minLength: 5, maxLength: 5 }), fc.constantFrom(-1, 0, 0, 8));
   let accepted = 0;
   fc.assert(
-    fc.property(letters, ([fields, extra]) => {
+    fc.property(packets, ([fields, extra]) => {
       const buffer = Buffer.alloc(HEADER_BYTES + extra);
       for (const [i, value] of fields.entries()) buffer.writeDoubleLE(value, 8 * i);
-      const letter = parseLetter(buffer);
-      if (letter === undefined) return;
+      const packet = parsePacket(buffer);
+      if (packet === undefined) return;
       accepted++;
       expect(fields.every((value) => Number.isSafeInteger(value) && value >= 0)).toBe(true);
-      expect(writeLetter(letter)).toHaveLength(buffer.length);
-      if (['fetchAdd', 'compareSwap'].includes(letter.type)) expect(letter.bytes).toBe(8);
+      expect(writePacket(packet)).toHaveLength(buffer.length);
+      if (['fetchAdd', 'compareSwap'].includes(packet.type)) expect(packet.bytes).toBe(8);
     }),
     SEEDED,
   );
   expect(accepted).toBeGreaterThan(100);
-  expect(parseLetter(writeLetter({ type: 'get', serial: 0, bytes: MAX_LETTER_DATA + 1 }))).toBeUndefined();
+  expect(parsePacket(writePacket({ type: 'get', serial: 0, bytes: MAX_DATA_BYTES + 1 }))).toBeUndefined();
 });
 
 test.each([
@@ -94,9 +94,9 @@ test.each([
   [2, 8],
   [3, 2 ** 32],
   [4, Number.NaN],
-])("a card whose field %i is %d is its sender's fault", (index, value) => {
-  const numbers = new Float64Array(CARD_LENGTH);
-  expect(parseCard(numbers, 3).bytes).toBe(0);
+])("a descriptor whose field %i is %d is its sender's fault", (index, value) => {
+  const numbers = new Float64Array(DESCRIPTOR_LENGTH);
+  expect(parseDescriptor(numbers, 3).bytes).toBe(0);
   numbers[index] = value;
-  expect(() => parseCard(numbers, 3)).toThrow(expect.objectContaining({ code: 'ERR_PROTOCOL', rank: 3 }));
+  expect(() => parseDescriptor(numbers, 3)).toThrow(expect.objectContaining({ code: 'ERR_PROTOCOL', rank: 3 }));
 });

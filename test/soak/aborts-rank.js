@@ -8,7 +8,11 @@ import { mendAtExit, setQueue } from './wire.js';
 
 const ABORTS = SHORT ? 10 : 150;
 const BYTES = 512 * KiB;
-const WORLD_BYTES = MiB;
+/** One work request, so no completion shows progress before the last byte. */
+const WORLD_BYTES = 256 * KiB;
+/** At this rate they take about 2.7 s: longer than the grace period, and too short to count as a death. */
+const WORLD_RATE = '800kbit';
+const COMPUTE_MS = 3500;
 const [BLANK, SENT, AFTER] = [0, 1, 2];
 /** For the packets that were on their way. */
 const QUIET_MS = 60;
@@ -30,14 +34,14 @@ function unfilled(buffer) {
 }
 
 /** Says whether the transfer was stopped midway. The buffer is compared from the moment of the rejection. */
-async function staysStill(buffer, transfer, code) {
+async function staysStill(buffer, transfer, code, quietMs = QUIET_MS) {
   const outcome = await transfer.then(
     () => undefined,
     (error) => ({ error, midway: isMidway(buffer), rest: unfilled(buffer).fill(AFTER) }),
   );
   if (outcome === undefined) return false;
   assert.equal(outcome.error.code, code, outcome.error.message);
-  await sleep(QUIET_MS);
+  await sleep(quietMs);
   assert.equal(outcome.rest.indexOf(SENT), -1, 'a byte landed after the promise had rejected');
   return outcome.midway;
 }
@@ -104,7 +108,8 @@ if (world.rank === SINK || world.rank === SOURCE) {
 }
 await world.barrier();
 
-// A receive that times out midway ends its link, so each of the four between the guests serves once.
+// A receive that times out midway ends its link if the sender then gives no sign for the grace period. So the sender
+// computes while its NIC's packets trickle in. Each of the four links between the guests serves once, one at a time.
 const buffer = world.alloc(WORLD_BYTES);
 const tell = (peer) => world.sendrecv(Buffer.alloc(1), Buffer.alloc(1), { to: peer, from: peer, tag: 1 });
 if (world.rank < SOURCE) {
@@ -114,17 +119,20 @@ if (world.rank < SOURCE) {
     await tell(from);
     await world.probe({ from, tag: 2 });
     const transfer = world.recv(buffer, { from, tag: 2, timeoutMs: 1 });
-    // Timers wait for the event loop, so the first bytes come before the timeout does.
-    for (const end = performance.now() + 5000; buffer[0] === BLANK && performance.now() < end; ) world.progress();
-    if (await staysStill(buffer, transfer, 'ERR_TIMEOUT')) midway++;
+    if (await staysStill(buffer, transfer, 'ERR_TIMEOUT', 10 * QUIET_MS)) midway++;
   }
   assert(midway > 0, 'no receive was caught midway');
   console.log(`aborts: on rank ${world.rank} of a world, ${midway} receives timed out midway. No byte landed late.`);
 } else {
   buffer.fill(SENT);
+  if (world.rank === SOURCE) setQueue(`netem rate ${WORLD_RATE}`);
+  else await tell(SOURCE);
   for (const to of [0, 1]) {
     await tell(to);
-    await world.send(buffer, { to, tag: 2 }).catch((error) => assert.equal(error.code, 'ERR_RANK_FAILED'));
+    const send = world.send(buffer, { to, tag: 2 });
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, COMPUTE_MS);
+    await send.catch((error) => assert.equal(error.code, 'ERR_RANK_FAILED'));
   }
+  if (world.rank === SOURCE) await tell(SOURCE + 1);
 }
 await world.close();

@@ -1,8 +1,9 @@
-// What must happen when ranks die or waits are given up, over every link. Each is a whole job under `--keep-going`.
+// What must happen when ranks die or waits are given up, over every transport. Each is a whole job under `--keep-going`.
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 const LARGE = 2 ** 20;
+const GRACE_MS = 1000;
 const die = () => process.kill(process.pid, 'SIGKILL');
 const compute = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 const failsWith = (promise, rank) => assert.rejects(promise, { code: 'ERR_RANK_FAILED', rank });
@@ -154,18 +155,38 @@ export const FAILURE_SCENARIOS = {
     assert.deepEqual(world.failedRanks, []);
   },
 
-  /** Two ranks. A receive times out after it has matched. */
+  /** Two ranks. A receive times out after it has matched: first while its sender answers, and then while it is stopped. */
   async midway(world) {
     const buffer = world.rank === 0 ? Buffer.alloc(64 * LARGE, 1) : world.alloc(64 * LARGE);
-    await world.barrier();
+    const part = buffer.subarray(0, 16 * LARGE);
+    const pid = Int32Array.of(process.pid);
+    await world.broadcast(pid);
     if (world.rank === 0) {
-      await failsWith(world.send(buffer, { to: 1 }), 1);
+      await world.send(part, { to: 1 });
+      await world.barrier();
+      // No transport can end a revocable send of an ordinary buffer without its sender.
+      const send = world.send(buffer, { to: 1, timeoutMs: 600_000 });
+      compute(100);
+      world.progress();
+      process.kill(process.pid, 'SIGSTOP');
+      await failsWith(send, 1);
       return;
     }
     await world.probe();
-    await assert.rejects(world.recv(buffer, { timeoutMs: 1 }), { code: 'ERR_TIMEOUT', message: /on their way/ });
-    buffer.fill(7);
+    assert.equal((await world.recv(part, { timeoutMs: 1 })).bytes, part.length);
+    assert.deepEqual([part.indexOf(0), world.failedRanks], [-1, []]);
+
+    await world.barrier();
+    await world.probe();
+    const start = performance.now();
+    try {
+      await assert.rejects(world.recv(buffer, { timeoutMs: 1 }), { code: 'ERR_TIMEOUT', message: /on their way/ });
+      assert(performance.now() - start >= GRACE_MS, 'the sender had its grace period');
+      buffer.fill(7);
+    } finally {
+      process.kill(pid[0], 'SIGCONT');
+    }
     await sleep(300);
-    assert.equal(buffer.indexOf(1), -1);
+    assert.deepEqual([buffer.indexOf(1), world.failedRanks], [-1, [0]]);
   },
 };

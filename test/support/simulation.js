@@ -1,11 +1,16 @@
-// Many ranks in one process, over links whose packets take seeded random times. It tests logic, and shows no speed.
-import { RdmaError, toRdmaError } from '../../dist/base/errors.js';
+// Many ranks in one process, over a transport whose packets take seeded random times. It tests logic, and shows no speed.
+import assert from 'node:assert/strict';
+import { RdmaError } from '../../dist/base/errors.js';
 import { createPool } from '../../dist/index.js';
 import { Span } from '../../dist/memory/span.js';
+import { detachedError } from '../../dist/memory/views.js';
+import { CollectiveContext } from '../../dist/mpi/collectives/context.js';
 import { Communicator } from '../../dist/mpi/communicator.js';
-import { Engine } from '../../dist/mpi/engine.js';
-import { Group } from '../../dist/mpi/group.js';
-import { Job } from '../../dist/mpi/job.js';
+import { Engine } from '../../dist/mpi/core/engine.js';
+import { blankRts } from '../../dist/mpi/core/request.js';
+import { Runtime } from '../../dist/mpi/core/runtime.js';
+import { Outcome } from '../../dist/mpi/transport/transport.js';
+import { Windows } from '../../dist/mpi/windows/create.js';
 
 /** Gives a function that returns an integer from 0 up to its argument. */
 export function seededRandom(seed) {
@@ -20,7 +25,7 @@ export function seededRandom(seed) {
 
 /** Time passes in ticks: one for each turn of the event loop, while anything is on its way. */
 class Network {
-  links = [];
+  transports = [];
   now = 0;
   #due = new Map();
   #ticking = false;
@@ -32,14 +37,14 @@ class Network {
   }
 
   get quiet() {
-    return this.#due.size === 0 && this.links.every((link) => link.arrived.length === 0);
+    return this.#due.size === 0 && this.transports.every(({ arrived }) => arrived.length === 0);
   }
 
-  /** Has `link` run `event` in a poll after a random time, but not before `earliest`. Returns that time. */
-  post(link, event, earliest = 0) {
+  /** Has `transport` run `event` in a poll after a random time, but not before `earliest`. Returns that time. */
+  post(transport, event, earliest = 0) {
     const time = Math.max(earliest, this.now + 1 + this.random(this.maxDelay + 1));
     if (!this.#due.has(time)) this.#due.set(time, []);
-    this.#due.get(time).push(link, event);
+    this.#due.get(time).push(transport, event);
     this.#keepTicking();
     return time;
   }
@@ -65,72 +70,187 @@ function rankFailed(rank) {
   return new RdmaError('ERR_RANK_FAILED', `Rank ${rank} has failed.`, { rank });
 }
 
-/** See lib/mpi/link.ts. An offered message is read only when its pull ends, so a buffer that is reused early shows. */
-class SimulatedLink {
+/**
+ * One rank's traffic with one peer. Like a real connection it may take a while to open, and now and then has no room.
+ * The bytes of a rendezvous are read only when its get ends, so a buffer that is reused early shows.
+ */
+class SimulatedConnection {
+  eagerLimit = -1;
+  /** When our latest message arrives, once we have sent any. */
+  lastArrival = undefined;
+  #transport;
+  #network;
+  #peer;
+  #ended = false;
+  #full = false;
+  #paused = false;
+  /** The deliveries that a pause holds back. */
+  #held = [];
+  /** What the peer reads for each send in flight, by handle. Only `revoke` changes it. */
+  #exposed = new Map();
+
+  constructor(transport, peer) {
+    this.#transport = transport;
+    this.#network = transport.network;
+    this.#peer = peer;
+  }
+
+  get #remote() {
+    return this.#network.transports[this.#peer].connectionTo(this.#transport.rank);
+  }
+
+  get #endpoint() {
+    return this.#transport.callbacks.endpointOf(this.#peer);
+  }
+
+  open() {
+    const open = () => {
+      this.eagerLimit = this.#network.eagerLimit;
+    };
+    if (this.#network.random(2) === 0) open();
+    else this.#flushAfter(open);
+  }
+
+  sendEager(envelope, span) {
+    if (!this.#hasRoom()) return Outcome.NoRoom;
+    const payload = Span.of('payload', Buffer.allocUnsafe(envelope.bytes));
+    if (!span.read(0, envelope.bytes, payload)) return Outcome.Detached;
+    const received = this.#asReceived(envelope);
+    this.#transport.sent.eager++;
+    this.#transmit((callbacks) => callbacks.onEager(received, payload, 0));
+    return Outcome.Sent;
+  }
+
+  sendRts(send) {
+    if (!this.#hasRoom()) return false;
+    const { handle, revocable, span } = send;
+    const rts = { ...blankRts(), ...this.#asReceived(send), remoteHandle: handle, revocable };
+    this.#exposed.set(handle, { span, revocable });
+    this.#transport.sent.rts++;
+    this.#transmit((callbacks) => callbacks.onRts(rts));
+    return true;
+  }
+
+  commit() {}
+
+  get(receive) {
+    this.#later(() => {
+      const source = this.#remote.#exposed.get(receive.remoteHandle);
+      if (source === undefined) return this.fail();
+      const error = source.span.read(0, receive.bytes, receive.span) ? undefined : detachedError();
+      this.#sendFin(receive.remoteHandle, error);
+      this.#endpoint.finish(receive, error);
+    });
+  }
+
+  discard(remoteHandle) {
+    this.#sendFin(remoteHandle, undefined);
+  }
+
+  revoke({ handle, span }) {
+    const exposed = this.#exposed.get(handle);
+    assert(exposed.revocable, 'a send was revoked whose RTS did not allow it');
+    exposed.span = span;
+  }
+
+  pause(paused) {
+    this.#paused = paused;
+    if (!paused) this.#transport.arrive(() => this.#deliverHeld());
+  }
+
+  end() {
+    this.#ended = true;
+    this.#held = [];
+    this.#exposed.clear();
+  }
+
+  fail() {
+    this.#transport.callbacks.failPeer(this.#peer, rankFailed(this.#peer));
+  }
+
+  /** The news comes behind the peer's last message. */
+  learnOfFailure() {
+    this.#later(() => this.fail(), this.#remote.lastArrival);
+  }
+
+  #later(event, earliest) {
+    return this.#network.post(this.#transport, () => this.#ended || event(), earliest);
+  }
+
+  #flushAfter(change) {
+    this.#later(() => {
+      change();
+      this.#endpoint.flush();
+    });
+  }
+
+  #hasRoom() {
+    if (!this.#full && this.#network.random(8) === 0) {
+      this.#full = true;
+      this.#flushAfter(() => {
+        this.#full = false;
+      });
+    }
+    return !this.#full;
+  }
+
+  #asReceived({ context, tag, bytes, signature, count }) {
+    return { peer: this.#transport.rank, context, tag, bytes, signature, count };
+  }
+
+  #transmit(delivery) {
+    const remote = this.#remote;
+    this.lastArrival = remote.#later(() => {
+      remote.#held.push(delivery);
+      remote.#deliverHeld();
+    }, this.lastArrival);
+    if (remote.#transport.closed) this.learnOfFailure();
+  }
+
+  #deliverHeld() {
+    while (!this.#paused && this.#held.length > 0) this.#held.shift()(this.#transport.callbacks);
+  }
+
+  #sendFin(handle, error) {
+    const sender = this.#remote;
+    sender.#later(() => {
+      assert(sender.#exposed.delete(handle), 'a rendezvous was ended twice');
+      sender.#endpoint.finish(sender.#endpoint.find(handle), error);
+    });
+  }
+}
+
+/** See lib/mpi/transport/transport.ts. */
+class SimulatedTransport {
   spinMs = 0;
+  pollsPerTick = 1;
+  pollsPerCall = 1;
   arrived = [];
   /** How many messages it has sent, of each kind. */
-  sent = { eager: 0, offered: 0 };
+  sent = { eager: 0, rts: 0 };
   closed = false;
-  #network;
-  #rank;
-  #inbox;
-  /** For each peer that it has sent to, when the latest message arrives. */
-  #latest = new Map();
-  /** Sends and pulls that have not ended. */
-  #pending = new Set();
-  /** For each paused peer, the deliveries that wait. */
-  #held = new Map();
-  #failed = new Set();
+  #connections = new Map();
 
-  constructor(network, rank, inbox) {
-    this.#network = network;
-    this.#rank = rank;
-    this.#inbox = inbox;
+  constructor(network, rank, callbacks) {
+    this.network = network;
+    this.rank = rank;
+    this.callbacks = callbacks;
   }
 
   /** The ranks that it has sent to. */
   get peers() {
-    return [...this.#latest.keys()];
+    return [...this.#connections].filter(([, { lastArrival }]) => lastArrival !== undefined).map(([peer]) => peer);
   }
 
-  get pending() {
-    return this.#pending.size;
-  }
-
-  /** Now and then it has no room, as a real link has none. */
-  trySend(envelope, base, offset) {
-    if (envelope.bytes > this.#network.eagerLimit || this.#failed.has(envelope.peer)) return false;
-    return (
-      this.#network.random(8) > 0 && this.#sendEager(envelope, new Span(base, offset, envelope.bytes)) === undefined
-    );
-  }
-
-  send(envelope, span, done) {
-    const { peer } = envelope;
-    if (envelope.bytes <= this.#network.eagerLimit) return done(this.#sendEager(envelope, span));
-    const send = this.#begin(peer, done);
-    const receiver = this.#network.links[peer];
-    const answer = (error) => this.#network.post(this, () => this.#end(send, error));
-    const pull = (into, pulled) => {
-      const read = receiver.#begin(this.#rank, pulled);
-      this.#network.post(receiver, () => {
-        if (!receiver.#pending.has(read)) return;
-        if (!this.#pending.has(send)) return receiver.#lose(this.#rank, rankFailed(this.#rank));
-        const error = copy(into, span);
-        answer(error);
-        receiver.#end(read, error);
-      });
-    };
-    const offer = { ...envelope, peer: this.#rank, pull, decline: () => answer() };
-    this.sent.offered++;
-    this.#transmit(peer, (inbox) => inbox.receiveOffer(offer));
+  connectionTo(peer) {
+    if (!this.#connections.has(peer)) this.#connections.set(peer, new SimulatedConnection(this, peer));
+    return this.#connections.get(peer);
   }
 
   arrive(event) {
     if (this.closed) return;
     this.arrived.push(event);
-    this.#inbox.wake();
+    this.callbacks.wake();
   }
 
   poll() {
@@ -142,115 +262,63 @@ class SimulatedLink {
   sleep() {}
 
   probe(peer) {
-    if (this.#network.links[peer].closed) this.learnOfFailure(peer);
+    if (this.network.transports[peer].closed) this.connectionTo(peer).learnOfFailure();
     return false;
   }
 
-  pause(peer) {
-    if (!this.#held.has(peer)) this.#held.set(peer, { paused: true, deliveries: [] });
-    this.#held.get(peer).paused = true;
+  lastHeard() {
+    return 0;
   }
 
-  resume(peer) {
-    const held = this.#held.get(peer);
-    if (held === undefined) return;
-    held.paused = false;
-    this.arrive(() => {
-      while (!held.paused && held.deliveries.length > 0 && !this.#failed.has(peer))
-        held.deliveries.shift()(this.#inbox);
-      if (!held.paused && this.#held.get(peer) === held) this.#held.delete(peer);
-    });
+  disconnect(peer, _error, quiet) {
+    this.connectionTo(peer).end();
+    this.network.transports[peer].connectionTo(this.rank).learnOfFailure();
+    quiet();
   }
 
-  disconnect(peer, error) {
-    this.#lose(peer, error);
-    this.#network.links[peer].learnOfFailure(this.#rank);
-  }
-
-  close(error) {
+  close(_error, _orderly, quiet) {
     this.closed = true;
     this.arrived = [];
-    for (const transfer of this.#pending) this.#end(transfer, error);
-  }
-
-  learnOfFailure(peer) {
-    const sentLast = this.#network.links[peer].#latest.get(this.#rank);
-    this.#network.post(this, () => this.#lose(peer, rankFailed(peer)), sentLast);
-  }
-
-  #sendEager(envelope, span) {
-    const payload = envelope.bytes === 0 ? 0 : Buffer.allocUnsafe(envelope.bytes);
-    const error = envelope.bytes === 0 ? undefined : copy(new Span(payload, 0, envelope.bytes), span);
-    if (error !== undefined) return error;
-    const { context, tag, bytes, signature, count } = envelope;
-    const received = { peer: this.#rank, context, tag, bytes, signature, count };
-    this.sent.eager++;
-    this.#transmit(envelope.peer, (inbox) => inbox.receiveEager(received, payload, 0));
-    return undefined;
-  }
-
-  #transmit(peer, delivery) {
-    const receiver = this.#network.links[peer];
-    const time = this.#network.post(receiver, () => receiver.#deliver(this.#rank, delivery), this.#latest.get(peer));
-    this.#latest.set(peer, time);
-    if (receiver.closed) this.learnOfFailure(peer);
-  }
-
-  #deliver(peer, delivery) {
-    if (this.#failed.has(peer)) return;
-    if (this.#held.has(peer)) this.#held.get(peer).deliveries.push(delivery);
-    else delivery(this.#inbox);
-  }
-
-  #begin(peer, done) {
-    const transfer = { peer, done };
-    this.#pending.add(transfer);
-    return transfer;
-  }
-
-  #end(transfer, error) {
-    if (this.#pending.delete(transfer)) transfer.done(error);
-  }
-
-  #lose(peer, error) {
-    if (this.#failed.has(peer)) return;
-    this.#failed.add(peer);
-    for (const transfer of this.#pending) if (transfer.peer === peer) this.#end(transfer, error);
-    this.#inbox.failPeer(peer, error);
+    for (const connection of this.#connections.values()) connection.end();
+    quiet();
   }
 }
 
-function copy(into, from) {
-  try {
-    into.fill(from);
-    return undefined;
-  } catch (thrown) {
-    return toRdmaError(thrown);
-  }
+/** The world of a rank whose engine has its transports. It has no launcher and no failure detector. */
+export function communicatorOf(engine, pool, { hostOf, thresholds } = {}) {
+  const runtime = new Runtime(engine, pool, hostOf);
+  return new Communicator(CollectiveContext.ofWorld(runtime, thresholds), new Windows(runtime));
 }
 
 /**
  * Makes `size` communicators, which share one pool. Messages of up to `eagerLimit` bytes are eager, and a packet takes
  * up to `maxDelay` ticks more than the least. With `hostOf`, collectives go in two levels.
  */
-function simulate(size, { seed = 1, eagerLimit = 64, maxDelay = 3, poolSize = '16MiB', hostOf } = {}) {
+function simulate(size, { seed = 1, eagerLimit = 64, maxDelay = 3, poolSize = '16MiB', hostOf, thresholds } = {}) {
   const network = new Network({ seed, maxDelay, eagerLimit });
+  const { transports } = network;
   const pool = createPool({ size: poolSize, maxSize: '1GiB', detachOnFree: false });
-  const ranks = Array.from({ length: size }, (_, rank) => {
-    const engine = new Engine(rank, size);
-    const link = new SimulatedLink(network, rank, engine);
-    network.links.push(link);
-    engine.attach([link], () => link);
-    const job = new Job(engine, pool);
-    job.locality = hostOf && { hostOf };
-    return new Communicator(job, new Group(rank, size));
+  const engines = Array.from({ length: size }, (_, rank) => new Engine(rank, size));
+  const ranks = engines.map((engine) => {
+    const transport = new SimulatedTransport(network, engine.rank, engine);
+    transports.push(transport);
+    engine.attach([transport], () => transport);
+    return communicatorOf(engine, pool, { hostOf, thresholds });
   });
   const turn = () => new Promise((resolve) => setImmediate(resolve));
   const start = (program) => ranks.map(async (world) => program(world));
   return {
     ranks,
     pool,
-    links: network.links,
+    engines,
+    transports,
+    /** The ranks that have a send queued or a transfer in flight. */
+    transferring: () =>
+      engines
+        .filter(({ endpoints }) => endpoints.some((each) => each.hasQueuedSends || each.hasTransfers))
+        .map(({ rank }) => rank),
+    /** The ranks that hold unexpected messages. */
+    holding: () => engines.filter(({ flowControl }) => flowControl.heldBytes !== 0).map(({ rank }) => rank),
     /** Runs a program on every rank, and gives their results. */
     run: (program) => Promise.all(start(program)),
     /** The same, but gives each rank's error, or undefined where there was none. */
@@ -263,17 +331,17 @@ function simulate(size, { seed = 1, eagerLimit = 64, maxDelay = 3, poolSize = '1
     },
     /** Waits until nothing is on its way. */
     async drain() {
-      for (let calm = 0; calm < 3; calm = network.quiet && !ranks.some(({ job }) => job.engine.active) ? calm + 1 : 0) {
+      for (let calm = 0; calm < 3; calm = network.quiet && !engines.some(({ active }) => active) ? calm + 1 : 0) {
         await turn();
       }
     },
     /** Ends a rank. The `witnesses` learn of it soon, and any other rank once it sends to it. */
     kill(rank, witnesses = ranks.keys()) {
-      ranks[rank].job.engine.fail(rankFailed(rank));
-      for (const witness of witnesses) if (witness !== rank) network.links[witness].learnOfFailure(rank);
+      engines[rank].fail(rankFailed(rank));
+      for (const witness of witnesses) if (witness !== rank) transports[witness].connectionTo(rank).learnOfFailure();
     },
     close() {
-      for (const { job } of ranks) job.engine.fail(new RdmaError('ERR_CLOSED', 'The simulation is over.'));
+      for (const engine of engines) engine.fail(new RdmaError('ERR_CLOSED', 'The simulation is over.'));
       pool.close();
     },
   };

@@ -7,7 +7,7 @@ import type { Lwk } from '../../lwk/lwk.js';
 import type { Extent } from '../../memory/extent.js';
 import type { Pool } from '../../memory/pool.js';
 import { Span } from '../../memory/span.js';
-import { poolScratch, type ScratchSource } from '../../mpi/job.js';
+import { poolAllocator, type ScratchAllocator } from '../../mpi/collectives/scratch.js';
 import type { Device } from '../../verbs/device.js';
 import type { MemoryRegion } from '../../verbs/memory-region.js';
 import { Unavailable } from '../measure.js';
@@ -21,7 +21,7 @@ const READABLE = { remoteAccess: 'read' } as const;
 export interface Kit {
   /** The input, and then the output. */
   readonly arrays: Float64Array;
-  readonly scratch: ScratchSource;
+  readonly scratch: ScratchAllocator;
   readonly lwk?: Lwk;
 }
 
@@ -47,7 +47,7 @@ function requireDevice({ world, device }: Session): Device {
 }
 
 /** Registers ordinary arrays, and keeps them so only if `makeScratch` succeeds. */
-function ordinaryKit(device: Device, room: number, makeScratch: () => ScratchSource): Kit {
+function ordinaryKit(device: Device, room: number, makeScratch: () => ScratchAllocator): Kit {
   const arrays = new Float64Array(room / 4);
   const region = device.registerMemory(arrays, READABLE);
   try {
@@ -58,7 +58,7 @@ function ordinaryKit(device: Device, room: number, makeScratch: () => ScratchSou
   }
 }
 
-function anonymousScratch(device: Device, room: number): ScratchSource {
+function anonymousScratch(device: Device, room: number): ScratchAllocator {
   const range = native(() => new (core().AddressRange)(room));
   // One system call both unmaps the old pages and maps untouched ones for the next taker.
   const renew = (): void => native(() => range.mapAnonymous(range.address, room));
@@ -78,14 +78,14 @@ function anonymousScratch(device: Device, room: number): ScratchSource {
   };
 }
 
-function cachedScratch(device: Device, room: number): ScratchSource {
+function cachedScratch(device: Device, room: number): ScratchAllocator {
   const kept = new Uint8Array(room);
   device.registerMemory(kept, READABLE);
   const whole = Span.of('scratch', kept);
   return { take: (bytes) => whole.slice(0, bytes), giveBack: () => {} };
 }
 
-function offloadedScratch(lwk: Lwk): ScratchSource {
+function offloadedScratch(lwk: Lwk): ScratchAllocator {
   return {
     take(bytes: number): Span {
       const { address } = lwk.map(bytes);
@@ -102,7 +102,7 @@ function offloadedScratch(lwk: Lwk): ScratchSource {
   };
 }
 
-function poolKit(pool: Pool, room: number, scratch: ScratchSource): Kit {
+function poolKit(pool: Pool, room: number, scratch: ScratchAllocator): Kit {
   return { arrays: pool.alloc(Float64Array, room / 4), scratch };
 }
 
@@ -110,7 +110,7 @@ function poolKit(pool: Pool, room: number, scratch: ScratchSource): Kit {
 async function lwkKit(session: Session, room: number, registration: LwkOptions['registration']): Promise<Kit> {
   const lwk = await bootLwk({ device: requireDevice(session), size: 3 * room + GRAIN, registration, ...READABLE });
   try {
-    const kit = poolKit(lwk, room, registration === 'offloaded' ? offloadedScratch(lwk) : poolScratch(lwk));
+    const kit = poolKit(lwk, room, registration === 'offloaded' ? offloadedScratch(lwk) : poolAllocator(lwk));
     lwk.register(kit.arrays);
     return { ...kit, lwk };
   } catch (thrown) {
@@ -119,7 +119,7 @@ async function lwkKit(session: Session, room: number, registration: LwkOptions['
   }
 }
 
-function ordinary(scratchOf: (device: Device, room: number) => ScratchSource): Variant['open'] {
+function ordinary(scratchOf: (device: Device, room: number) => ScratchAllocator): Variant['open'] {
   return (session, room) => {
     const device = requireDevice(session);
     return ordinaryKit(device, room, () => scratchOf(device, room));
@@ -137,7 +137,7 @@ export const VARIANTS: Record<string, Variant> = {
   preregistered: {
     bootsLwk: false,
     cost: FREE,
-    open: ({ world: { pool } }, room) => poolKit(pool, room, poolScratch(pool)),
+    open: ({ world: { pool } }, room) => poolKit(pool, room, poolAllocator(pool)),
   },
   'preregistered-lwk': { bootsLwk: true, cost: FREE, open: (session, room) => lwkKit(session, room, 'preregistered') },
 };

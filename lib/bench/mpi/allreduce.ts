@@ -1,7 +1,8 @@
 // The paper's Figure 3b: what pre-registered scratch saves an allreduce.
 import { formatSize, KiB, MiB } from '../../base/size.js';
 import { THRESHOLDS } from '../../mpi/collectives/algorithms/thresholds.js';
-import type { ScratchSource } from '../../mpi/job.js';
+import { Scratch, type ScratchAllocator } from '../../mpi/collectives/scratch.js';
+import type { Communicator } from '../../mpi/communicator.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
 import { type Fitted, fitLargest } from '../fit.js';
 import { Unavailable } from '../measure.js';
@@ -26,58 +27,49 @@ function isSum(output: Float64Array, turn: number, factor: number): boolean {
   return true;
 }
 
-/** Runs timed calls on the kit's scratch, and ends the benchmark if the counters belie the variant's name. */
-function onScratchOf(
-  { world, device }: Session,
-  variant: string,
-  kit: Kit,
-  prime?: () => Promise<void>,
-): Exercise['around'] {
+/** Sums on a communicator that has the kit's scratch, and ends the benchmark if the counters belie the variant's name. */
+export function sumOn({ world, device }: Session, variant: string, kit: Kit, bytes: number): Exercise {
   const { cost } = VARIANTS[variant];
+  const [count, half] = [bytes / 8, kit.arrays.length / 2];
+  const input = kit.arrays.subarray(0, count);
+  const options = { into: kit.arrays.subarray(half, half + count) };
   let takes = 0;
-  let steady = false;
-  const scratch: ScratchSource = {
-    take(bytes: number) {
+  const allocator: ScratchAllocator = {
+    take(size: number) {
       takes++;
-      return kit.scratch.take(bytes);
+      return kit.scratch.take(size);
     },
     giveBack: (span) => kit.scratch.giveBack(span),
   };
+  const scratch = new Scratch(allocator, THRESHOLDS.keptScratch);
+  let communicator: Communicator | null = null;
+  const call = (): Promise<void> => (communicator as Communicator).allreduce(input, options);
   const surplus = (): number[] => [
     (device?.stats().registrations ?? 0) - takes * cost.registrations,
     (kit.lwk?.backing.offloader.counters.offloads ?? 0) - takes * cost.offloads,
   ];
-  return async (timed) => {
-    const usual = world.job.scratch;
-    world.job.scratch = scratch;
-    await prime?.();
-    const before = surplus();
-    const ns = await timed();
-    const [registrations, offloads] = surplus().map((count, i) => count - before[i]);
-    world.channel.lender.release();
-    world.job.scratch = usual;
-    if (steady && (registrations !== 0 || offloads !== 0)) {
-      throw new Error(`${variant} was off its due by ${registrations} registrations and ${offloads} offloaded calls.`);
-    }
-    // The first call may open connections and grow the pool.
-    steady = true;
-    return ns;
-  };
-}
-
-export function sumOn(session: Session, variant: string, kit: Kit, bytes: number): Exercise {
-  const { world } = session;
-  const [count, half] = [bytes / 8, kit.arrays.length / 2];
-  const input = kit.arrays.subarray(0, count);
-  const options = { into: kit.arrays.subarray(half, half + count) };
-  const call = (): Promise<void> => world.allreduce(input, options);
   return {
     weight: 1 / world.size,
     write: (turn) => writeInput(input, turn, world.rank + 1),
     call,
     isRight: (turn) => isSum(options.into, turn, (world.size * (world.size + 1)) / 2),
-    // Scratch that is kept is taken before the timing.
-    around: onScratchOf(session, variant, kit, bytes <= THRESHOLDS.keptScratch ? call : undefined),
+    async around(timed: () => Promise<number>): Promise<number> {
+      // The first call may open connections and grow the pool.
+      const steady = communicator !== null;
+      communicator ??= await world.derive(world.collectives.dup(false, scratch), undefined);
+      // Scratch that is kept is taken before the timing.
+      if (bytes <= THRESHOLDS.keptScratch) await call();
+      const before = surplus();
+      const ns = await timed();
+      const [registrations, offloads] = surplus().map((count, i) => count - before[i]);
+      scratch.release();
+      if (steady && (registrations !== 0 || offloads !== 0)) {
+        throw new Error(
+          `${variant} was off its due by ${registrations} registrations and ${offloads} offloaded calls.`,
+        );
+      }
+      return ns;
+    },
   };
 }
 

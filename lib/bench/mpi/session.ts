@@ -4,7 +4,7 @@ import { hostname } from 'node:os';
 import { invalid } from '../../base/arguments.js';
 import { RdmaError } from '../../base/errors.js';
 import { init } from '../../mpi/init.js';
-import type { TransportChoice } from '../../mpi/transport-choice.js';
+import type { TransportChoice } from '../../mpi/transport/transport.js';
 import type { World } from '../../mpi/world.js';
 import { Device, openDevice } from '../../verbs/device.js';
 import { contextOfPool } from '../../verbs/device-context.js';

@@ -4,10 +4,15 @@ import { RdmaError } from '../../base/errors.js';
 import { formatSize } from '../../base/size.js';
 import { Span } from '../../memory/span.js';
 import { typeNameOf } from '../../memory/views.js';
-import type { Group } from '../group.js';
-import { MAX_MESSAGE } from '../link.js';
+import { MAX_MESSAGE } from '../core/envelope.js';
 import { type Bounds, boundsOf } from './algorithms/schedule.js';
-import { type ElementType, elementTypeOf } from './elements.js';
+import { type ElementType, elementTypeOf } from './operators.js';
+
+/** Our place in a communicator. */
+export interface Member {
+  readonly rank: number;
+  readonly size: number;
+}
 
 export interface Operand {
   readonly name: string;
@@ -54,7 +59,7 @@ export function resultOf(input: Operand, into: unknown): Span {
   return output.span;
 }
 
-export function countsOf({ size }: Group, name: string, given: unknown): number[] | undefined {
+export function countsOf({ size }: Member, name: string, given: unknown): number[] | undefined {
   if (given === undefined || given === null) return undefined;
   const list = given as ArrayLike<unknown>;
   if ((!Array.isArray(given) && typeNameOf(given) === undefined) || list.length !== size) {
@@ -64,7 +69,12 @@ export function countsOf({ size }: Group, name: string, given: unknown): number[
 }
 
 /** Divides a buffer among the ranks, by their counts or evenly. `option` is the name of the counts. */
-export function divide({ size }: Group, whole: Operand, counts: readonly number[] | undefined, option: string): Bounds {
+export function divide(
+  { size }: Member,
+  whole: Operand,
+  counts: readonly number[] | undefined,
+  option: string,
+): Bounds {
   if (counts !== undefined) {
     const bounds = boundsOf(counts);
     requireCount(whole, bounds(size));
@@ -80,7 +90,7 @@ export function divide({ size }: Group, whole: Operand, counts: readonly number[
 
 /** Divides `whole`, where `part` has the size of this rank's block. */
 export function divideAround(
-  group: Group,
+  group: Member,
   whole: Operand,
   part: Operand,
   counts: readonly number[] | undefined,

@@ -1,9 +1,51 @@
+// The types of elements, and the operators that reduce them.
+import { AsyncResource } from 'node:async_hooks';
 import { invalid, show } from '../../base/arguments.js';
 import { core } from '../../base/core-addon.js';
 import { RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
-import { detachedError } from '../../memory/views.js';
-import type { ElementType } from './elements.js';
+import { detachedError, typeNameOf } from '../../memory/views.js';
+import type { Engine } from '../core/engine.js';
+
+export interface ElementType {
+  readonly name: string;
+  readonly bytes: number;
+  /** Its place in ELEMENT_TYPES. */
+  readonly code: number;
+  /** Its number in native/core/reduction_paths.h, if the addon can reduce it. */
+  readonly nativeCode: number | undefined;
+  readonly floating: boolean;
+}
+
+const TABLE: readonly [name: string, bytes: number, nativeCode?: number][] = [
+  ['Int8Array', 1, 0],
+  ['Uint8Array', 1, 1],
+  ['Int16Array', 2, 2],
+  ['Uint16Array', 2, 3],
+  ['Int32Array', 4, 4],
+  ['Uint32Array', 4, 5],
+  ['BigInt64Array', 8, 6],
+  ['BigUint64Array', 8, 7],
+  ['Float32Array', 4, 8],
+  ['Float64Array', 8, 9],
+  ['Uint8ClampedArray', 1, 1],
+  ['Float16Array', 2],
+];
+
+export const ELEMENT_TYPES: readonly ElementType[] = TABLE.map(([name, bytes, nativeCode], code) => ({
+  name,
+  bytes,
+  code,
+  nativeCode,
+  floating: name.startsWith('Float'),
+}));
+
+const BY_NAME = new Map(ELEMENT_TYPES.map((type) => [type.name, type]));
+
+/** A DataView counts as bytes. */
+export function elementTypeOf(view: ArrayBufferView): ElementType {
+  return BY_NAME.get(typeNameOf(view) ?? 'Uint8Array') as ElementType;
+}
 
 /** In the order of native/core/reduction_paths.h. */
 export const OPERATOR_NAMES = ['sum', 'prod', 'min', 'max', 'and', 'or', 'xor'] as const satisfies OperatorName[];
@@ -16,9 +58,13 @@ export interface Operator {
   readonly code: number;
   /** What to call for each pair of elements, where the addon cannot do the work. */
   readonly call: ElementFunction | undefined;
+  /** For a user's function, the async context of the collective's caller. It runs in whichever poll brings its data. */
+  readonly scope: AsyncResource | undefined;
 }
 
-const NATIVE = new Map<unknown, Operator>(OPERATOR_NAMES.map((name, code) => [name, { code, call: undefined }]));
+const NATIVE = new Map<unknown, Operator>(
+  OPERATOR_NAMES.map((name, code) => [name, { code, call: undefined, scope: undefined }]),
+);
 /** The operators that floats have, for a type that the addon lacks. */
 const ARITHMETIC: readonly ((a: number, b: number) => number)[] = [
   (a, b) => a + b,
@@ -28,25 +74,29 @@ const ARITHMETIC: readonly ((a: number, b: number) => number)[] = [
 ];
 
 export function operatorOf(op: unknown, type: ElementType): Operator {
-  if (typeof op === 'function') return { code: OPERATOR_NAMES.length, call: op as ElementFunction };
+  if (typeof op === 'function') {
+    return { code: OPERATOR_NAMES.length, call: op as ElementFunction, scope: new AsyncResource('RdmaOperator') };
+  }
   const operator = NATIVE.get(op === undefined ? 'sum' : op);
   if (operator === undefined) throw invalid('op', `a function or one of ${OPERATOR_NAMES.map(show).join(', ')}`, op);
   const { code } = operator;
   if (type.floating && code >= ARITHMETIC.length) throw invalid('op', `an operator that a ${type.name} has`, op);
-  return type.nativeCode === undefined ? { code, call: ARITHMETIC[code] } : operator;
+  return type.nativeCode === undefined ? { code, call: ARITHMETIC[code], scope: undefined } : operator;
 }
 
-/** `to = left op right`, over spans of one size. `worldRank` is ours, for the error of a user's function. */
+/** `to = left op right`, over spans of one size. */
 export function applyOperator(
-  { code, call }: Operator,
+  engine: Engine,
+  operator: Operator,
   type: ElementType,
   to: Span,
   left: Span,
   right: Span,
-  worldRank: number,
 ): void {
+  const { code, call, scope } = operator;
   if (call !== undefined) {
-    applyFunction(call, type, to, left, right, worldRank);
+    const apply = (): void => applyFunction(call, type, to, left, right, engine.rank);
+    engine.callUser(scope === undefined ? apply : () => scope.runInAsyncScope(apply));
     return;
   }
   const fits = core().reduce(

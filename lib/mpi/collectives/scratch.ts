@@ -1,48 +1,59 @@
-import type { Span } from '../../memory/span.js';
-import type { Job, ScratchSource } from '../job.js';
-import { THRESHOLDS } from './algorithms/thresholds.js';
+// The temporary memory of collectives.
+import type { Pool } from '../../memory/pool.js';
+import { Span } from '../../memory/span.js';
 
-/** Pinned scratch. The job's source may be replaced meanwhile, so it remembers its own. */
-export interface Loan {
-  readonly span: Span;
-  readonly source: ScratchSource;
-  readonly small: boolean;
+export interface ScratchAllocator {
+  take(bytes: number): Span;
+  giveBack(span: Span): void;
 }
 
-/** Lends the job's scratch, and keeps one small piece from call to call. */
-export class ScratchLender {
-  readonly #job: Job;
-  #kept: Loan | undefined = undefined;
+/** If the pool has no room, ordinary memory serves. */
+export function poolAllocator({ heap }: Pool): ScratchAllocator {
+  return {
+    take(bytes: number): Span {
+      const extent = heap.tryAllocate(bytes, 'internal');
+      return extent === undefined ? Span.of('scratch', Buffer.allocUnsafeSlow(bytes)) : Span.ofExtent(extent);
+    },
+    giveBack({ extent }: Span): void {
+      if (extent !== undefined) heap.free(extent);
+    },
+  };
+}
 
-  constructor(job: Job) {
-    this.#job = job;
-  }
+/** Hands out pinned scratch, and keeps one small piece from call to call. */
+export class Scratch {
+  #kept: Span | undefined = undefined;
+  #closed = false;
 
-  borrow(bytes: number): Loan {
-    const source = this.#job.scratch;
-    const small = bytes <= THRESHOLDS.keptScratch;
-    if (this.#kept?.source !== source || this.#job.pool.heap.closed) this.release();
-    let loan = small ? this.#kept : undefined;
-    if (loan === undefined) loan = { span: source.take(small ? THRESHOLDS.keptScratch : bytes), source, small };
+  constructor(
+    readonly allocator: ScratchAllocator,
+    readonly keptBytes: number,
+  ) {}
+
+  take(bytes: number): Span {
+    // Closing a pool takes its memory away.
+    if (this.#kept?.extent !== undefined && this.#kept.extent.state !== 'live') this.release();
+    let span = bytes <= this.keptBytes ? this.#kept : undefined;
+    if (span === undefined) span = this.allocator.take(Math.max(bytes, this.keptBytes));
     else this.#kept = undefined;
-    loan.span.pin();
-    return loan;
+    span.pin();
+    return span;
   }
 
-  giveBack(loan: Loan): void {
-    loan.span.unpin();
-    if (loan.small && this.#kept === undefined && this.#job.engine.refusal === undefined) this.#kept = loan;
-    else loan.source.giveBack(loan.span);
-  }
-
-  /** Closing a pool wipes its scratch. */
-  requireIntact({ span }: Loan): void {
-    if (span.extent !== undefined) this.#job.pool.heap.requireOpen();
+  giveBack(span: Span): void {
+    span.unpin();
+    if (span.bytes === this.keptBytes && this.#kept === undefined && !this.#closed) this.#kept = span;
+    else this.allocator.giveBack(span);
   }
 
   /** Gives up the piece that is kept. */
   release(): void {
-    this.#kept?.source.giveBack(this.#kept.span);
+    if (this.#kept !== undefined) this.allocator.giveBack(this.#kept);
     this.#kept = undefined;
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.release();
   }
 }

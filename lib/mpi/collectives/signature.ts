@@ -1,7 +1,6 @@
 // What the ranks of a collective must agree on, in one safe integer that each of its messages carries.
-import { MAX_RANKS } from '../link.js';
-import { ELEMENT_TYPES } from './elements.js';
-import { OPERATOR_NAMES } from './operators.js';
+import { MAX_RANKS } from '../core/envelope.js';
+import { ELEMENT_TYPES, OPERATOR_NAMES } from './operators.js';
 
 export const KINDS = {
   barrier: 0,

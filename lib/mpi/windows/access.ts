@@ -1,83 +1,104 @@
-import type { Deadline } from '../../base/deadline.js';
 import { RdmaError } from '../../base/errors.js';
-import type { Engine } from '../engine.js';
-import type { Done } from '../link.js';
-import { describePending } from '../pending.js';
-import type { Recall, Route, Step } from './route.js';
+import { Kind, type Parent, Request, type Task } from '../core/request.js';
+import type { Runtime } from '../core/runtime.js';
+import { PendingOperation } from './packets.js';
+import { MappedRoute, NicRoute, type Route, type Step } from './routes.js';
 
 /** What an access needs of its window. */
-export interface Ledger {
+export interface AccessOwner {
+  readonly runtime: Runtime;
   /** Why no step may go to this rank of the world, if that is so. */
   obstacle(peer: number): RdmaError | undefined;
-  /** Nothing of it is under way any more. That can be after it has rejected. */
+  /** Nothing of it is under way any more. That can be after its request has failed. */
   ended(access: Access): void;
 }
 
-/** One put, get or atomic, taken step by step. */
-export class Access {
+/** One put, get or atomic, taken step by step. Its request's result is the target's rank in the window. */
+export class Access implements Task, Parent {
+  readonly request: Request = Request.compound(this);
   #stepBytes = 0;
-  #progress = 0;
-  #recall: Recall | undefined = undefined;
+  /** The bytes whose steps have been started. */
+  #started = 0;
+  #step: Request | undefined = undefined;
+  /** Why it was cancelled. */
   #reason: RdmaError | undefined = undefined;
-  #settled = false;
-  #stopWatching: (() => void) | undefined = undefined;
+  #completed = false;
 
   constructor(
-    readonly ledger: Ledger,
+    readonly owner: AccessOwner,
     /** How many accesses its window had before it. */
     readonly number: number,
     readonly peer: number,
     readonly route: Route,
     readonly whole: Step,
-    readonly settle: Done,
   ) {}
 
-  start(engine: Engine, deadline: Deadline | undefined): void {
-    this.#stepBytes = this.route.stepBytes(deadline !== undefined);
-    this.#stopWatching = deadline?.watch(
-      () => describePending(engine),
-      ({ code, message, cause }) => this.giveUp(new RdmaError(code, message, { cause, rank: this.peer })),
-    );
+  get isLocal(): boolean {
+    return this.route instanceof MappedRoute;
+  }
+
+  get isOnNic(): boolean {
+    return this.#step?.kind === Kind.Rma;
+  }
+
+  start(hasDeadline: boolean): void {
+    this.#stepBytes = this.route.stepBytes(hasDeadline);
     this.whole.span.pin();
+    // A NIC that refuses a key ends the connection, so any news that the window has closed must be read first.
+    if (this.route instanceof NicRoute) this.owner.runtime.engine.progress();
     this.#advance();
   }
 
-  /** If the last step cannot be recalled and succeeds, so does the access. */
-  giveUp(reason: RdmaError): void {
+  cancel({ code, message, cause }: RdmaError): void {
+    this.abort(new RdmaError(code, message, { cause, rank: this.peer }));
+  }
+
+  /** A NIC's step cannot be recalled. If it was the last and succeeds, so does the access. */
+  abort(reason: RdmaError): void {
     this.#reason ??= reason;
-    if (this.#recall?.(reason)) this.#settle(this.#reason);
+    const step = this.#step;
+    if (step?.kind === Kind.Rma) this.owner.runtime.canceller.cancel(step, reason);
+    else {
+      if (step?.transfer instanceof PendingOperation) step.transfer.into = undefined;
+      this.#complete(this.#reason);
+    }
+  }
+
+  describe(): string {
+    const { kind, span } = this.whole;
+    return `${span.bytes} bytes on their way ${kind === 'put' ? 'to' : 'from'} rank ${this.peer}, for a window`;
+  }
+
+  onChildDone({ error }: Request): void {
+    this.#step = undefined;
+    if (error !== undefined) this.#end(this.#reason ?? error);
+    else if (this.#started === this.whole.span.bytes) this.#end(undefined);
+    else this.owner.runtime.engine.defer(() => this.#advance());
   }
 
   #advance(): void {
     const { kind, offset, span, operand, desired } = this.whole;
-    const from = this.#progress;
+    const from = this.#started;
     const bytes = Math.min(span.bytes - from, this.#stepBytes);
-    const obstacle = this.#reason ?? this.ledger.obstacle(this.peer);
+    const obstacle = this.#reason ?? this.owner.obstacle(this.peer);
     if (obstacle !== undefined || bytes === 0) {
       this.#end(obstacle);
       return;
     }
-    const step = { kind, offset: offset + from, span: span.slice(from, bytes), operand, desired };
-    const recall = this.route.start(step, (error) => {
-      this.#progress += bytes;
-      if (error !== undefined) this.#end(this.#reason ?? error);
-      else if (this.#progress === span.bytes) this.#end(undefined);
-      else this.#advance();
-    });
-    if (this.#progress === from) this.#recall = recall;
+    this.#started += bytes;
+    this.#step = this.route.start({ kind, offset: offset + from, span: span.slice(from, bytes), operand, desired });
+    this.#step.reportTo(this);
   }
 
   #end(error: RdmaError | undefined): void {
-    this.#recall = undefined;
-    this.#settle(error);
-    this.ledger.ended(this);
+    this.#complete(error);
+    this.owner.ended(this);
   }
 
-  #settle(error: RdmaError | undefined): void {
-    if (this.#settled) return;
-    this.#settled = true;
-    this.#stopWatching?.();
+  #complete(error: RdmaError | undefined): void {
+    if (this.#completed) return;
+    this.#completed = true;
     this.whole.span.unpin();
-    this.settle(error);
+    this.request.complete(error);
   }
 }

@@ -1,111 +1,138 @@
-// How the ranks make a window together.
-
-import { deadlineOf, type WaitOptions } from '../../base/deadline.js';
-import { RdmaError, toRdmaError } from '../../base/errors.js';
-import type { Communicator } from '../communicator.js';
-import type { Job } from '../job.js';
-import { opensAnything } from '../shm-link/openings.js';
-import type { VerbsLink } from '../verbs-link/index.js';
-import { awaitPeer, Errand } from './awaiting.js';
-import { CARD_LENGTH, type Card, encodeCard, parseCard } from './card.js';
-import { Exposure } from './exposure.js';
-import { MappedRoute } from './mapped-route.js';
-import { NicRoute } from './nic-route.js';
-import { Part, type Target } from './part.js';
-import type { Route } from './route.js';
+// How the ranks make a window together, and the windows that one rank has open.
+//
+// The ranks duplicate the communicator, gather the descriptors of their arrays, pick a route to each, connect the NIC's
+// routes, and agree on whether all of that has worked. Only the first step has a place among the parent's collectives.
+import { closedError, RdmaError, toRdmaError } from '../../base/errors.js';
+import { allgatherCall, allreduceCall } from '../collectives/arguments.js';
+import type { CollectiveContext } from '../collectives/context.js';
+import type { Request } from '../core/request.js';
+import type { Runtime } from '../core/runtime.js';
+import { Sequence, type Steps } from '../core/sequence.js';
+import { exportsAnything, type Rma } from '../transport/transport.js';
+import { DESCRIPTOR_LENGTH, type Descriptor, Exposure, encodeDescriptor, parseDescriptor } from './exposure.js';
+import { RmaHandler } from './packets.js';
+import { MappedRoute, NicRoute, type Route } from './routes.js';
+import { type Target, WindowState } from './state.js';
 import { Window } from './window.js';
-import { Windows } from './windows.js';
 
-function isNeighbour({ locality, engine }: Job, peer: number): boolean {
-  return peer !== engine.rank && locality !== undefined && locality.hostOf(peer) === locality.hostOf(engine.rank);
-}
+export class Windows {
+  readonly #runtime: Runtime;
+  /** By our number for each. */
+  readonly #open = new Map<number, WindowState>();
+  readonly #handler: RmaHandler;
 
-/** `nic` is there if any rank of the window is remote. */
-function targetOf(part: Part, nic: VerbsLink | undefined, rank: number, card: Card): Target {
-  const { job } = part.communicator;
-  const peer = part.group.worldRankOf(rank);
-  const openings = job.locality?.openings;
-  let mapped: Route | undefined;
-  if (rank === part.group.rank) mapped = new MappedRoute((step) => part.exposure.perform(step));
-  else if (openings !== undefined && isNeighbour(job, peer) && opensAnything(card.pass)) {
-    mapped = MappedRoute.through(openings.visit(peer, card.pass, [card.bytes]));
-  }
-  // The CPU's atomics and the NIC's are not atomic against each other, so all ranks must use the same.
-  const atomics =
-    nic === undefined
-      ? (mapped ?? part.windows.office.routeTo(peer, part.numberAt(rank)))
-      : new NicRoute(job.engine, nic, peer, card.rkey, card.address);
-  return { card, copies: mapped ?? atomics, atomics };
-}
-
-/** A handshake needs the event loops of both ranks, and an access must not need its target's. */
-function connect({ engine, link, peer }: NicRoute): Promise<void> {
-  return new Promise((resolve, reject) => {
-    const endWait = awaitPeer(engine, peer, 0, true);
-    link.connect(peer, (error) => {
-      endWait();
-      if (error === undefined) resolve();
-      else reject(error);
+  constructor(runtime: Runtime) {
+    const { engine, pool } = runtime;
+    this.#runtime = runtime;
+    this.#handler = new RmaHandler(engine, this.#open);
+    const beforePoolCloses = (): void => this.closeAll(closedError('pool'));
+    pool.heap.beforeClose.add(beforePoolCloses);
+    engine.onEnd.add((error) => {
+      pool.heap.beforeClose.delete(beforePoolCloses);
+      this.closeAll(error);
     });
-  });
-}
+  }
 
-async function findTargets(part: Part, nic: VerbsLink | undefined, errand: Errand): Promise<void> {
-  const { communicator, group, exposure } = part;
-  const into = new Float64Array(CARD_LENGTH * group.size);
-  await errand.collective((options) => communicator.allgather(encodeCard(exposure.card), { into, ...options }));
-  if (exposure.failure !== undefined) throw exposure.failure;
-  part.targets = Array.from({ length: group.size }, (_, rank) => {
-    const card = parseCard(into.subarray(CARD_LENGTH * rank, CARD_LENGTH * (rank + 1)), group.worldRankOf(rank));
-    return targetOf(part, nic, rank, card);
-  });
-  const routes = part.targets.flatMap(({ card, atomics }) =>
-    card.bytes > 0 && atomics instanceof NicRoute ? [atomics] : [],
-  );
-  await errand.race(Promise.all(routes.map(connect)));
+  closeAll(reason: RdmaError): void {
+    for (const state of this.#open.values()) state.close(reason);
+  }
+
+  /** The request's result is the Window. */
+  create(parent: CollectiveContext, array: ArrayBufferView, hasDeadline: boolean): Request {
+    const runtime = this.#runtime;
+    const members = Array.from({ length: parent.size }, (_, rank) => parent.group.worldRankOf(rank));
+    const localPeers = members.filter((peer) => runtime.isLocalPeer(peer));
+    const rma = localPeers.length < parent.size - 1 ? runtime.rma : undefined;
+    const exposure = new Exposure(runtime, array, localPeers, rma !== undefined);
+    return Sequence.start(runtime, 'to make a window', this.#create(parent, array, exposure, rma, hasDeadline), true);
+  }
+
+  /** `rma` is there if any rank of the window is remote. */
+  *#create(
+    parent: CollectiveContext,
+    array: ArrayBufferView,
+    exposure: Exposure,
+    rma: Rma | undefined,
+    hasDeadline: boolean,
+  ): Steps<Window> {
+    let state: WindowState | undefined;
+    try {
+      state = this.#add(parent, yield* parent.dup(hasDeadline), exposure);
+      let failure: RdmaError | undefined;
+      try {
+        yield* this.#findTargets(state, rma, hasDeadline);
+      } catch (thrown) {
+        failure = toRdmaError(thrown);
+      }
+      yield* agree(state.collectives, failure, hasDeadline);
+      if (parent.messages.closure !== undefined) throw parent.messages.closure;
+      this.#runtime.pool.heap.requireOpen();
+      return new Window(state, array);
+    } catch (thrown) {
+      (state ?? exposure).close();
+      throw thrown;
+    }
+  }
+
+  #add(parent: CollectiveContext, own: CollectiveContext, exposure: Exposure): WindowState {
+    const state = new WindowState(own, exposure, this.#handler);
+    const close = (reason: RdmaError): void => state.close(reason);
+    own.context.isInternal = true;
+    this.#open.set(state.numberAt(own.rank), state);
+    parent.onClose.add(close);
+    own.onClose.add((reason) => {
+      this.#open.delete(state.numberAt(own.rank));
+      parent.onClose.delete(close);
+      close(reason);
+    });
+    return state;
+  }
+
+  *#findTargets(state: WindowState, rma: Rma | undefined, hasDeadline: boolean): Steps<void> {
+    const { collectives, group, exposure } = state;
+    const into = new Float64Array(DESCRIPTOR_LENGTH * group.size);
+    yield collectives.start(allgatherCall(collectives, encodeDescriptor(exposure.descriptor), { into }), hasDeadline);
+    if (exposure.failure !== undefined) throw exposure.failure;
+    state.targets = Array.from({ length: group.size }, (_, rank) => {
+      const numbers = into.subarray(DESCRIPTOR_LENGTH * rank, DESCRIPTOR_LENGTH * (rank + 1));
+      return this.#targetOf(state, rma, rank, parseDescriptor(numbers, group.worldRankOf(rank)));
+    });
+    const connecting = state.targets.flatMap(({ descriptor, atomics }) =>
+      descriptor.bytes > 0 && atomics instanceof NicRoute ? atomics.connect() : [],
+    );
+    for (const connection of connecting) yield connection;
+  }
+
+  #targetOf(state: WindowState, rma: Rma | undefined, rank: number, descriptor: Descriptor): Target {
+    const { engine, mapping } = this.#runtime;
+    const { ipcHandle, bytes, rkey, address } = descriptor;
+    const peer = state.group.worldRankOf(rank);
+    let mapped: Route | undefined;
+    if (peer === engine.rank) mapped = new MappedRoute((step) => state.exposure.perform(step));
+    else if (mapping !== undefined && this.#runtime.isLocalPeer(peer) && exportsAnything(ipcHandle)) {
+      mapped = MappedRoute.through(engine, mapping.attach(peer, ipcHandle, [bytes], 0));
+    }
+    // The CPU's atomics and the NIC's are not atomic against each other, so all ranks must use the same.
+    const atomics =
+      rma === undefined
+        ? (mapped ?? this.#handler.routeTo(peer, state.numberAt(rank)))
+        : new NicRoute(engine, rma, peer, rkey, address);
+    return { descriptor, copies: mapped ?? atomics, atomics };
+  }
 }
 
 /** Ends on every rank in the same way, whichever of them has failed. */
-async function agree({ communicator, engine }: Part, errand: Errand, failure: RdmaError | undefined): Promise<void> {
-  const culprit = Int32Array.of(failure === undefined ? -1 : engine.rank);
-  const agreed = errand.collective((options) => communicator.allreduce(culprit, { op: 'max', ...options }));
-  await agreed.catch((thrown: unknown) => Promise.reject(failure ?? thrown));
+function* agree(collectives: CollectiveContext, failure: RdmaError | undefined, hasDeadline: boolean): Steps<void> {
+  const culprit = Int32Array.of(failure === undefined ? -1 : collectives.runtime.engine.rank);
+  try {
+    yield collectives.start(allreduceCall(collectives, culprit, { op: 'max' }), hasDeadline);
+  } catch (thrown) {
+    throw failure ?? thrown;
+  }
   if (failure !== undefined) throw failure;
   const [rank] = culprit;
   if (rank < 0) return;
   throw new RdmaError('ERR_ABORTED', `Rank ${rank} could not make its part of the window. Its error says why.`, {
     rank,
   });
-}
-
-/** `requireOpen` is the communicator's. */
-export async function createWindow<T extends ArrayBufferView>(
-  parent: Communicator,
-  array: T,
-  options: WaitOptions | undefined,
-  requireOpen: () => void,
-): Promise<Window<T>> {
-  const { job, group } = parent;
-  const deadline = deadlineOf('createWindow', options);
-  requireOpen();
-  const members = Array.from({ length: group.size }, (_, rank) => group.worldRankOf(rank));
-  const neighbours = members.filter((peer) => isNeighbour(job, peer));
-  const nic = neighbours.length < group.size - 1 ? job.nic : undefined;
-  const exposure = new Exposure(job, array, neighbours, nic !== undefined);
-  job.windows ??= new Windows(job);
-  const errand = new Errand(job.engine, deadline);
-  let part: Part | undefined;
-  try {
-    // Only this first step has a place among the parent's collectives. Fences, too, go over the duplicate.
-    part = new Part(job.windows, parent, await errand.collective((given) => parent.dup(given)), exposure);
-    await agree(part, errand, await findTargets(part, nic, errand).then(() => undefined, toRdmaError));
-    requireOpen();
-    job.pool.heap.requireOpen();
-    return new Window(part, array);
-  } catch (thrown) {
-    (part ?? exposure).close();
-    throw thrown;
-  } finally {
-    errand.end();
-  }
 }

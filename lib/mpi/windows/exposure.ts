@@ -1,23 +1,79 @@
+// A rank's own array in a window, and the descriptor by which the other ranks reach it.
 import { RdmaError, toRdmaError } from '../../base/errors.js';
 import type { Key } from '../../memory/backing.js';
 import { Span } from '../../memory/span.js';
-import { elementTypeOf } from '../collectives/elements.js';
-import type { Job } from '../job.js';
-import type { Opening } from '../shm-link/openings.js';
-import type { Card } from './card.js';
-import { isAtomic, perform, type Step, WORD_BYTES } from './route.js';
+import { ELEMENT_TYPES, type ElementType, elementTypeOf } from '../collectives/operators.js';
+import { isCount, protocolError } from '../core/envelope.js';
+import type { Runtime } from '../core/runtime.js';
+import { type Export, ipcHandleLength } from '../transport/transport.js';
+import { isAtomic, perform, type Step, WORD_BYTES } from './routes.js';
 
-/** This rank's array, held and opened to the others. */
+/** What a rank tells the others about its array. */
+export interface Descriptor {
+  readonly type: ElementType;
+  readonly bytes: number;
+  /** How far its array begins past a multiple of 8 bytes. */
+  readonly skew: number;
+  /** For the NIC, or 0. */
+  readonly rkey: number;
+  readonly address: number;
+  /** For its local peers. */
+  readonly ipcHandle: ArrayLike<number>;
+}
+
+const FIELDS = 5;
+export const DESCRIPTOR_LENGTH = FIELDS + ipcHandleLength(1);
+
+export function encodeDescriptor({ type, bytes, skew, rkey, address, ipcHandle }: Descriptor): Float64Array {
+  const numbers = new Float64Array(DESCRIPTOR_LENGTH);
+  numbers.set([type.code, bytes, skew, rkey, address]);
+  numbers.set(ipcHandle, FIELDS);
+  return numbers;
+}
+
+export function parseDescriptor(numbers: Float64Array, peer: number): Descriptor {
+  const [code, bytes, skew, rkey, address] = numbers;
+  const counts = [...numbers, address + bytes].every((number) => isCount(number));
+  if (!counts || code >= ELEMENT_TYPES.length || skew >= WORD_BYTES || rkey >= 2 ** 32) {
+    throw protocolError(peer, 'a malformed description of its window');
+  }
+  return { type: ELEMENT_TYPES[code], bytes, skew, rkey, address, ipcHandle: numbers.subarray(FIELDS) };
+}
+
+/** Turns an offset in elements of the described array into one in bytes, and checks what is accessed there. */
+export function locate(descriptor: Descriptor, peer: number, offset: number, bytes: number, atomic: boolean): number {
+  const { type } = descriptor;
+  const start = offset * type.bytes;
+  if (start + bytes > descriptor.bytes) {
+    throw new RdmaError(
+      'ERR_OUT_OF_RANGE',
+      `${bytes} bytes at element ${offset} do not fit in the window of rank ${peer}, a ${type.name} of ` +
+        `${descriptor.bytes / type.bytes} elements. Pass a subarray or a smaller offset.`,
+      { rank: peer },
+    );
+  }
+  if (atomic && (descriptor.skew + start) % WORD_BYTES !== 0) {
+    throw new RdmaError(
+      'ERR_INVALID_ARGUMENT',
+      `Element ${offset} of rank ${peer}'s ${type.name} is not at a multiple of 8 bytes, as an atomic must be. ` +
+        'Choose another offset, or make the window of a BigInt64Array.',
+      { rank: peer },
+    );
+  }
+  return start;
+}
+
+/** This rank's array, pinned, and opened to the others. */
 export class Exposure {
-  readonly card: Card;
+  readonly descriptor: Descriptor;
   /** Why it could not be opened. The other ranks have to hear of that, so it is not thrown. */
   readonly failure: RdmaError | undefined;
   readonly #span: Span;
   readonly #address: number;
   readonly #key: Key | undefined;
-  readonly #opening: Opening | undefined;
+  readonly #export: Export | undefined;
 
-  constructor({ pool, locality }: Job, array: ArrayBufferView, neighbours: readonly number[], toNic: boolean) {
+  constructor({ pool, mapping }: Runtime, array: ArrayBufferView, localPeers: readonly number[], toNic: boolean) {
     const span = Span.of('array', array);
     const { extent, bytes } = span;
     pool.heap.requireOpen();
@@ -34,33 +90,36 @@ export class Exposure {
     try {
       // Unlike the key of `pool.grant`, this one outlives `free`, as the pin does.
       if (toNic && bytes > 0) this.#key = pool.heap.backing.grant(this.#address, bytes, 'read-write');
-      if (neighbours.length > 0) this.#opening = locality?.openings?.open(neighbours, [span]);
+      if (localPeers.length > 0) this.#export = mapping?.export(localPeers, [span]);
     } catch (thrown) {
       this.failure = toRdmaError(thrown);
     }
-    this.card = {
+    this.descriptor = {
       type: elementTypeOf(array),
       bytes,
       skew: this.#address % WORD_BYTES,
       rkey: this.#key?.rkey ?? 0,
       address: this.#key?.nicAddress ?? 0,
-      pass: this.#opening?.pass ?? [],
+      ipcHandle: this.#export?.handle ?? [],
     };
   }
 
   /** Whether a step that a peer asks for is in range and aligned. */
   admits({ kind, offset, span }: Step): boolean {
-    return offset + span.bytes <= this.card.bytes && !(isAtomic(kind) && (this.card.skew + offset) % WORD_BYTES !== 0);
+    return (
+      offset + span.bytes <= this.descriptor.bytes &&
+      !(isAtomic(kind) && (this.descriptor.skew + offset) % WORD_BYTES !== 0)
+    );
   }
 
   perform(step: Step): RdmaError | undefined {
     return perform(step, this.#address);
   }
 
-  /** The memory stays held until a neighbour that is in the middle of a step has finished it. */
+  /** The memory stays held until a local peer that is in the middle of a step has finished it. */
   close(): void {
     this.#key?.close();
-    if (this.#opening === undefined) this.#span.unpin();
-    else this.#opening.shut(() => this.#span.unpin(), false);
+    if (this.#export === undefined) this.#span.unpin();
+    else this.#export.revoke(() => this.#span.unpin(), false);
   }
 }

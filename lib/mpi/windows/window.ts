@@ -1,11 +1,11 @@
 import { bits64, integer, knownOptions } from '../../base/arguments.js';
-import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../../base/deadline.js';
+import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../../base/deadline.js';
+import { withCallerStack } from '../../base/errors.js';
+import { yielding } from '../../base/progress.js';
 import { Span } from '../../memory/span.js';
-import { tooManyPending } from '../errors.js';
-import { MAX_PENDING } from '../link.js';
-import { locate } from './card.js';
-import type { Part } from './part.js';
-import { isAtomic, type Kind, WORD_BYTES } from './route.js';
+import { locate } from './exposure.js';
+import { isAtomic, type Operation, WORD_BYTES } from './routes.js';
+import type { WindowState } from './state.js';
 
 export interface AccessOptions extends WaitOptions {
   /** In elements of the target's array, and 0 if left out. */
@@ -39,74 +39,88 @@ const OPTIONS = {
 export class Window<T extends ArrayBufferView = ArrayBufferView> {
   /** This rank's. */
   readonly array: T;
-  readonly #part: Part;
+  readonly #state: WindowState;
 
   /** @internal */
-  constructor(part: Part, array: T) {
-    this.#part = part;
+  constructor(state: WindowState, array: T) {
+    this.#state = state;
     this.array = array;
   }
 
   /** Copies all of `buffer` into a rank's array. When it resolves, the bytes are there. */
-  async put(buffer: ArrayBufferView, options: PutOptions): Promise<void> {
-    await this.#access('put', Span.of('buffer', buffer), options, 0n, 0n);
+  put(buffer: ArrayBufferView, options: PutOptions): Promise<void> {
+    return yielding(async () => {
+      await this.#access('put', Span.of('buffer', buffer), options, 0n, 0n);
+    });
   }
 
   /** Fills `buffer` from a rank's array. */
-  async get(buffer: ArrayBufferView, options: GetOptions): Promise<void> {
-    await this.#access('get', Span.of('buffer', buffer), options, 0n, 0n);
+  get(buffer: ArrayBufferView, options: GetOptions): Promise<void> {
+    return yielding(async () => {
+      await this.#access('get', Span.of('buffer', buffer), options, 0n, 0n);
+    });
   }
 
   /** Adds to a 64-bit integer, and resolves with its old value: signed, unless the array is a BigUint64Array. */
-  async fetchAdd(value: bigint | number, options: AtomicOptions): Promise<bigint> {
-    return this.#atomic('fetchAdd', options, bits64('value', value), 0n);
+  fetchAdd(value: bigint | number, options: AtomicOptions): Promise<bigint> {
+    return yielding(() => this.#atomic('fetchAdd', options, bits64('value', value), 0n));
   }
 
   /** Replaces a 64-bit integer if it is `expected`, and resolves with its old value either way. */
-  async compareSwap(expected: bigint | number, desired: bigint | number, options: AtomicOptions): Promise<bigint> {
-    return this.#atomic('compareSwap', options, bits64('expected', expected), bits64('desired', desired));
+  compareSwap(expected: bigint | number, desired: bigint | number, options: AtomicOptions): Promise<bigint> {
+    return yielding(() =>
+      this.#atomic('compareSwap', options, bits64('expected', expected), bits64('desired', desired)),
+    );
   }
 
   /** Resolves once every rank has called it, and all that they started on this window before it has ended. */
-  async fence(options?: WaitOptions): Promise<void> {
-    const given = knownOptions('fence', options, WAIT_OPTIONS);
-    this.#requireOpen();
-    return this.#part.fence(Deadline.of('fence', given));
+  fence(options?: WaitOptions): Promise<void> {
+    return yielding(async () => {
+      const deadline = deadlineOf('fence', options);
+      this.#requireOpen();
+      await this.#state.runtime.calls.promise(this.#state.fence(), deadline);
+    });
   }
 
   /** Shuts the other ranks out of this one's array, and rejects what is pending. It waits for no other rank. */
   close(): void {
-    this.#part.close();
+    this.#state.close();
   }
 
   [Symbol.dispose](): void {
     this.close();
   }
 
-  async #atomic(kind: Kind, options: AtomicOptions, operand: bigint, desired: bigint): Promise<bigint> {
+  async #atomic(kind: Operation, options: AtomicOptions, operand: bigint, desired: bigint): Promise<bigint> {
     const old = Buffer.allocUnsafe(WORD_BYTES);
     const rank = await this.#access(kind, new Span(old, 0, WORD_BYTES, undefined), options, operand, desired);
-    return this.#part.targets[rank].card.type.name === 'BigUint64Array' ? old.readBigUInt64LE() : old.readBigInt64LE();
+    return this.#state.targets[rank].descriptor.type.name === 'BigUint64Array'
+      ? old.readBigUInt64LE()
+      : old.readBigInt64LE();
   }
 
   /** Resolves with the target's rank. */
-  #access(kind: Kind, span: Span, options: AnyOptions, operand: bigint, desired: bigint): Promise<number> {
-    const part = this.#part;
+  #access(kind: Operation, span: Span, options: AnyOptions, operand: bigint, desired: bigint): Promise<number> {
+    const state = this.#state;
     const [target] = OPTIONS[kind];
     const given = knownOptions(kind, options, OPTIONS[kind]);
-    const rank = integer(target, given[target], 0, part.group.size - 1);
+    const rank = integer(target, given[target], 0, state.group.size - 1);
     const element = integer('offset', given.offset ?? 0, 0);
     const deadline = Deadline.of(kind, given);
     this.#requireOpen();
-    if (part.pending >= MAX_PENDING) throw tooManyPending();
-    const offset = locate(part.targets[rank].card, part.group.worldRankOf(rank), element, span.bytes, isAtomic(kind));
-    return new Promise((resolve, reject) => {
-      const step = { kind, offset, span, operand, desired };
-      part.start(rank, step, deadline, (error) => (error === undefined ? resolve(rank) : reject(error)));
-    });
+    const offset = locate(
+      state.targets[rank].descriptor,
+      state.group.worldRankOf(rank),
+      element,
+      span.bytes,
+      isAtomic(kind),
+    );
+    const access = state.start(rank, { kind, offset, span, operand, desired }, deadline !== undefined);
+    return state.runtime.calls.promise(access, deadline);
   }
 
   #requireOpen(): void {
-    if (this.#part.closure !== undefined) throw this.#part.closure;
+    if (this.#state.closure !== undefined) throw withCallerStack(this.#state.closure);
+    this.#state.runtime.calls.requireRoom();
   }
 }

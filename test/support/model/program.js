@@ -16,7 +16,7 @@ import { window } from './windows.js';
 
 const MAX_GROUPS = 6;
 
-const DEFAULTS = { seed: 1, steps: 100, maxBytes: 1_300_000, maxBurst: 400, hangMs: 30_000, blocking: false };
+const DEFAULTS = { seed: 1, steps: 100, maxBytes: 1_300_000, maxBurst: 400, hangMs: 30_000, blocking: true };
 
 /** Splits only shrink groups, so the first group, which is the world, is drawn more often than the others. */
 function drawGroup({ common }, groups) {

@@ -1,0 +1,33 @@
+import type { Pool } from '../../memory/pool.js';
+import type { Mapping, Rma } from '../transport/transport.js';
+import { Calls } from './calls.js';
+import { Canceller } from './cancel.js';
+import type { Engine } from './engine.js';
+
+/** What all the communicators of one rank share. */
+export class Runtime {
+  readonly canceller: Canceller;
+  readonly calls: Calls;
+  /** Set if another rank of this host shares memory with us. */
+  readonly mapping: Mapping | undefined;
+  /** Set if some rank is reached through a NIC. It can reach any rank. */
+  readonly rma: Rma | undefined;
+
+  /** The engine has its transports. `hostOf` takes a rank of the world, and is given where a host's ranks share memory. */
+  constructor(
+    readonly engine: Engine,
+    readonly pool: Pool,
+    readonly hostOf: ((rank: number) => number) | undefined,
+  ) {
+    this.canceller = new Canceller(engine);
+    this.calls = new Calls(engine, this.canceller);
+    this.mapping = engine.transports.find(({ mapping }) => mapping !== undefined)?.mapping;
+    this.rma = engine.transports.find(({ rma }) => rma !== undefined)?.rma;
+  }
+
+  /** Whether that is another rank which shares memory with us. */
+  isLocalPeer(peer: number): boolean {
+    const { hostOf, engine } = this;
+    return hostOf !== undefined && peer !== engine.rank && hostOf(peer) === hostOf(engine.rank);
+  }
+}

@@ -1,0 +1,276 @@
+// The transport over verbs: a reliable connection to each peer, which opens on first use. All of them share one
+// completion queue and one receive queue. This file hands completions, datagrams and the device's events to them.
+import { closedError, native, type RdmaError, toRdmaError } from '../../../base/errors.js';
+import { Timer } from '../../../base/event-loop.js';
+import { verbs } from '../../../verbs/addon.js';
+import { noAtomicsError, SUCCESS } from '../../../verbs/completion-errors.js';
+import type { CompletionConsumer } from '../../../verbs/completion-queue.js';
+import type { DeviceContext, DeviceUser } from '../../../verbs/device-context.js';
+import { protocolError } from '../../core/envelope.js';
+import type { Request } from '../../core/request.js';
+import type { Rma, RmaOperation, Transport, TransportSettings } from '../transport.js';
+import { brokenError, Resources, VerbsConnection } from './connection.js';
+import { connectingError } from './connection-manager.js';
+import { FIRST_SEND_ID } from './send-queue.js';
+import { RmaTransfer } from './transfer.js';
+import { DISCONNECT, formatCard, parseDatagram, REQUEST, senderOf } from './ud-qp.js';
+
+/** How long borrowed credits may lie idle. */
+const REVIEW_MS = 100;
+
+export class VerbsTransport implements Transport {
+  readonly spinMs: number = 0.1;
+  readonly pollsPerTick: number = 1;
+  readonly pollsPerCall: number = 8;
+  /** All that a peer needs in order to reach us, in at most 250 ASCII characters. */
+  readonly card: string;
+  readonly rma: Rma = {
+    connect: (request) => this.#connectionFor(request)?.openFor(request),
+    post: (request, operation) => this.#postRma(request, operation),
+  };
+  /** The transport as its device and its completion queue see it. */
+  readonly deviceUser: DeviceUser & CompletionConsumer = {
+    // Peers may call at any time.
+    busy: true,
+    uses: (mr) => [...this.#connections.values()].some((connection) => connection.uses(mr)),
+    settle: () => this.#settle(),
+    complete: (id, status, bytes, _immediate, queuePair) => this.#onCompletion(id, status, bytes, queuePair),
+    onEvent: (queuePair, text) => this.#onEvent(queuePair, text),
+    fail: (error) => this.#fail(error),
+    close: () => this.#fail(closedError('device')),
+  };
+
+  readonly #settings: TransportSettings;
+  readonly #resources: Resources;
+  readonly #connections = new Map<number, VerbsConnection>();
+  readonly #byQueuePair = new Map<number, VerbsConnection>();
+  readonly #borrowers = new Set<VerbsConnection>();
+  readonly #reviewTimer = new Timer(() => this.#reviewCredits(), 'background');
+  /** A connection has been destroyed since the last poll, and others may have waited for what it held. */
+  #hasFreed = false;
+  /** The peer whose DISCONNECT is being handled, which needs none in return. */
+  #disconnecting: number | undefined = undefined;
+  /** The core keeps no failure for this rank's own endpoint, since messages to itself go on. */
+  #loopbackError: RdmaError | undefined = undefined;
+  #error: RdmaError | undefined = undefined;
+
+  constructor(context: DeviceContext, settings: TransportSettings) {
+    context.requireOpen();
+    const onDatagrams = (): void => {
+      this.#takeDatagrams();
+      settings.callbacks.wake();
+    };
+    this.#settings = settings;
+    this.#resources = native(() => new Resources(context, settings, this.deviceUser, onDatagrams));
+    this.card = formatCard(this.#resources.udQp.card);
+    context.users.add(this.deviceUser);
+  }
+
+  /** How many peers have a queue pair. */
+  get connections(): number {
+    return this.#connections.size;
+  }
+
+  connectionTo(peer: number): VerbsConnection {
+    const known = this.#connections.get(peer);
+    if (known !== undefined) return known;
+    if (this.#error !== undefined) throw this.#error;
+    try {
+      const connection = new VerbsConnection(peer, this.#resources, this.#settings);
+      this.#connections.set(peer, connection);
+      this.#byQueuePair.set(connection.parameters.address.qpn, connection);
+      return connection;
+    } catch (thrown) {
+      throw connectingError(peer, thrown);
+    }
+  }
+
+  /** If none can be made, the peer fails. */
+  #tryConnectionTo(peer: number): VerbsConnection | undefined {
+    try {
+      return this.connectionTo(peer);
+    } catch (thrown) {
+      this.#settings.callbacks.failPeer(peer, toRdmaError(thrown));
+      return undefined;
+    }
+  }
+
+  /** If there is none, the request has failed. */
+  #connectionFor(request: Request): VerbsConnection | undefined {
+    const { rank, callbacks } = this.#settings;
+    if (request.peer !== rank || this.#loopbackError === undefined) return this.#tryConnectionTo(request.peer);
+    callbacks.endpointOf(rank).finish(request, this.#loopbackError);
+    return undefined;
+  }
+
+  #postRma(request: Request, operation: RmaOperation): void {
+    const connection = this.#connectionFor(request);
+    if (connection === undefined) return;
+    const { name, limits } = this.#resources.context.local;
+    const isAtomic = operation.kind === 'fetchAdd' || operation.kind === 'compareSwap';
+    if (isAtomic && !limits.atomics) connection.endpoint.finish(request, noAtomicsError(name));
+    else RmaTransfer.start(connection, request, operation);
+  }
+
+  /** It needs no connection, and is answered even while the peer computes. */
+  probe(peer: number): boolean {
+    return this.#resources.udQp.probe(peer);
+  }
+
+  lastHeard(peer: number): number {
+    return this.#resources.udQp.lastHeard(peer);
+  }
+
+  // Progress.
+
+  poll(): boolean {
+    return this.#pollCompletions() || this.#takeDatagrams();
+  }
+
+  sleep(): void {
+    if (this.#error === undefined) this.#resources.completions.sleep();
+  }
+
+  #settle(): void {
+    while (this.#pollCompletions());
+    this.#settings.callbacks.wake();
+  }
+
+  #pollCompletions(): boolean {
+    const { scheduler, completions } = this.#resources;
+    if (scheduler.isPolling) return false;
+    scheduler.isPolling = true;
+    const news = completions.poll() || this.#hasFreed;
+    if (this.#hasFreed) this.#serveWaiting();
+    scheduler.isPolling = false;
+    return scheduler.flush() || news;
+  }
+
+  #serveWaiting(): void {
+    const { budgets, scheduler } = this.#resources;
+    this.#hasFreed = false;
+    budgets.matched.serve();
+    budgets.sinks.serve();
+    budgets.sources.serve();
+    scheduler.feedStarved();
+  }
+
+  #onCompletion(id: number, status: number, bytes: number, queuePair: number): void {
+    const connection = this.#byQueuePair.get(queuePair);
+    const { receives, scheduler } = this.#resources;
+    if (status !== SUCCESS) {
+      connection?.fail(brokenError(connection.peer, `a transfer failed with "${verbs().describeStatus(status)}"`));
+    } else if (id >= FIRST_SEND_ID) connection?.onSent(id);
+    else if (connection !== undefined) {
+      connection.onReceived(receives.buffers[id], bytes);
+      if (connection.credits.needsReview) this.#reviewLater(connection);
+    }
+    if (id >= FIRST_SEND_ID) scheduler.feedStarved();
+    else if (this.#error === undefined) receives.recycle(id);
+  }
+
+  #reviewLater(connection: VerbsConnection): void {
+    if (!connection.isOpen) return;
+    this.#borrowers.add(connection);
+    if (!this.#reviewTimer.isRunning) this.#reviewTimer.start(REVIEW_MS);
+  }
+
+  #reviewCredits(): void {
+    const borrowers = [...this.#borrowers];
+    this.#borrowers.clear();
+    for (const borrower of borrowers) {
+      if (!borrower.isOpen) continue;
+      borrower.credits.review();
+      if (borrower.credits.needsReview) this.#reviewLater(borrower);
+      this.#resources.scheduler.schedule(borrower);
+    }
+  }
+
+  #takeDatagrams(): boolean {
+    const { udQp } = this.#resources;
+    let news = false;
+    for (let bytes = udQp.take(); bytes !== undefined; bytes = udQp.take()) {
+      news = true;
+      if (senderOf(bytes) !== this.#settings.rank) this.#onDatagram(senderOf(bytes), bytes);
+    }
+    return news;
+  }
+
+  #onDatagram(peer: number, bytes: Buffer): void {
+    const { udQp } = this.#resources;
+    const { callbacks } = this.#settings;
+    const datagram = parseDatagram(bytes);
+    if (typeof datagram === 'string') {
+      callbacks.failPeer(peer, protocolError(peer, datagram));
+      return;
+    }
+    if (!udQp.cards.has(peer)) udQp.cards.set(peer, datagram.from);
+    const { error } = callbacks.endpointOf(peer);
+    if (datagram.kind === DISCONNECT) this.#onDisconnect(peer, datagram.reason);
+    else if (error !== undefined) udQp.send(peer, DISCONNECT, { reason: error.code });
+    else if (datagram.kind === REQUEST) this.#tryConnectionTo(peer)?.manager.receive(datagram);
+    else this.#connections.get(peer)?.manager.receive(datagram);
+  }
+
+  // Failures.
+
+  #onDisconnect(peer: number, reason: string | undefined): void {
+    // What it sent before still counts.
+    this.#settle();
+    const cause = reason === 'ERR_CLOSED' ? 'it has closed' : `it gave up with ${reason}`;
+    this.#disconnecting = peer;
+    this.#settings.callbacks.failPeer(peer, brokenError(peer, cause));
+    this.#disconnecting = undefined;
+  }
+
+  #onEvent(queuePair: number, text: string): void {
+    const connection = this.#byQueuePair.get(queuePair);
+    if (connection === undefined) return;
+    this.#settle();
+    connection.fail(brokenError(connection.peer, `the device reported "${text}"`));
+  }
+
+  disconnect(peer: number, error: RdmaError, quiet: () => void): void {
+    const { udQp, receives } = this.#resources;
+    const connection = this.#connections.get(peer);
+    if (peer === this.#settings.rank) this.#loopbackError ??= error;
+    if (connection !== undefined) {
+      this.#connections.delete(peer);
+      this.#byQueuePair.delete(connection.parameters.address.qpn);
+      connection.close();
+      connection.abandonTransfers();
+      receives.replace(connection.credits.borrowed);
+      // Not now, since serving the others may finish their requests, and the core is in the middle of a failure.
+      this.#hasFreed = true;
+      this.#settings.callbacks.wake();
+    }
+    if (peer !== this.#disconnecting) udQp.send(peer, DISCONNECT, { reason: error.code });
+    quiet();
+  }
+
+  close(error: RdmaError, orderly: boolean, quiet: () => void): void {
+    this.#shutDown(error, orderly);
+    quiet();
+  }
+
+  #fail(error: RdmaError): void {
+    if (this.#error !== undefined) return;
+    this.#shutDown(error, false);
+    this.#settings.callbacks.fail(error);
+  }
+
+  #shutDown(error: RdmaError, orderly: boolean): void {
+    if (this.#error !== undefined) return;
+    const { context, udQp } = this.#resources;
+    const connections = [...this.#connections.values()];
+    this.#error = error;
+    this.#reviewTimer.stop();
+    this.#connections.clear();
+    this.#byQueuePair.clear();
+    for (const connection of connections) connection.close();
+    if (!orderly) for (const { peer } of connections) udQp.send(peer, DISCONNECT, { reason: error.code });
+    context.users.delete(this.deviceUser);
+    this.#resources.close();
+    for (const connection of connections) connection.abandonTransfers();
+  }
+}

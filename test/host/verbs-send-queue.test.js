@@ -1,0 +1,64 @@
+// Soft-RoCE frees unsignalled requests by itself. Hardware waits for a later completion, and so does this model.
+import { expect, test } from 'vitest';
+import { carve } from '../../dist/mpi/transport/verbs/buffers.js';
+import { MAX_REQUESTS, SEND_DEPTH, SendQueue, SendResources } from '../../dist/mpi/transport/verbs/send-queue.js';
+import { RDMA_READ, SIGNALLED } from '../../dist/verbs/work-requests.js';
+
+function makeQueue(shared) {
+  const completions = [];
+  const postSends = (table, count) => {
+    for (let row = 0; row < count; row++) if (table[row * 11 + 5] & SIGNALLED) completions.push(table[row * 11]);
+  };
+  const queue = new SendQueue({ postSends, close() {} }, 256, shared);
+  return {
+    queue,
+    send(bytes) {
+      const buffer = queue.bufferFor(bytes);
+      if (buffer !== undefined) queue.addFrame(buffer, bytes);
+      queue.post();
+      return buffer !== undefined;
+    },
+    complete: () => completions.splice(0).map((id) => queue.complete(id)).length,
+  };
+}
+
+test('a send queue takes its depth, and signals one inline frame in 16', () => {
+  const shared = new SendResources([]);
+  const { send, complete } = makeQueue(shared);
+  for (let round = 0; round < 3; round++) {
+    let sent = 0;
+    while (send(40)) sent++;
+    expect([sent, complete(), shared.requests]).toEqual([SEND_DEPTH, SEND_DEPTH / 16, 0]);
+  }
+});
+
+test('idle connections hold no send buffer, and under half of the requests', () => {
+  const shared = new SendResources(carve(2, 1024));
+  for (let peer = 0; peer < 500; peer++) {
+    const { send, complete } = makeQueue(shared);
+    for (const bytes of [1000, 1000, 40, 40, 40, 40, 40]) expect(send(bytes)).toBe(true);
+    expect(send(1000)).toBe(false);
+    complete();
+    expect(shared.requests).toBeLessThan(MAX_REQUESTS / 2);
+  }
+});
+
+test('a closed connection gives back all that it held', () => {
+  const shared = new SendResources(carve(2, 1024));
+  const { queue, send } = makeQueue(shared);
+  for (const bytes of [1000, 40, 1000]) send(bytes);
+  queue.close();
+  expect([shared.requests, shared.buffers.length]).toEqual([0, 2]);
+});
+
+test('a long read leaves slots for frames, and ends with its last work request', () => {
+  const { queue, send, complete } = makeQueue(new SendResources([]));
+  const read = { action: { opcode: RDMA_READ }, address: 0, remoteAddress: 0, remaining: 1000, outstanding: 0 };
+  while (read.remaining > 0) {
+    while (read.remaining > 0 && queue.hasRdmaSlot) queue.addRdma(read, 7);
+    expect(send(40)).toBe(true);
+    expect(read.outstanding).toBeGreaterThan(0);
+    complete();
+  }
+  expect(read).toMatchObject({ address: 1000, remoteAddress: 1000, outstanding: 0 });
+});
