@@ -150,7 +150,7 @@ export class Calls implements Parent {
 function tooManyPending(): RdmaError {
   return new RdmaError(
     'ERR_TOO_LARGE',
-    `${MAX_PENDING} sends and receives are pending on this rank, which is the limit. Await some before starting more.`,
+    `${MAX_PENDING} calls are pending on this rank, which is the limit. Await some before starting more.`,
   );
 }
 
