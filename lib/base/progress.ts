@@ -10,7 +10,7 @@ import { DOUBLE_ZERO } from './size.js';
 /** The yield budget. */
 const TURN_MS = 4;
 /** The clock is read once in up to this many steps, while that takes less than CLOCK_GAP_MS. */
-const MAX_STEPS_PER_CLOCK = 32;
+const MAX_STEPS_PER_CLOCK = 16;
 const CLOCK_GAP_MS = 0.1;
 /** About what it takes to wake a sleeper. */
 const MIN_SPIN_MS = 0.04;
@@ -48,7 +48,10 @@ export abstract class Source {
   abstract get busy(): boolean;
   /** Handles what has arrived, without throwing, and says whether anything had. */
   abstract poll(): boolean;
-  /** Arranges for the next news to call `wake`, and keeps Node alive until then if it is busy. */
+  /**
+   * Arranges for the next news to call `wake`, and keeps Node alive until then if it is busy. Any poll but the next may undo
+   * that, so whoever polls it outside a tick calls `wake` or `markUsed` too.
+   */
   abstract sleep(): void;
 }
 
@@ -72,7 +75,7 @@ let nextTurn: Promise<void> | undefined;
 function readClock(): void {
   const time = now();
   budget.stepsPerClock =
-    time - budget.time < CLOCK_GAP_MS ? Math.min(2 * budget.stepsPerClock, MAX_STEPS_PER_CLOCK) : 1;
+    time - budget.time < CLOCK_GAP_MS ? Math.min(budget.stepsPerClock + 1, MAX_STEPS_PER_CLOCK) : 1;
   budget.stepsLeft = budget.stepsPerClock;
   budget.time = time;
   if (budget.turnStart === 0) {
@@ -234,6 +237,7 @@ function serve(source: Source, maxMs: number): void {
   serveEvents(maxMs);
   budget.servedAt = now();
   budget.stepsLeft = 1;
+  markUsed(source);
   pollOften(source, 1);
 }
 

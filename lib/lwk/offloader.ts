@@ -93,7 +93,7 @@ export class Offloader {
   readonly #exit: Watcher;
   readonly #message = new Float64Array(7);
   readonly #inFlight = new Map<number, PendingCall>();
-  readonly #backlog = new List<PendingCall>();
+  readonly #queued = new List<PendingCall>();
   #ids = 0;
   #awaited = true;
   #end: RdmaError | undefined;
@@ -141,13 +141,13 @@ export class Offloader {
       this.requireAlive();
       cancellation?.throwIfCancelled();
       const pending: PendingCall = { request, cancellation, resolve, reject, prev: undefined, next: undefined };
-      this.#backlog.push(pending);
+      this.#queued.push(pending);
       if (cancellation !== undefined) {
         cancellation.withdraw = (error) => {
-          if (this.#backlog.remove(pending)) reject(error);
+          if (this.#queued.remove(pending)) reject(error);
         };
       }
-      this.#sendBacklog();
+      this.#sendQueued();
     });
   }
 
@@ -203,9 +203,9 @@ export class Offloader {
     return new RdmaError('ERR_SYSTEM', `The offloaded ${verb} failed: ${text} (${name})`, { errno, verb });
   }
 
-  #sendBacklog(): void {
-    while (this.alive && this.#backlog.length > 0 && this.#inFlight.size < MAX_IN_FLIGHT) {
-      const pending = this.#backlog.shift() as PendingCall;
+  #sendQueued(): void {
+    while (this.alive && this.#queued.length > 0 && this.#inFlight.size < MAX_IN_FLIGHT) {
+      const pending = this.#queued.shift() as PendingCall;
       try {
         this.#inFlight.set(this.#send(pending.request, 0), pending);
         if (pending.cancellation !== undefined) pending.cancellation.reachedProxy = true;
@@ -229,7 +229,7 @@ export class Offloader {
       if (answer instanceof RdmaError) pending.reject(answer);
       else pending.resolve(answer);
     }
-    if (errno === constants.errno.EAGAIN) this.#sendBacklog();
+    if (errno === constants.errno.EAGAIN) this.#sendQueued();
     else this.abandon();
   }
 
@@ -245,8 +245,7 @@ export class Offloader {
     this.abandon();
     this.#exit.close();
     this.#proxy.close();
-    for (const pending of [...this.#inFlight.values(), ...this.#backlog.drain()])
-      pending.reject(this.#end as RdmaError);
+    for (const pending of [...this.#inFlight.values(), ...this.#queued.drain()]) pending.reject(this.#end as RdmaError);
     this.#inFlight.clear();
     this.#onEnded();
     // A blocking call serves this watcher, but runs no microtask.

@@ -161,6 +161,7 @@ async function openWorld(wanted: Wanted): Promise<World> {
     for (const each of opened) if (!used.includes(each)) each.close(closedError('transport'), true, () => {});
     const only = used.length === 1 ? used[0] : undefined;
     engine.attach(used, (peer) => only ?? (isLocal(peer) ? shm : verbs));
+    if (!allLocal) verbs?.listen();
     const name = only === undefined ? 'shm+verbs' : only === shm ? 'shm' : 'verbs';
     trace('rank %d of %d: transport %s', launcher.rank, launcher.size, name);
     return new World(new Runtime(engine, pool, shm && hostOf), launcher, name, release);

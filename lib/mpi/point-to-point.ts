@@ -232,7 +232,7 @@ export class PointToPoint {
     this.#calls.requireRoom();
   }
 
-  // These two take the short path if the options are plain and valid. If they do nothing, the general path says why.
+  // These two take the short path if the options are plain and valid. Errors in those are left to the general path.
 
   #trySend(buffer: ArrayBufferView, options: Given): boolean {
     if (typeof options !== 'object' || options === null) return false;

@@ -24,7 +24,7 @@ const REQUEST_BYTES = 64;
 
 /** Whatever posts work to a device: a lone queue pair, or the transport between ranks. */
 export interface DeviceUser {
-  /** True of a lone queue pair. A link between ranks shares its queues, and finds an outage by its own probes. */
+  /** True of a lone queue pair. The transport between ranks shares its queues, and finds an outage by its own probes. */
   readonly standalone?: boolean;
   /** Whether any operation waits. */
   readonly busy: boolean;
@@ -49,7 +49,7 @@ export class DeviceContext implements KeyIssuer {
   readonly registrations: Registrations;
   readonly registrar: Registrar;
   readonly users = new Set<DeviceUser>();
-  /** Pools and registrations. They close after the queue pairs and links, when nothing uses them. */
+  /** Pools and registrations. They close after the queue pairs and transports, when nothing uses them. */
   readonly children = new Set<{ close(): void }>();
   closed = false;
   readonly #events: Watcher;

@@ -25,7 +25,7 @@ type Reaction =
   | 'fail-device'
   | 'fail-queue-pair'
   | 'fail-completion-queue'
-  /** For what only a link between ranks has: a shared receive queue, or a datagram port. */
+  /** For what only the transport between ranks has: a shared receive queue, or a datagram port. */
   | 'fail-transports'
   | 'check-port'
   | 'ignore';

@@ -23,18 +23,18 @@ DatagramSocket::DatagramSocket(Napi::Env env, std::shared_ptr<Domain> domain, ui
       Check(env, "ibv_reg_mr", ibv_reg_mr(domain_->pd, buffers_.get(), sizeof(Buffers), IBV_ACCESS_LOCAL_WRITE)));
   channel_.reset(Check(env, "ibv_create_comp_channel", ibv_create_comp_channel(context)));
   Check(env, "fcntl", fcntl(fd(), F_SETFL, O_NONBLOCK));
-  arrivals_.reset(Check(env, "ibv_create_cq", ibv_create_cq(context, kDepth, nullptr, channel_.get(), 0)));
-  departures_.reset(Check(env, "ibv_create_cq", ibv_create_cq(context, kDepth, nullptr, nullptr, 0)));
+  recv_cq_.reset(Check(env, "ibv_create_cq", ibv_create_cq(context, kDepth, nullptr, channel_.get(), 0)));
+  send_cq_.reset(Check(env, "ibv_create_cq", ibv_create_cq(context, kDepth, nullptr, nullptr, 0)));
 
   ibv_qp_init_attr wanted{};
   wanted.qp_type = IBV_QPT_UD;
-  wanted.send_cq = departures_.get();
-  wanted.recv_cq = arrivals_.get();
+  wanted.send_cq = send_cq_.get();
+  wanted.recv_cq = recv_cq_.get();
   wanted.cap = {kDepth, kDepth, 1, 1, 0};
   wanted.sq_sig_all = 1;
   pair_.reset(Check(env, "ibv_create_qp", ibv_create_qp(domain_->pd, &wanted)));
   Activate(env, port, pkey_index);
-  Check(env, "ibv_req_notify_cq", ibv_req_notify_cq(arrivals_.get(), 0));
+  Check(env, "ibv_req_notify_cq", ibv_req_notify_cq(recv_cq_.get(), 0));
   for (size_t slot = 0; slot < kDepth; slot++) Check(env, "ibv_post_recv", PostReceive(slot));
 }
 
@@ -70,7 +70,7 @@ bool DatagramSocket::AwaitSends(size_t max_pending) {
   const auto deadline = std::chrono::steady_clock::now() + kMaxSend;
   for (;;) {
     ibv_wc done{};
-    while (ibv_poll_cq(departures_.get(), 1, &done) > 0) completed_++;
+    while (ibv_poll_cq(send_cq_.get(), 1, &done) > 0) completed_++;
     if (posted_ - completed_ <= max_pending) return true;
     if (std::chrono::steady_clock::now() > deadline) return false;
     std::this_thread::sleep_for(kPause);
@@ -106,10 +106,10 @@ void DatagramSocket::Receive(const Handler& handle) {
   ibv_cq* queue = nullptr;
   void* unused = nullptr;
   while (ibv_get_cq_event(channel_.get(), &queue, &unused) == 0) ibv_ack_cq_events(queue, 1);
-  ibv_req_notify_cq(arrivals_.get(), 0);
+  ibv_req_notify_cq(recv_cq_.get(), 0);
 
   std::array<ibv_wc, kDepth> arrived;
-  const int count = ibv_poll_cq(arrivals_.get(), kDepth, arrived.data());
+  const int count = ibv_poll_cq(recv_cq_.get(), kDepth, arrived.data());
   for (const ibv_wc& each : std::span(arrived).first(std::max(count, 0))) {
     if (each.status == IBV_WC_WR_FLUSH_ERR) continue;
     const std::span<const std::byte> buffer = buffers_->in[each.wr_id];

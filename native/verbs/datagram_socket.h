@@ -55,8 +55,8 @@ class DatagramSocket {
   std::unique_ptr<Buffers> buffers_ = std::make_unique<Buffers>();
   Owned<ibv_mr> region_{nullptr, ibv_dereg_mr};
   Owned<ibv_comp_channel> channel_{nullptr, ibv_destroy_comp_channel};
-  Owned<ibv_cq> arrivals_{nullptr, ibv_destroy_cq};
-  Owned<ibv_cq> departures_{nullptr, ibv_destroy_cq};
+  Owned<ibv_cq> recv_cq_{nullptr, ibv_destroy_cq};
+  Owned<ibv_cq> send_cq_{nullptr, ibv_destroy_cq};
   AddressHandles handles_{domain_->pd};
   Owned<ibv_qp> pair_{nullptr, ibv_destroy_qp};
 

@@ -218,10 +218,10 @@ describe('a revocable send', () => {
     // The first still waits for the connection.
     for (const seed of [1, 2]) {
       const [source, target] = [fill(pool.alloc(LARGE), seed), Buffer.alloc(LARGE)];
-      a.sendRevocable(1, source).cancel();
+      const copySent = a.sendRevocable(1, source).cancel();
       pool.free(source.fill(0), { detach: false });
       expect(pool.stats().pendingFrees).toBe(0);
-      await b.recv(0, target);
+      await Promise.all([copySent, b.recv(0, target)]);
       expectBytes(target, pattern(LARGE, seed));
     }
   });
@@ -503,4 +503,15 @@ describe('a peer', () => {
     expect(await last).toMatchObject({ code: 'ERR_RANK_FAILED', rank: 1 });
     expect(a.transport.connections).toBe(1);
   });
+});
+
+test('a peer that calls while a rank is still in init is served afterwards', async () => {
+  const [quick, slow] = ranks(2, (rank) => ({ attachesLater: rank === 1 }));
+  const [source, target] = [Buffer.alloc(LARGE, 7), Buffer.alloc(LARGE)];
+  const sent = quick.send(1, source);
+  await sleep(300);
+  slow.attach();
+  await Promise.all([sent, slow.recv(0, target)]);
+  expectBytes(target, source);
+  await small(slow, quick);
 });

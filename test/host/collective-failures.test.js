@@ -124,13 +124,13 @@ test.each(['open', 'closed'])(
       const controller = new AbortController();
       const parents = await run((world) => world.dup());
       transports[0].connectionTo(1).pause(true);
-      const givenUp = parents[0].dup({ signal: controller.signal }).catch(({ code }) => code);
+      const cancelled = parents[0].dup({ signal: controller.signal }).catch(({ code }) => code);
       const made = await parents[1].dup();
       if (state === 'closed') parents[1].close();
       const waits = Promise.allSettled([made.barrier(), made.recv(ints(1), { from: 0 })]);
       controller.abort();
       transports[0].connectionTo(1).pause(false);
-      expect(await givenUp).toBe('ERR_ABORTED');
+      expect(await cancelled).toBe('ERR_ABORTED');
       await drain();
       const error = {
         code: 'ERR_ABORTED',

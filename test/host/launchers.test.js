@@ -23,7 +23,7 @@ describe.each(['prereg', 'mpich', 'openmpi'])('under %s', (launcher) => {
       `${JOIN}
       const cards = ['', 'a b=c\\n%', '~'.repeat(600)];
       await launcher.publish(cards[rank], 30_000);
-      const found = await Promise.all(cards.map((_, peer) => launcher.cardOf(peer)));
+      const found = await Promise.all(cards.map((_, peer) => new Promise((done) => launcher.fetchCard(peer, done))));
       const hosts = new Set(cards.map((_, peer) => launcher.hostOf(peer)));
       await launcher.barrier();
       await launcher.close();
@@ -42,7 +42,7 @@ describe.each(['prereg', 'mpich', 'openmpi'])('under %s', (launcher) => {
 
   test('a rank may close, or exit, with a fetch in flight', async () => {
     const source = `${MEET}
-      const fetches = [0, 1].map((peer) => launcher.cardOf(peer).catch((error) => error.code));
+      const fetches = [0, 1].map((peer) => new Promise((done) => launcher.fetchCard(peer, (card) => done(card.code ?? card))));
       if (rank === 0) process.exit(0);
       await launcher.close();
       console.log((await Promise.all(fetches)).every((card) => card === '' || card === 'ERR_CLOSED'));`;

@@ -218,7 +218,7 @@ describe('a handshake', () => {
       probe: () => end.probes++,
       connect: () => end.connects++,
       open: () => end.opens++,
-      giveUp: () => Object.assign(end, { gaveUp: true }),
+      timeOut: () => Object.assign(end, { gaveUp: true }),
     };
     return Object.assign(end, { handshake: new Handshake(actions, timeoutMs) });
   }

@@ -30,7 +30,7 @@ async function inReverse(count, receivesFirst) {
   assert(numbers.every((value, index) => value === index));
 }
 
-async function giveUp(count, code, options, then) {
+async function cancel(count, code, options, then) {
   if (world.rank === 1) return;
   const byte = Buffer.alloc(1);
   const outcomes = times(count, (tag) => world.recv(byte, { tag, ...options }).catch((error) => error.code));
@@ -53,11 +53,11 @@ const WORK = {
     for (const parity of [0, 1]) for (let index = parity; index < count; index += 2) world.pool.free(arrays[index]);
   },
   'pending receives': (count) => inReverse(count, true),
-  'early messages': (count) => inReverse(count, false),
-  'receives that time out': (count) => giveUp(count / 5, 'ERR_TIMEOUT', { timeoutMs: 0 }),
+  'unexpected messages': (count) => inReverse(count, false),
+  'receives that time out': (count) => cancel(count / 5, 'ERR_TIMEOUT', { timeoutMs: 0 }),
   'receives on one signal'(count) {
     const controller = new AbortController();
-    return giveUp(count / 5, 'ERR_ABORTED', { signal: controller.signal }, () => controller.abort());
+    return cancel(count / 5, 'ERR_ABORTED', { signal: controller.signal }, () => controller.abort());
   },
 };
 

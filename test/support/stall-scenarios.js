@@ -335,6 +335,52 @@ export const SCENARIOS = {
     },
   },
 
+  'a message is received from behind a backlog while the program receives those of others': {
+    async run(world, marks) {
+      const COUNT = 30_000;
+      if (world.rank === 1) return produce(world, COUNT, marks);
+      let arrived = false;
+      const last = world.recvNew({ from: 1, tag: 2 }).finally(() => {
+        arrived = true;
+      });
+      for (let naps = 0; !arrived; naps++) {
+        await world.sendrecv(Buffer.alloc(8), Buffer.alloc(8), { to: 0, from: 0 });
+        await sleep(5);
+        assert(naps < 2000, 'the producer stays held back');
+      }
+      await last;
+      await consume(world, 0, COUNT);
+    },
+  },
+
+  'a collective that times out keeps the link to a peer that holds our messages back': {
+    async run(world, marks) {
+      const backlog = Array.from({ length: 700 }, () => Buffer.alloc(8 * KiB));
+      if (world.rank === 1) {
+        await marks.sleepUntil('timed out');
+        await receiveAll(world, backlog);
+        await assert.rejects(world.broadcast(Buffer.alloc(MiB)), { code: 'ERR_TIMEOUT', rank: 0 });
+      } else {
+        const sends = backlog.map((buffer) => world.send(buffer, { to: 1 }));
+        await assert.rejects(world.broadcast(Buffer.alloc(MiB), { timeoutMs: 100 }), { code: 'ERR_TIMEOUT' });
+        marks.set('timed out');
+        await Promise.all(sends);
+      }
+      await world.barrier();
+    },
+  },
+
+  'a collective with a timeout does not wait for its peer once its world closes': {
+    async run(world, marks) {
+      await world.barrier();
+      if (world.rank === 1) return marks.sleepUntil('timed out');
+      const broadcast = world.broadcast(Buffer.alloc(MiB), { timeoutMs: 100 });
+      world.close();
+      await assert.rejects(broadcast, { code: 'ERR_CLOSED' });
+      marks.set('timed out');
+    },
+  },
+
   'messages to oneself are refused before they fill the heap': {
     ranks: 1,
     env: SMALL_HEAP,

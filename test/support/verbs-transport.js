@@ -21,14 +21,23 @@ function sendOf(peer, view, tag = 0, count = 0) {
 }
 
 /** One rank with a device of its own. It enters its card in `cards`, and finds the others' there. */
-export function openRank(rank, size, cards, { eagerLimit, timeoutMs = 30_000, prepare, fetchCard } = {}) {
+export function openRank(
+  rank,
+  size,
+  cards,
+  { eagerLimit, timeoutMs = 30_000, prepare, fetchCard, attachesLater } = {},
+) {
   const device = openDevice();
   const context = Device.contextOf(device);
   prepare?.(context);
   const engine = new Engine(rank, size);
   fetchCard ??= (peer, done) => done(cards[peer]);
   const transport = new VerbsTransport(context, { rank, size, callbacks: engine, eagerLimit, timeoutMs, fetchCard });
-  engine.attach([transport], () => transport);
+  const attach = () => {
+    engine.attach([transport], () => transport);
+    transport.listen();
+  };
+  if (!attachesLater) attach();
   cards[rank] = transport.card;
 
   const startSend = (send) => engine.send(send);
@@ -86,6 +95,7 @@ export function openRank(rank, size, cards, { eagerLimit, timeoutMs = 30_000, pr
       call(Request.create(Kind.Wait, peer, 0, 0), (wait) => engine.track(wait) && transport.rma.connect(wait)),
     post: (peer, view, operation) =>
       call(requestOn(view, Kind.Rma, peer), (rma) => engine.track(rma) && transport.rma.post(rma, operation)),
+    attach,
     close: () => device.close(),
   };
 }

@@ -126,18 +126,18 @@ export const SCENARIOS = {
 
   async 'a fence or a creation that is given up fails on every rank, and the next one works'(world) {
     const array = world.alloc(8);
-    const giveUp = async (call) => {
+    const cancel = async (call) => {
       if (world.rank === 0) await rejects(call({ timeoutMs: 10 }), 'ERR_TIMEOUT', { message: /^(fence|createW)/ });
       await world.barrier();
       if (world.rank !== 0) await rejects(call(), 'ERR_ABORTED', { rank: 0 });
     };
     const other = await world.dup();
-    await giveUp(async (options) => {
+    await cancel(async (options) => {
       if (options === undefined) await sleep(50);
       return other.createWindow(array, options);
     });
     const win = await other.createWindow(array);
-    await giveUp(async (options) => {
+    await cancel(async (options) => {
       if (options === undefined) await sleep(50);
       return win.fence(options);
     });

@@ -94,9 +94,6 @@ export interface Owner {
   forget(request: ScheduleRequest): void;
 }
 
-/** In a collective with a deadline, sends of up to this size are revocable, so that cancelling needs nothing of a peer. */
-const MAX_REVOCABLE_BYTES = 64 * 1024;
-
 /** The other ranks get the error of a cancelled collective too, so it names this rank. */
 export function withOwnRank({ code, message, cause }: RdmaError, rank: number): RdmaError {
   return new RdmaError(code, message, { rank, cause });
@@ -237,7 +234,8 @@ export class ScheduleRequest implements Task, Parent {
     const { signature, count = sent.count } = this.#call;
     if (runtime.engine.trySend(peer, context, this.tag, span, signature, count)) return;
     const send = Request.send(peer, context, this.tag, span, signature, count);
-    send.revocable = this.#hasDeadline && span.bytes <= MAX_REVOCABLE_BYTES;
+    // Cancelling then needs nothing of the peer, which may be busy, or may be holding our messages back.
+    send.revocable = this.#hasDeadline && runtime.canceller.hasRoomToDetach;
     this.#adopt(send, sent);
     runtime.engine.send(send);
   }

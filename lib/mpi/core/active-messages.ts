@@ -1,7 +1,8 @@
 // Active messages carry all the library's own traffic. Each names a handler, which runs on arrival, so none is matched,
 // waited for, or listed as pending. The envelope has two numbers for the handler, and the payload is optional.
 //
-// They are in order with their sender's other messages, but one whose payload needs a rendezvous can be overtaken.
+// They are in order with their sender's other messages, so flow control holds them back too. One whose payload needs a
+// rendezvous can be overtaken.
 import type { RdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import { ACTIVE_MESSAGE_CONTEXT, type Envelope, protocolError } from './envelope.js';

@@ -51,9 +51,13 @@ export class Canceller {
     else if (bounded) this.#beginGrace(request, error);
   }
 
+  get hasRoomToDetach(): boolean {
+    return this.detachedBytes < MAX_DETACHED_BYTES;
+  }
+
   /** Before a send that may have to be detached. */
   requireRoomToDetach(): void {
-    if (this.detachedBytes < MAX_DETACHED_BYTES) return;
+    if (this.hasRoomToDetach) return;
     throw new RdmaError(
       'ERR_TOO_LARGE',
       `Sends that were given up, and not yet received, take ${formatSize(MAX_DETACHED_BYTES)}, which is the limit. ` +

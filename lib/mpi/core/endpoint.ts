@@ -21,6 +21,8 @@ import { Kind, type Request, State, type WaitCount } from './request.js';
  */
 export type EndpointState = 'idle' | 'connecting' | 'open' | 'closing' | 'closed' | 'failed';
 
+export const NOT_DRAINING: number = -1;
+
 /** A table that has grown past this is given up once it is empty. */
 const MAX_KEPT_HANDLES = 1024;
 
@@ -31,6 +33,9 @@ export class Endpoint implements TransportEndpoint, WaitCount {
   endedWaits = 0;
   /** Its sends are held back, since too many of its messages are unexpected. */
   paused = false;
+  /** Flow control's record of when one of its unexpected messages was last received, and its ticks since then. */
+  drainingAt = NOT_DRAINING;
+  pausedTicks = 0;
 
   outbound: OutboundRing | undefined = undefined;
   inbound: InboundRing | undefined = undefined;

@@ -275,7 +275,7 @@ export class Engine extends Source implements TransportCallbacks {
 
   #dequeue(context: Context, message: Request): void {
     context.unexpected.remove(message);
-    this.flowControl.release(message.span.bytes);
+    this.flowControl.release(this.endpointOf(message.peer), message.span.bytes);
   }
 
   #takeUnexpected(context: Context, receive: Request, message: Request): void {

@@ -1,14 +1,14 @@
 // Bounds the memory of unexpected messages, by holding their senders back.
 //
 // A sender is paused once they pass a budget, and resumed when half of it is free. But what a posted receive waits for
-// may be behind the messages that nobody wants yet. So a sender that we wait for is paused only while the program is
-// working through its backlog, and is resumed when a new wait begins or the backlog stands still. At the hard limit every
-// sender is paused, and one that we wait for loses its link if the backlog then stands still for long.
+// may be behind the messages that nobody wants yet. So a sender that we wait for is paused only while it is draining, which
+// means that the program is receiving its backlog, and is resumed when a new wait begins or that backlog stands still.
+// At the hard limit every sender is paused, and one that we wait for fails if its backlog then stands still for long.
 import { getHeapStatistics } from 'node:v8';
 import { RdmaError } from '../../base/errors.js';
 import { Timer } from '../../base/event-loop.js';
 import { formatSize, GiB, KiB, MiB } from '../../base/size.js';
-import type { Endpoint } from './endpoint.js';
+import { type Endpoint, NOT_DRAINING } from './endpoint.js';
 import type { WaitCount } from './request.js';
 
 const BUDGET = 4 * MiB;
@@ -24,10 +24,8 @@ export class FlowControl {
   heldBytes = 0;
   heldMessages = 0;
   readonly #paused = new Set<Endpoint>();
-  /** Whether an unexpected message has been received lately, and since the latest wait began. */
-  #draining = false;
-  #tookSinceTick = false;
-  #stalledTicks = 0;
+  /** It changes with each wildcard wait. An endpoint whose `drainingAt` equals it is draining. */
+  #wildcardEpoch = 0;
   readonly #timer = new Timer(() => this.#tick(), 'background');
   readonly #wildcardWaits: WaitCount;
   readonly #engine: { wake(): void; failPeer(peer: number, error: RdmaError): void };
@@ -47,24 +45,26 @@ export class FlowControl {
     this.heldMessages++;
     this.heldBytes += OVERHEAD + bytes;
     if (this.heldBytes <= BUDGET || sender.paused || sender.transport === undefined) return;
-    if (this.#isWaitedFor(sender) && !this.#draining && this.hasRoomFor(0)) return;
+    if (this.#isWaitedFor(sender) && sender.drainingAt !== this.#wildcardEpoch && this.hasRoomFor(0)) return;
     sender.paused = true;
+    sender.pausedTicks = 0;
     sender.connection?.pause(true);
     this.#paused.add(sender);
     if (!this.#timer.isRunning) this.#timer.start(TICK_MS);
   }
 
-  release(bytes: number): void {
+  release(sender: Endpoint, bytes: number): void {
     this.heldMessages--;
     this.heldBytes -= OVERHEAD + bytes;
-    this.#draining = true;
-    this.#tookSinceTick = true;
-    if (this.#paused.size > 0 && this.heldBytes < BUDGET / 2) for (const sender of this.#paused) this.#resume(sender);
+    sender.drainingAt = this.#wildcardEpoch;
+    sender.pausedTicks = 0;
+    if (this.#paused.size > 0 && this.heldBytes < BUDGET / 2) for (const each of this.#paused) this.#resume(each);
   }
 
   /** A request begins to wait for a peer, or with none given, for any. */
   onWait(peer: Endpoint | undefined): void {
-    this.#draining = false;
+    if (peer === undefined) this.#wildcardEpoch = (this.#wildcardEpoch + 1) & 0xfffffff;
+    else peer.drainingAt = NOT_DRAINING;
     if (this.#paused.size > 0) this.#resumeForWait(peer);
   }
 
@@ -89,15 +89,17 @@ export class FlowControl {
   }
 
   #tick(): void {
-    const waitedFor = [...this.#paused].filter((sender) => sender.error === undefined && this.#isWaitedFor(sender));
-    this.#stalledTicks = this.#tookSinceTick || waitedFor.length === 0 ? 0 : this.#stalledTicks + 1;
-    this.#tookSinceTick = false;
-    if (waitedFor.length > 0) this.#timer.start(TICK_MS);
-    if (this.#stalledTicks === 0) return;
-    this.#draining = false;
-    for (const sender of waitedFor) {
+    for (const sender of this.#paused) {
+      if (sender.error !== undefined || !this.#isWaitedFor(sender)) {
+        sender.pausedTicks = 0;
+        continue;
+      }
+      this.#timer.start(TICK_MS);
+      // The first tick may come just after a message was received.
+      if (++sender.pausedTicks === 1) continue;
+      sender.drainingAt = NOT_DRAINING;
       if (this.hasRoomFor(0)) this.#resume(sender);
-      else if (this.#stalledTicks >= TICKS_TO_FAIL) this.#engine.failPeer(sender.rank, tooManyUnexpected(sender.rank));
+      else if (sender.pausedTicks > TICKS_TO_FAIL) this.#engine.failPeer(sender.rank, tooManyUnexpected(sender.rank));
     }
   }
 }

@@ -49,32 +49,32 @@ function decode(tag: number, payload: Buffer, size: number): CollectiveError | u
 export class ErrorDispatcher {
   readonly #listeners = new Map<number, Listener>();
   /** For communicators that other ranks have finished making, and we have not. */
-  readonly #early = new Map<number, Parameters<Listener>[]>();
+  readonly #unexpected = new Map<number, Parameters<Listener>[]>();
 
   constructor(engine: Engine) {
     engine.activeMessages.register(Handler.CollectiveError, MAX_PAYLOAD, ({ peer, first, second, payload }) => {
       const failed = decode(second, payload, engine.size);
       if (failed === undefined) return 'a malformed error of a collective';
       this.#listeners.get(first)?.(failed, peer);
-      this.#early.get(first)?.push([failed, peer]);
+      this.#unexpected.get(first)?.push([failed, peer]);
       return undefined;
     });
   }
 
   /** Keeps a context's errors until `add` or `delete`. */
   expect(context: number): void {
-    this.#early.set(context, []);
+    this.#unexpected.set(context, []);
   }
 
   add(context: number, listener: Listener): void {
     this.#listeners.set(context, listener);
-    for (const [failed, from] of this.#early.get(context) ?? []) listener(failed, from);
-    this.#early.delete(context);
+    for (const [failed, from] of this.#unexpected.get(context) ?? []) listener(failed, from);
+    this.#unexpected.delete(context);
   }
 
   delete(context: number): void {
     this.#listeners.delete(context);
-    this.#early.delete(context);
+    this.#unexpected.delete(context);
   }
 }
 

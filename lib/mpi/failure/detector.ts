@@ -53,10 +53,11 @@ export class FailureDetector {
     this.#suspects.set(rank, this.#ticks);
     const suspect = engine.endpointOf(rank);
     if (!this.#probed.has(suspect)) this.#probe(suspect);
-    const hearers = new Set([this.#successor()]);
-    for (let distance = 2; distance < engine.size; distance *= 2) hearers.add((engine.rank + distance) % engine.size);
-    for (const hearer of hearers) {
-      if (hearer !== rank && hearer !== engine.rank) engine.sendActive(hearer, Handler.Suspicion, rank);
+    const recipients = new Set([this.#successor()]);
+    for (let distance = 2; distance < engine.size; distance *= 2)
+      recipients.add((engine.rank + distance) % engine.size);
+    for (const recipient of recipients) {
+      if (recipient !== rank && recipient !== engine.rank) engine.sendActive(recipient, Handler.Suspicion, rank);
     }
   }
 

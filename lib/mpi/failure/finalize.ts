@@ -44,7 +44,7 @@ export class ClosingPeers {
     engine.activeMessages.register(Handler.Closing, 0, ({ peer }) => {
       const endpoint = engine.endpointOf(peer);
       if (endpoint.error === undefined) endpoint.state = 'closing';
-      this.#failHopelessReceives();
+      this.#failUnmatchableReceives();
     });
   }
 
@@ -70,7 +70,7 @@ export class ClosingPeers {
     this.#wildcardTicks = wildcardWaits.waits > 0 ? this.#wildcardTicks + 1 : 0;
     // This reads every pending receive, so it is not done at each tick.
     const wildcardsAreDue = this.#wildcardTicks > 0 && this.#wildcardTicks % TICKS_TO_ASK === 0;
-    if (wildcardsAreDue || awaited.some(({ state }) => state === 'closing')) this.#failHopelessReceives();
+    if (wildcardsAreDue || awaited.some(({ state }) => state === 'closing')) this.#failUnmatchableReceives();
   }
 
   #ask(peer: number): void {
@@ -79,7 +79,7 @@ export class ClosingPeers {
     this.#engine.sendActive(peer, Handler.AskIfClosing);
   }
 
-  #failHopelessReceives(): void {
+  #failUnmatchableReceives(): void {
     const engine = this.#engine;
     for (const { posted, group } of engine.contexts.values()) {
       const receives = posted.toArray();

@@ -73,7 +73,6 @@ function worldOfOne(): Launcher {
       ownCard = card;
     },
     fetchCard: (_rank, done) => done(ownCard),
-    cardOf: async () => ownCard,
     hostOf: () => 0,
     barrier: async () => {},
     abort: () => {},

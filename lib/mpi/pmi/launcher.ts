@@ -24,8 +24,6 @@ export interface Launcher {
    * while a barrier waits may have to wait for that.
    */
   fetchCard(rank: number, done: (card: string | RdmaError) => void): void;
-  /** `fetchCard` as a promise. */
-  cardOf(rank: number): Promise<string>;
   /** After `publish`. Ranks on one host have the same number. */
   hostOf(rank: number): number;
   barrier(): Promise<void>;

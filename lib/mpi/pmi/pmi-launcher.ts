@@ -104,10 +104,6 @@ export class PmiLauncher implements Launcher {
     this.#get(`card-${rank}`, done);
   }
 
-  cardOf(rank: number): Promise<string> {
-    return promised((done) => this.fetchCard(rank, done));
-  }
-
   hostOf(rank: number): number {
     return (this.#hostOf as HostOf)(rank);
   }

@@ -8,14 +8,7 @@ import { Watcher } from '../../base/event-loop.js';
 import { Fifo } from '../../base/fifo.js';
 import { LATE, within } from '../../base/within.js';
 import { type HostOf, hostsByName } from './hosts.js';
-import {
-  CONNECT_TIMEOUT_MS,
-  ExitHook,
-  type Launcher,
-  MAX_CHECKED_RANKS,
-  missingRanksError,
-  promised,
-} from './launcher.js';
+import { CONNECT_TIMEOUT_MS, ExitHook, type Launcher, MAX_CHECKED_RANKS, missingRanksError } from './launcher.js';
 
 /** native/core/pmix.h. Each promise has a thread of its own, and does not keep Node alive. */
 interface Pmix {
@@ -142,10 +135,6 @@ export class PmixLauncher implements Launcher {
   fetchCard(rank: number, done: (card: string | RdmaError) => void): void {
     this.#fetches.push({ rank, done });
     if (this.#fetches.length === 1) this.#startFetch();
-  }
-
-  cardOf(rank: number): Promise<string> {
-    return promised((done) => this.fetchCard(rank, done));
   }
 
   hostOf(rank: number): number {

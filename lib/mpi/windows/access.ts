@@ -8,7 +8,7 @@ import { MappedRoute, NicRoute, type Route, type Step } from './routes.js';
 export interface AccessOwner {
   readonly runtime: Runtime;
   /** Why no step may go to this rank of the world, if that is so. */
-  obstacle(peer: number): RdmaError | undefined;
+  errorFor(peer: number): RdmaError | undefined;
   /** Nothing of it is under way any more. That can be after its request has failed. */
   ended(access: Access): void;
 }
@@ -80,9 +80,9 @@ export class Access implements Task, Parent {
     const { kind, offset, span, operand, desired } = this.whole;
     const from = this.#started;
     const bytes = Math.min(span.bytes - from, this.#stepBytes);
-    const obstacle = this.#reason ?? this.owner.obstacle(this.peer);
-    if (obstacle !== undefined || bytes === 0) {
-      this.#end(obstacle);
+    const error = this.#reason ?? this.owner.errorFor(this.peer);
+    if (error !== undefined || bytes === 0) {
+      this.#end(error);
       return;
     }
     this.#started += bytes;

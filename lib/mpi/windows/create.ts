@@ -123,14 +123,14 @@ export class Windows {
 
 /** Ends on every rank in the same way, whichever of them has failed. */
 function* agree(collectives: CollectiveContext, failure: RdmaError | undefined, hasDeadline: boolean): Steps<void> {
-  const culprit = Int32Array.of(failure === undefined ? -1 : collectives.runtime.engine.rank);
+  const failedRank = Int32Array.of(failure === undefined ? -1 : collectives.runtime.engine.rank);
   try {
-    yield collectives.start(allreduceCall(collectives, culprit, { op: 'max' }), hasDeadline);
+    yield collectives.start(allreduceCall(collectives, failedRank, { op: 'max' }), hasDeadline);
   } catch (thrown) {
     throw failure ?? thrown;
   }
   if (failure !== undefined) throw failure;
-  const [rank] = culprit;
+  const [rank] = failedRank;
   if (rank < 0) return;
   throw new RdmaError('ERR_ABORTED', `Rank ${rank} could not make its part of the window. Its error says why.`, {
     rank,

@@ -27,6 +27,7 @@ export interface Target {
 class Fence implements Task, Parent {
   readonly request: Request = Request.compound(this);
   #barrier: Request | undefined = undefined;
+  #tag = 0;
   /** Why it was cancelled. */
   #reason: RdmaError | undefined = undefined;
 
@@ -43,6 +44,7 @@ class Fence implements Task, Parent {
 
   /** One that was cancelled still takes its turn, so that the ranks go on counting alike, and the others hear of it. */
   enter(): void {
+    this.#tag = this.collectives.nextTag;
     this.#barrier = this.collectives.start(barrierCall(this.collectives), true);
     this.#barrier.reportTo(this);
     if (this.#reason !== undefined) this.cancel(this.#reason);
@@ -51,7 +53,10 @@ class Fence implements Task, Parent {
   cancel(error: RdmaError): void {
     this.#reason ??= error;
     this.#complete(this.#reason);
-    if (this.#barrier !== undefined) this.collectives.runtime.canceller.cancel(this.#barrier, asAborted(this.#reason));
+    if (this.#barrier === undefined) return;
+    // An error that names a rank says that it has closed the window, which holds for the others too.
+    if (this.#reason.rank !== undefined) this.collectives.fail(this.#tag, this.#reason);
+    else this.collectives.runtime.canceller.cancel(this.#barrier, asAborted(this.#reason));
   }
 
   describe(): string {
@@ -119,7 +124,7 @@ export class WindowState implements AccessOwner, PacketTarget {
     return access.request;
   }
 
-  obstacle(peer: number): RdmaError | undefined {
+  errorFor(peer: number): RdmaError | undefined {
     if (this.closure !== undefined) return this.closure;
     return this.#closedPeers.has(peer) ? closedThereError(peer) : this.runtime.engine.endpointOf(peer).error;
   }

@@ -1,5 +1,5 @@
-// The untimed writing of inputs and checking of outputs. The longer they take, the more of the arrays has left the caches
-// when the timing starts, so C's ranks and ours run this same code.
+// The untimed writing of inputs and checking of outputs. The longer they take, the more of the arrays has left the
+// caches when the timing starts, so C's ranks and ours run this same code.
 #pragma once
 
 #include <stdbool.h>

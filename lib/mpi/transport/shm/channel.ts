@@ -18,7 +18,8 @@
 // nothing more of the sender's buffer than the sender is copying already.
 //
 // To revoke a send, the sender raises the channel's epoch. A receiver that finds the epoch newer than a revocable RTS,
-// before its reading or after, takes no byte by itself and has the sender push them all.
+// before its reading or after, takes no byte by itself and has the sender push them all. That holds for every revocable
+// send then in flight, which costs the others only speed.
 //
 // The peer may change the segment at any time, so each field is read once, and then checked.
 import { copyBytes } from '../../../base/copy.js';
@@ -73,15 +74,12 @@ const INLINE_BYTES = 32;
 const RELEASE_BYTES = 16 * 1024;
 const SLOT_WEIGHT = 256;
 const FINS_PER_RELEASE = 8;
-const MIN_CHUNK_BYTES = 64 * 1024;
-const MAX_CHUNK_BYTES = 256 * 1024;
+const MAX_CHUNK_BYTES = 512 * 1024;
 
-/** Both ends cut a transfer alike. A claim costs a cache miss, so a small one is only halved. */
+/** Both ends cut a transfer alike. Each claim costs cache misses, so most messages are only halved. */
 function chunkBytesOf(bytes: number, piped: boolean): number {
   if (piped) return Bytes.PipeChunk;
-  // No branch on the size, or V8 would compile the callers again at each new one.
-  const share = Math.min(bytes / 2, Math.max(bytes / 8, MIN_CHUNK_BYTES), MAX_CHUNK_BYTES);
-  return (Math.ceil(share) + 63) & ~63;
+  return (Math.ceil(Math.min(bytes / 2, MAX_CHUNK_BYTES)) + 63) & ~63;
 }
 
 /** Takes one of the unclaimed chunks, if any is left. */
@@ -310,7 +308,7 @@ export class Receiver extends End implements InboundRing {
   /** The sender's pushes, as last seen. */
   #pushed = 0;
 
-  /** Takes one message at most, so that a slow consumer's backlog stays in the ring and holds its sender back. */
+  /** Takes one message at most, so that a receive which has its message leaves the next for the short path. */
   poll(): boolean {
     let news = false;
     if (this.messages.isReady && !this.paused) news = this.#readMessage();

@@ -134,8 +134,8 @@ export class LocalPeer {
   isEnding = false;
   /** The core has been told, or has told us. */
   isDisconnected = false;
-  /** Its sockets have ended, so it touches nothing of ours. */
-  hasHungUp = false;
+  /** Then it touches nothing of ours. */
+  socketsHaveEnded = false;
   hasCalled = false;
   readonly #given = new Set<number>();
 
@@ -148,8 +148,8 @@ export class LocalPeer {
   ) {}
 
   get hasGone(): boolean {
-    if (this.hasHungUp || this.sockets.length > 0) return this.hasHungUp;
-    // Once we have hung up on it, no socket can tell.
+    if (this.socketsHaveEnded || this.sockets.length > 0) return this.socketsHaveEnded;
+    // Once we have closed our ends, no socket can tell.
     try {
       return !process.kill(this.card.pid, 0);
     } catch {
@@ -267,9 +267,9 @@ export class ControlPlane {
     }
   }
 
-  /** Calls back once each of the peers has gone, or is not at work in our memory. */
-  whenIdle(peers: readonly LocalPeer[], isAtWork: (peer: LocalPeer) => boolean, then: () => void): void {
-    const isIdle = (): boolean => peers.every((peer) => !isAtWork(peer) || peer.hasGone);
+  /** Calls back once each of the peers has gone, or is not reading or writing our memory. */
+  whenIdle(peers: readonly LocalPeer[], isBusy: (peer: LocalPeer) => boolean, then: () => void): void {
+    const isIdle = (): boolean => peers.every((peer) => !isBusy(peer) || peer.hasGone);
     if (isIdle()) {
       then();
       return;
@@ -286,11 +286,11 @@ export class ControlPlane {
   }
 
   /** The peer sees that as our end. */
-  hangUp({ sockets }: LocalPeer): void {
+  closeSockets({ sockets }: LocalPeer): void {
     for (const socket of sockets.splice(0)) this.native.disconnect(socket);
   }
 
-  /** While a peer is at work in our memory, only its sockets can tell us of its death, so they stay until then. */
+  /** While a peer is reading or writing our memory, only its sockets can tell us of its death, so they stay until then. */
   close(): void {
     this.#closed = true;
     if (this.#waits > 0) return;
@@ -311,7 +311,7 @@ export class ControlPlane {
     const peer = this.#peerOfSocket.get(socket) ?? this.#admit(socket, message);
     if (peer === undefined || bytes === 0) {
       this.native.disconnect(socket);
-      if (peer !== undefined) peer.hasHungUp = true;
+      if (peer !== undefined) peer.socketsHaveEnded = true;
       if (peer !== undefined) this.markEnding(peer, undefined);
       return false;
     }

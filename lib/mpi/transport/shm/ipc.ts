@@ -49,12 +49,12 @@ export class IpcMapping implements Mapping {
   #entries = 0;
   #epoch = 0;
 
-  /** `index` is our place among the host's ranks. `reach` gives a peer with a control socket to it. */
+  /** `index` is our place among the host's ranks. `connectedPeer` gives a peer with a control socket to it. */
   constructor(
     readonly plane: ControlPlane,
     readonly callbacks: TransportCallbacks,
     readonly index: number,
-    readonly reach: (rank: number) => LocalPeer,
+    readonly connectedPeer: (rank: number) => LocalPeer,
   ) {
     this.#memory = new SharedMemory(4 * busyFlagOf(plane.peers.size + 1));
     this.#table = new Int32Array(this.#memory.createBuffer());
@@ -62,7 +62,7 @@ export class IpcMapping implements Mapping {
 
   export(ranks: readonly number[], spans: readonly Span[]): Export {
     const { bytes, fd } = this.#memory;
-    const peers = ranks.map(this.reach);
+    const peers = ranks.map(this.connectedPeer);
     const shared = peers.every(
       (peer) =>
         spans.every((span) => span.bytes === 0 || peer.share(span) !== NO_REGION) && peer.give(TABLE_REGION, bytes, fd),
@@ -84,7 +84,7 @@ export class IpcMapping implements Mapping {
   }
 
   attach(rank: number, handle: ArrayLike<number>, sizes: readonly number[], start: number): Attachment {
-    const peer = this.reach(rank);
+    const peer = this.connectedPeer(rank);
     const addresses = sizes.map((bytes, index) => {
       const at = start + ipcHandleLength(index);
       return bytes === 0 ? 0 : peer.addressOf(handle[at], handle[at + 1], bytes);

@@ -21,6 +21,7 @@ const POLLS_PER_TICK = 24;
 const POLLS_PER_CALL = 400;
 /** Some 20 µs. A peer that takes longer may have been put on our processor after all. */
 const POLLS_BEFORE_YIELDING = 2048;
+const RECEIVES_PER_PUSH = 8;
 /** Enough to empty the rings of a peer that has ended. */
 const MAX_LAST_POLLS = 4096;
 
@@ -30,6 +31,7 @@ class ShmConnection implements Connection {
   receiver: Receiver | undefined = undefined;
   /** Once the channels are closed, whether the peer is still in the middle of a chunk for one of our receives. */
   mayWrite: (() => boolean) | undefined = undefined;
+  private receivedInARow = 0;
 
   constructor(
     readonly peer: LocalPeer,
@@ -74,10 +76,11 @@ class ShmConnection implements Connection {
     if (this.receiver !== undefined) this.receiver.paused = paused;
   }
 
-  /** Our own receives come first: a copy by the rank that will use the bytes leaves them in its cache. */
+  /** Our own receives mostly come first: a copy by the rank that will use the bytes leaves them in its cache. */
   poll(): boolean {
     const received = this.receiver?.poll() === true;
-    return this.sender?.poll(!received) === true || received;
+    this.receivedInARow = received ? (this.receivedInARow + 1) % RECEIVES_PER_PUSH : 0;
+    return this.sender?.poll(this.receivedInARow === 0) === true || received;
   }
 
   setAsleep(asleep: boolean): void {
@@ -101,15 +104,15 @@ export class ShmTransport implements Transport {
   #connections: readonly ShmConnection[] = [];
   #crowded = false;
   #quietPolls = 0;
-  /** Polls until the flags that say that we sleep are taken down. */
-  #drowsy = 0;
+  /** The asleep flags are taken down in the second poll after `sleep`, since the first only looks for a race. */
+  #pollsUntilAwake = 0;
   #failure: RdmaError | undefined = undefined;
   /** Whether the next poll has more to do than to poll the channels. */
-  #hasChores = false;
+  #needsUpkeep = false;
 
   constructor(heap: Heap, settings: TransportSettings) {
     const wake = (): void => {
-      this.#hasChores = true;
+      this.#needsUpkeep = true;
       settings.callbacks.wake();
     };
     this.#settings = settings;
@@ -145,8 +148,8 @@ export class ShmTransport implements Transport {
       this.pollsPerTick = POLLS_PER_TICK;
       this.pollsPerCall = POLLS_PER_CALL;
     }
-    const reach = (rank: number): LocalPeer => this.#reach(rank);
-    this.mapping = new IpcMapping(plane, this.#settings.callbacks, ranks.indexOf(plane.rank), reach);
+    const connectedPeer = (rank: number): LocalPeer => this.#connectedPeer(rank);
+    this.mapping = new IpcMapping(plane, this.#settings.callbacks, ranks.indexOf(plane.rank), connectedPeer);
     plane.listen();
   }
 
@@ -162,7 +165,7 @@ export class ShmTransport implements Transport {
   }
 
   poll(): boolean {
-    let news = this.#hasChores && this.#doChores();
+    let news = this.#needsUpkeep && this.#upkeep();
     const connections = this.#connections;
     for (let i = 0; i < connections.length; i++) news = connections[i].poll() || news;
     // The rank that we wait for may need this processor.
@@ -175,14 +178,14 @@ export class ShmTransport implements Transport {
   }
 
   sleep(): void {
-    this.#drowsy = 2;
-    this.#hasChores = true;
+    this.#pollsUntilAwake = 2;
+    this.#needsUpkeep = true;
     for (const connection of this.#connections) connection.setAsleep(true);
   }
 
   /** The kernel ends a socket with its process, so a channel is all that it takes. */
   probe(rank: number): boolean {
-    this.#reach(rank);
+    this.#connectedPeer(rank);
     return false;
   }
 
@@ -203,7 +206,7 @@ export class ShmTransport implements Transport {
   }
 
   /** With a control socket to it, so that it can be given descriptors, and its end is noticed. */
-  #reach(rank: number): LocalPeer {
+  #connectedPeer(rank: number): LocalPeer {
     const peer = this.#plane.peers.get(rank) as LocalPeer;
     if (!peer.isEnding) this.connectionTo(rank).open();
     return peer;
@@ -216,9 +219,10 @@ export class ShmTransport implements Transport {
     callbacks.endpointOf(peer.rank).inbound = receiver;
   }
 
-  #doChores(): boolean {
-    if (this.#drowsy > 0 && --this.#drowsy === 0) for (const each of this.#connections) each.setAsleep(false);
-    this.#hasChores = this.#drowsy > 0;
+  #upkeep(): boolean {
+    if (this.#pollsUntilAwake > 0 && --this.#pollsUntilAwake === 0)
+      for (const each of this.#connections) each.setAsleep(false);
+    this.#needsUpkeep = this.#pollsUntilAwake > 0;
     if (this.#failure !== undefined) this.#settings.callbacks.fail(this.#failure);
     const { ending } = this.#plane;
     if (ending.size === 0) return false;
@@ -255,9 +259,9 @@ export class ShmTransport implements Transport {
       this.mapping?.forget(peer);
       for (const memory of peer.regions.values()) memory.close();
       peer.regions.clear();
-      const isAtWork = (): boolean => this.#mayWrite(peer) || this.mapping?.isBusy(peer) === true;
-      plane.whenIdle([peer], isAtWork, () => {
-        plane.hangUp(peer);
+      const isBusy = (): boolean => this.#mayWrite(peer) || this.mapping?.isBusy(peer) === true;
+      plane.whenIdle([peer], isBusy, () => {
+        plane.closeSockets(peer);
         // It holds the segment, which stays mapped until it is collected.
         if (connection !== undefined) connection.mayWrite = undefined;
       });

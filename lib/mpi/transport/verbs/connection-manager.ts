@@ -50,7 +50,7 @@ interface HandshakeActions {
   connect(): void;
   /** Both queue pairs are connected, so frames may go. */
   open(): void;
-  giveUp(): void;
+  timeOut(): void;
 }
 
 /** One end of the handshake, as a machine without a network or a clock. */
@@ -103,7 +103,7 @@ export class Handshake {
     if (this.isOpen) return;
     this.#silentMs = heard ? 0 : this.#silentMs + this.waitMs;
     if (this.#silentMs >= this.#timeoutMs) {
-      this.#actions.giveUp();
+      this.#actions.timeOut();
       return;
     }
     // Several probes fit in the timeout, so that one loss is not fatal.
@@ -188,7 +188,7 @@ export class ConnectionManager implements HandshakeActions {
     this.#connection.onOpen();
   }
 
-  giveUp(): void {
+  timeOut(): void {
     const { peer } = this.#connection;
     const theirs = describeCard(this.#udQp.cards.get(peer) as Card);
     this.#connection.fail(

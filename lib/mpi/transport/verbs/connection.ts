@@ -368,12 +368,7 @@ export class Resources {
   readonly #maxConnections: number;
   #connections = 0;
 
-  constructor(
-    context: DeviceContext,
-    settings: TransportSettings,
-    consumer: CompletionConsumer,
-    onDatagrams: () => void,
-  ) {
+  constructor(context: DeviceContext, settings: TransportSettings, consumer: CompletionConsumer) {
     this.context = context;
     this.eagerLimit = settings.eagerLimit ?? DEFAULT_EAGER_LIMIT;
     const { bufferBytes, sendBuffers, reserve } = planBuffers(this.eagerLimit);
@@ -393,7 +388,7 @@ export class Resources {
       this.receives.grow(reserve + REPOST_BATCH);
       this.receives.spare = reserve;
       this.#sends = new SendResources(slabs.add(sendBuffers));
-      this.udQp = this.#own(new UdQp(context, settings, onDatagrams));
+      this.udQp = this.#own(new UdQp(context, settings));
     } catch (thrown) {
       this.close();
       throw thrown;

@@ -25,12 +25,14 @@
 // But a read under way cannot be recalled, and taking its key away would break the connection. So the sender keeps the
 // stale fragment registered, and answers the next CTS with the same part of the message again, from the copy. Earlier
 // fragments stand, since their CTS came before the cancel. The last fragment may be stale too, so the receiver ends with
-// a CTS in place of FIN, and trusts its bytes only when the answer is ACK:
+// a CTS, and trusts its bytes only when the answer is ACK. The send still waits for FIN, or it could succeed although the
+// receiver had given up on the ACK:
 //
 //            <-- CTS: all read -------------
-//   finish   --- ACK ---------------------->        finish
+//            --- ACK ---------------------->
+//   finish   <-- FIN -----------------------        finish
 //
-// The send finishes only once its ACK or NAK is posted, since its program may go straight into a long computation.
+// A send that answers NAK finishes only once that is posted, since its program may go straight into a long computation.
 import { RdmaError } from '../../../base/errors.js';
 import type { Span } from '../../../memory/span.js';
 import type { Mr } from '../../../verbs/mr.js';
@@ -142,8 +144,10 @@ export class SendTransfer extends Transfer {
     this.#stale = false;
     this.release(bytes - start);
     if (kind === FIN) this.finish(undefined);
-    else if (this.#offset === total) this.#answer(ACK, () => this.finish(undefined));
-    else {
+    else if (this.#offset === total) {
+      this.awaitsAnswer = true;
+      this.#answer(ACK, undefined);
+    } else {
       this.budget = this.context.budgets.matched;
       this.budget.claim(this);
     }
@@ -190,6 +194,8 @@ export class ReceiveTransfer extends RdmaTransfer {
   onAnswer({ kind, peer, bytes, key, address, exposedBytes }: Frame): string | undefined {
     this.#hasAsked = false;
     if (kind !== FRAGMENT_KEY) {
+      const { remoteHandle, handle } = this.request;
+      if (kind === ACK) this.context.pending.addControl(frameOf(FIN, remoteHandle, handle, bytes));
       this.finish(kind === ACK ? undefined : nakError(peer));
       return undefined;
     }

@@ -56,14 +56,18 @@ export class VerbsTransport implements Transport {
 
   constructor(context: DeviceContext, settings: TransportSettings) {
     context.requireOpen();
-    const onDatagrams = (): void => {
-      this.#takeDatagrams();
-      settings.callbacks.wake();
-    };
     this.#settings = settings;
-    this.#resources = native(() => new Resources(context, settings, this.deviceUser, onDatagrams));
+    this.#resources = native(() => new Resources(context, settings, this.deviceUser));
     this.card = formatCard(this.#resources.udQp.card);
     context.users.add(this.deviceUser);
+  }
+
+  /** Once the engine has its transports. A quicker peer's request waits until then, and its probes are answered. */
+  listen(): void {
+    this.#resources.udQp.listen(() => {
+      this.#takeDatagrams();
+      this.#settings.callbacks.wake();
+    });
   }
 
   /** How many peers have a queue pair. */

@@ -140,11 +140,10 @@ export class UdQp {
   readonly #local: LocalPort;
   readonly #settings: TransportSettings;
   readonly #port: NativeDatagramPort;
-  readonly #watcher: Watcher;
+  #watcher: Watcher | undefined = undefined;
   #closed = false;
 
-  /** `onNews` must `take` all that has come. */
-  constructor(context: DeviceContext, settings: TransportSettings, onNews: () => void) {
+  constructor(context: DeviceContext, settings: TransportSettings) {
     const { port, pkeyIndex, serviceLevel, gidIndex, hopLimit, trafficClass, linkLayer, gid, lid } = context.local;
     const grh = { gid: gidBytes(gid), gidIndex, hopLimit, trafficClass };
     const route = { port, lid: linkLayer === 'ethernet' ? 0 : lid, serviceLevel, grh };
@@ -157,13 +156,12 @@ export class UdQp {
       UD_QP_BYTES,
       () => new (verbs().DatagramPort)(context.native, shape),
     );
-    try {
-      this.#watcher = new Watcher(this.#port.fd, onNews);
-    } catch (thrown) {
-      this.#port.close();
-      throw thrown;
-    }
     this.card = { linkLayer, gid, lid, qpn: this.#port.number, token: token.toString('hex') };
+  }
+
+  /** `onNews` must `take` all that has come. */
+  listen(onNews: () => void): void {
+    this.#watcher = new Watcher(this.#port.fd, onNews);
   }
 
   /** Makes sure that `cards` has the peer's, and calls back, perhaps at once. It fails if no route can lead there. */
@@ -219,7 +217,7 @@ export class UdQp {
 
   close(): void {
     this.#closed = true;
-    this.#watcher.close();
+    this.#watcher?.close();
     this.#port.close();
   }
 }
