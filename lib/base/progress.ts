@@ -36,9 +36,13 @@ export abstract class Source {
   used = false;
   /** It is to be woken at the next turn of the event loop. */
   due = false;
+  /** A tick has put it to sleep, and none has come since. */
+  asleep = false;
   skippedTicks = 0;
   /** Short while its waits are long, when spinning only wastes a core. */
   spinMs = Number.POSITIVE_INFINITY;
+  /** Its latest news came after more than its longest spin. */
+  waitedLong = false;
   /** When it was first seen quiet, or 0. */
   quietSince = DOUBLE_ZERO;
   /** The same for a wait that has slept. */
@@ -165,8 +169,8 @@ function wakeAtNextTurn(source: Source): void {
   source.due = true;
   atNextTurn(() => {
     source.due = false;
+    if (source.used || !source.asleep) wake(source);
     source.used = false;
-    wake(source);
   });
 }
 
@@ -175,8 +179,9 @@ function pollOften(source: Source, times: number): boolean {
   while (polls > 0 && !source.poll()) polls--;
   if (polls === 0) return false;
   source.quietSince = 0;
+  source.waitedLong = source.sleptSince !== 0 && now() - source.sleptSince > source.maxSpinMs;
   if (source.sleptSince !== 0) {
-    source.spinMs = now() - source.sleptSince > source.maxSpinMs ? Math.max(source.spinMs / 4, MIN_SPIN_MS) : Infinity;
+    source.spinMs = source.waitedLong ? Math.max(source.spinMs / 4, MIN_SPIN_MS) : Infinity;
     source.sleptSince = 0;
   }
   return true;
@@ -198,15 +203,17 @@ function fallsAsleep(source: Source, waiting: boolean): boolean {
 
 /** Says whether the source needs more ticks. */
 function advance(source: Source, hasTime: boolean): boolean {
+  source.asleep = false;
   if (source.used) {
     source.used = false;
     source.quietSince = 0;
     if (!source.busy) return false;
     if (++source.skippedTicks % TICKS_PER_POLL !== 0) return true;
   }
-  const news = pollOften(source, source.busy ? source.pollsPerTick : 1);
+  const news = pollOften(source, source.busy && !source.waitedLong ? source.pollsPerTick : 1);
   if (!source.busy && !source.listens) return false;
-  return news || !hasTime || !fallsAsleep(source, source.busy);
+  source.asleep = !news && hasTime && fallsAsleep(source, source.busy);
+  return !source.asleep;
 }
 
 function tick(): void {
@@ -230,7 +237,8 @@ function tick(): void {
 
 /** Polls in the caller's own microtask until the wait ends, the budget is spent, or `quietPolls` in a row bring nothing. */
 export function spin(source: Source, wait: { readonly isDone: boolean }, quietPolls: number): void {
-  while (!wait.isDone && pollOften(source, quietPolls) && !wait.isDone && !mustYield());
+  const polls = source.waitedLong ? 1 : quietPolls;
+  while (!wait.isDone && pollOften(source, polls) && !wait.isDone && !mustYield());
 }
 
 function serve(source: Source, maxMs: number): void {

@@ -125,6 +125,7 @@ export class Calls implements Parent {
     this.#spinning = undefined;
     if (!request.isDone) return this.#suspend(request, undefined);
     this.#engine.calls.remove(request.callNode);
+    markUsed(this.#engine);
     if (request.error !== undefined) return failure(request.error);
     return withinBudget(take(request));
   };
