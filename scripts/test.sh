@@ -53,14 +53,13 @@ say "set up after $SECONDS s"
 if ((lint)); then stage lint bash scripts/lint.sh; fi
 if [[ $suite == quick ]]; then
   device_stage 'device tests' "${kernels[0]}" "${quick_shared[@]}"
-  module_stage "${kernels[0]}"
   stage 'host tests' vitest run --project host
   stage 'public surface' node scripts/api.js --check
 else
   for kernel in "${kernels[@]:1}"; do
     device_stage 'device tests' "$kernel" "${on_every_kernel[@]}"
-    module_stage "$kernel"
   done
+  for kernel in "${kernels[@]}"; do module_stage "$kernel"; done
   stage 'package tests' bash scripts/pack-test.sh tarball
   stage 'tooling tests' vitest run --project tooling
 fi
