@@ -74,7 +74,11 @@ function unresponsivePeer(name) {
     async run(world, marks) {
       const { buffer, ended, start } = await stalledTransfer(world, marks, name);
       const error = await ended;
-      if (world.rank === 1) return assert.equal(error.code, 'ERR_RANK_FAILED');
+      if (world.rank === 1) {
+        // A collective also hears of rank 0's timeout, and fails with whichever news it reads first.
+        const code = name === 'broadcast' && error.code === 'ERR_TIMEOUT' ? 'ERR_TIMEOUT' : 'ERR_RANK_FAILED';
+        return assert.deepEqual([error.code, error.rank, world.failedRanks], [code, 0, [0]]);
+      }
       assert.equal(error.code, 'ERR_TIMEOUT');
       assert(performance.now() - start >= GRACE_MS, 'the peer had no grace period');
       assert.deepEqual(world.failedRanks, [1]);
