@@ -21,3 +21,13 @@ export function copyBytes(
   else addon.copyBetweenViews(target, source);
   return copyOperands[2] === bytes;
 }
+
+/** Between two addresses that the caller knows to be valid. */
+export function copyAt(target: number, source: number, bytes: number): void {
+  const addon = core();
+  const { copyOperands } = addon;
+  copyOperands[0] = target;
+  copyOperands[1] = source;
+  copyOperands[2] = bytes;
+  addon.copyBetweenAddresses();
+}

@@ -45,21 +45,6 @@ export interface ControlSockets {
   close(): void;
 }
 
-/** native/core/reductions.cc. Returns false, and writes nothing, if a view has shrunk or is detached. */
-type Reduce = (
-  operator: number,
-  element: number,
-  bytes: number,
-  out: Base,
-  outOffset: number,
-  left: Base,
-  leftOffset: number,
-  right: Base,
-  rightOffset: number,
-  secondOut?: Base,
-  secondOutOffset?: number,
-) => boolean;
-
 interface CoreAddon {
   readonly pageSize: number;
   AddressRange: new (bytes: number) => AddressRange;
@@ -85,9 +70,11 @@ interface CoreAddon {
   /** On the aligned 64-bit word at an address that the caller keeps valid. They return its old value, unsigned. */
   fetchAdd(address: number, value: bigint): bigint;
   compareSwap(address: number, expected: bigint, desired: bigint): bigint;
-  reduce: Reduce;
+  /** native/core/reductions.cc */
+  readonly reduceOperands: Float64Array;
+  reduce(): void;
   /** `reduce` on each instruction set that this CPU has. `reduce` is the last of them. */
-  readonly reducePaths: Readonly<Record<string, Reduce>>;
+  readonly reducePaths: Readonly<Record<string, () => void>>;
 }
 
 let loaded: CoreAddon | undefined;

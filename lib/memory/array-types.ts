@@ -36,12 +36,3 @@ export function viewOver(buffer: ArrayBuffer, typeOrSize: unknown): ArrayBufferV
   if (typeof typeOrSize !== 'function' || typeOrSize === Buffer) return Buffer.from(buffer);
   return new (typeOrSize as ArrayType<ArrayBufferView>)(buffer);
 }
-
-const ELEMENT_BYTES = new Map<string | undefined, number>(
-  Array.from(TYPES as Set<typeof Uint8Array>, (type) => [type.name, type.BYTES_PER_ELEMENT]),
-);
-
-/** Takes the name of a typed array's class. It is 1 for a DataView, which has none. */
-export function elementBytesOf(typeName: string | undefined): number {
-  return ELEMENT_BYTES.get(typeName) ?? 1;
-}

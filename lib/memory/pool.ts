@@ -7,7 +7,7 @@ import { parseRemoteAccess } from './backing.js';
 import type { Extent } from './extent.js';
 import type { Grant, GrantOptions, RemoteBuffer } from './grant.js';
 import type { Heap, PoolStats } from './heap.js';
-import { SpanStamp } from './span.js';
+import { stampSpan } from './span.js';
 import { bufferOf, byteLengthOf, byteOffsetOf, extentOfArray, requireView, stamp } from './views.js';
 
 /** A buffer's keys, which are 0 in a pool without a device, and its offset in the region that they open. */
@@ -171,7 +171,7 @@ export class Pool {
       const buffer = this.heap.createBuffer(extent);
       const array = viewOver(buffer, typeOrSize);
       stamp(array, buffer, extent);
-      new SpanStamp(array, extent);
+      stampSpan(array, extent);
       return array;
     } catch (thrown) {
       this.heap.free(extent);

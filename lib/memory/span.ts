@@ -1,47 +1,42 @@
 import { copyBytes } from '../base/copy.js';
 import { type Base, core } from '../base/core-addon.js';
-import { elementBytesOf } from './array-types.js';
+import { BYTE, type ElementType, elementTypeNamed, Layout } from './element-types.js';
 import type { Extent } from './extent.js';
-import { byteLengthOf, byteOffsetOf, detachedError, requireView, Stamp, typeNameOf } from './views.js';
+import { byteLengthOf, byteOffsetOf, detachedError, hasFixedLength, requireView, Stamp, typeNameOf } from './views.js';
 
-/** The kinds of array whose elements can be moved one by one. */
-export const enum Layout {
-  Other,
-  Float64,
-  Float32,
-  Int32,
-  Uint8,
-}
-
-const LAYOUTS = new Map<string | undefined, Layout>([
-  ['Float64Array', Layout.Float64],
-  ['Float32Array', Layout.Float32],
-  ['Int32Array', Layout.Int32],
-  ['Uint32Array', Layout.Int32],
-  ['Uint8Array', Layout.Uint8],
-]);
+// As a span's `origin`. They are fractions, so that V8 takes the field for a double from the start.
+const NOT_LOOKED_UP = -0.5;
+const MAY_MOVE = -1.5;
 
 /** A range of bytes. Pool memory goes by address, so it stays usable while pinned, even if it is freed. */
 export class Span {
+  /** Those of `array`. A few elements are cheaper to move through it than by the addon. */
+  readonly layout: Layout;
+  readonly elementBytes: number;
+
   constructor(
     readonly base: Base,
     readonly offset: number,
     readonly bytes: number,
     /** For pool memory. `base` is then its address. */
     readonly extent: Extent | undefined,
-    /** The caller's array, if this is all of it. A few elements are cheaper to move through it than by the addon. */
+    /** The caller's array, if this is all of it. */
     readonly array: ArrayBufferView | undefined = undefined,
-    readonly layout: Layout = Layout.Other,
-    readonly elementBytes: number = 1,
-  ) {}
+    readonly type: ElementType = BYTE,
+    /** The address of `base`, where that is a view. A buffer of a fixed length stays where it is until it is detached. */
+    private origin: number = MAY_MOVE,
+  ) {
+    this.layout = array === undefined ? Layout.Other : type.layout;
+    this.elementBytes = type.bytes;
+  }
 
   /** Checks a caller's argument. */
   static of(name: string, view: ArrayBufferView): Span {
     const whole = typeof view === 'object' && view !== null ? SpanStamp.read(view) : undefined;
+    if (whole === undefined) return spanOfNewView(name, view);
     // An array that was transferred elsewhere has no elements left.
-    const isUsable =
-      whole !== undefined && (whole.extent as Extent).state === 'live' && (view as Uint8Array).length > 0;
-    return isUsable ? whole : spanOfAnyView(name, view);
+    const isUsable = (whole.extent === undefined || whole.extent.state === 'live') && (view as Uint8Array).length > 0;
+    return isUsable ? whole : spanOfView(view, requireView(name, view), MAY_MOVE);
   }
 
   static ofExtent(extent: Extent): Span {
@@ -50,12 +45,22 @@ export class Span {
 
   /** Trusts its arguments. The part is covered by the whole's pin. */
   slice(offset: number, bytes: number): Span {
-    return new Span(this.base, this.offset + offset, bytes, this.extent);
+    return new Span(this.base, this.offset + offset, bytes, this.extent, undefined, BYTE, this.origin);
   }
 
-  /** Where it is now. That of ordinary memory is good only until the caller's code next runs. */
+  /** Where it is now, or 0 if it has shrunk or is detached. That holds only until the caller's code next runs. */
   address(): number {
-    return (typeof this.base === 'number' ? this.base : core().addressOf(this.base)) + this.offset;
+    const { base, offset } = this;
+    if (typeof base === 'number') return base + offset;
+    if (byteLengthOf(base) < offset + this.bytes) return 0;
+    return (this.origin > 0 ? this.origin : this.lookUp(base)) + offset;
+  }
+
+  /** `address`, of a span that has to be whole. */
+  locate(): number {
+    const address = this.address();
+    if (address === 0 && this.bytes > 0) throw detachedError();
+    return address;
   }
 
   overlaps(other: Span): boolean {
@@ -88,31 +93,45 @@ export class Span {
   fill(source: Span): void {
     if (!copyBytes(this.base, this.offset, source.base, source.offset, source.bytes)) throw detachedError();
   }
+
+  private lookUp(view: ArrayBufferView): number {
+    const address = core().addressOf(view);
+    if (this.origin === NOT_LOOKED_UP) this.origin = address;
+    return address;
+  }
 }
 
-function spanOfView(view: ArrayBufferView, extent: Extent | undefined): Span {
+function spanOfView(view: ArrayBufferView, extent: Extent | undefined, origin: number): Span {
   const base = extent === undefined ? view : extent.address;
   const offset = extent === undefined ? 0 : byteOffsetOf(view);
-  const name = typeNameOf(view);
-  return new Span(base, offset, byteLengthOf(view), extent, view, LAYOUTS.get(name), elementBytesOf(name));
+  return new Span(base, offset, byteLengthOf(view), extent, view, elementTypeNamed(typeNameOf(view)), origin);
 }
 
-function spanOfAnyView(name: string, view: ArrayBufferView): Span {
-  return spanOfView(view, requireView(name, view));
+function spanOfNewView(name: string, view: ArrayBufferView): Span {
+  const extent = requireView(name, view);
+  if (extent === undefined && !hasFixedLength(view)) return spanOfView(view, extent, MAY_MOVE);
+  const span = spanOfView(view, extent, NOT_LOOKED_UP);
+  if (typeNameOf(view) !== undefined && Object.isExtensible(view)) new SpanStamp(view, span);
+  return span;
 }
 
 export const EMPTY_SPAN: Span = new Span(new Uint8Array(0), 0, 0, undefined);
 
-/** The span of the very array that `alloc` returned, so that a call on it allocates none. */
-export class SpanStamp extends Stamp {
+/** An array keeps its span from its first use, so that a later call on it allocates none, and looks nothing up. */
+class SpanStamp extends Stamp {
   readonly #span: Span;
 
-  constructor(array: ArrayBufferView, extent: Extent) {
+  constructor(array: ArrayBufferView, span: Span) {
     super(array);
-    this.#span = spanOfView(array, extent);
+    this.#span = span;
   }
 
   static read(array: object): Span | undefined {
     return #span in array ? array.#span : undefined;
   }
+}
+
+/** For an array that `alloc` returns, so that its shape never changes under the caller's compiled code. */
+export function stampSpan(array: ArrayBufferView, extent: Extent): void {
+  new SpanStamp(array, spanOfView(array, extent, NOT_LOOKED_UP));
 }

@@ -113,3 +113,8 @@ export function requireView(name: string, value: unknown): Extent | undefined {
 export function isResizable(view: ArrayBufferView): boolean {
   return (bufferOf(view) as { resizable?: boolean }).resizable === true;
 }
+
+export function hasFixedLength(view: ArrayBufferView): boolean {
+  const buffer = bufferOf(view) as { resizable?: boolean; growable?: boolean };
+  return buffer.resizable !== true && buffer.growable !== true;
+}

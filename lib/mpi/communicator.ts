@@ -1,6 +1,6 @@
 import { integer, knownOptions } from '../base/arguments.js';
 import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
-import { rejected, yielding } from '../base/progress.js';
+import { rejected, resolvedVoid, serveIfDue, yielding } from '../base/progress.js';
 import { COLLECTIVES, type Collective, type Options } from './collectives/arguments.js';
 import { type CollectiveContext, NO_COLOR } from './collectives/context.js';
 import type {
@@ -197,7 +197,8 @@ export class Communicator extends PointToPoint {
       const call = callOf(this.collectives, buffer, given);
       const deadline = options === undefined ? undefined : Deadline.of(nameOf(call.signature), given);
       this.requireOpen();
-      return this.runtime.calls.promise(this.collectives.start(call, deadline !== undefined), deadline);
+      const request = this.collectives.tryStart(call, deadline !== undefined);
+      return request === undefined ? resolvedVoid() : this.runtime.calls.promise(request, deadline);
     } catch (thrown) {
       return rejected(thrown);
     }
@@ -209,6 +210,8 @@ export class Communicator extends PointToPoint {
     const deadline = Deadline.of(syncName, given);
     this.requireOpen();
     this.runtime.calls.requireMayBlock(syncName);
-    this.runtime.calls.block(this.collectives.start(call, deadline !== undefined), deadline);
+    const request = this.collectives.tryStart(call, deadline !== undefined);
+    if (request === undefined) serveIfDue(this.runtime.engine);
+    else this.runtime.calls.block(request, deadline);
   }
 }

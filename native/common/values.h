@@ -36,14 +36,6 @@ std::span<T> ToSpan(const Napi::Value& view) {
   return {static_cast<T*>(data), bytes / sizeof(T)};
 }
 
-// The `bytes` at `offset` from an address or in a view. Null if the view has shrunk or is detached.
-inline std::byte* Locate(const Napi::Value& base, const Napi::Value& offset, size_t bytes) {
-  const size_t start = ToUnsigned(offset);
-  if (base.IsNumber()) return ToPointer(base) + start;
-  const std::span<std::byte> view = ToSpan(base);
-  return start + bytes <= view.size() ? view.data() + start : nullptr;
-}
-
 template <typename Wrapper>
 Wrapper& ToWrapper(const Napi::Value& value) {
   return *Wrapper::Unwrap(value.As<Napi::Object>());

@@ -5,11 +5,23 @@ import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { core } from '../../dist/base/core-addon.js';
+import { Span } from '../../dist/memory/span.js';
+import { applyOperator, operatorOf } from '../../dist/mpi/collectives/operators.js';
 import { bytesOf, combine, FLOAT_TYPES, INTEGER_TYPES, operatorsOf } from '../support/collective-cases.js';
 import { ROOT } from '../support/process.js';
 import { seededRandom } from '../support/simulation.js';
 
 const { reduce, reducePaths } = core();
+
+/** Takes the operands as pairs of a view and an offset in it. */
+function run(path, [op, element, bytes], inputs, outputs) {
+  const { reduceOperands, addressOf } = core();
+  const addresses = (pairs) => pairs.map(([view, offset = 0]) => addressOf(view) + offset);
+  reduceOperands.set([op, element, bytes, inputs.length, outputs.length, ...addresses(inputs)]);
+  reduceOperands.set(addresses(outputs), 5 + 32);
+  path();
+}
+
 /** In the addon's order. */
 const TYPES = [...INTEGER_TYPES, ...FLOAT_TYPES];
 const SPECIAL_FLOATS = [0, -0, 1, -1, 0.1, Infinity, -Infinity, NaN, 5e-324, 1e-45, 3.4e38, -Number.MAX_VALUE];
@@ -46,9 +58,9 @@ describe.each(Object.entries(reducePaths))('the %s path', (_, path) => {
     const size = Type.BYTES_PER_ELEMENT;
     for (const [code, op] of operatorsOf(Type).entries()) {
       const reference = left.slice();
-      reducePaths.scalar(code, element, left.byteLength, reference, 0, left, 0, right, 0);
+      run(reducePaths.scalar, [code, element, left.byteLength], [[left], [right]], [[reference]]);
       const inPlace = right.slice();
-      expect(path(code, element, left.byteLength, inPlace, 0, left, 0, inPlace, 0)).toBe(true);
+      run(path, [code, element, left.byteLength], [[left], [inPlace]], [[inPlace]]);
       expect([...inPlace], op).toEqual([...combine(op, left, right)]);
       expect(bytesOf(inPlace).equals(bytesOf(reference)), op).toBe(true);
 
@@ -61,7 +73,7 @@ describe.each(Object.entries(reducePaths))('the %s path', (_, path) => {
           return [memory, offset];
         };
         const outputs = [placed(), placed()];
-        path(code, element, count * size, ...outputs[0], ...placed(left), ...placed(right), ...outputs[1]);
+        run(path, [code, element, count * size], [placed(left), placed(right)], outputs);
         for (const [memory, offset] of outputs) {
           const expected = Buffer.alloc(memory.length, 0xee);
           bytesOf(reference).copy(expected, offset, start, start + count * size);
@@ -72,13 +84,27 @@ describe.each(Object.entries(reducePaths))('the %s path', (_, path) => {
   });
 });
 
+test.each([2, 3, 32])('%i inputs are combined in their order, into outputs that may be any of them', (ranks) => {
+  const random = seededRandom(ranks);
+  const inputs = Array.from({ length: ranks }, () => Float64Array.from({ length: 3001 }, () => 1 / (1 + random(99))));
+  const expected = inputs.reduce((sum, input) => combine('sum', sum, input));
+  const pairs = inputs.map((input) => [input]);
+  run(reduce, [0, 9, expected.byteLength], pairs, pairs.toReversed());
+  for (const output of inputs) expect(output).toEqual(expected);
+});
+
 test('a view that is too short is left alone, and a reduction that does not exist is refused', () => {
-  const [long, short] = [Int32Array.of(1, 2), Int32Array.of(1)];
-  for (let position = 0; position < 4; position++) {
-    const operands = [0, 1, 2, 3].flatMap((index) => [index === position ? short : long, 0]);
-    expect(reduce(0, 4, 8, ...operands)).toBe(false);
+  const buffer = new ArrayBuffer(8, { maxByteLength: 8 });
+  const [long, short] = [Int32Array.of(1, 2), new Int32Array(buffer).fill(1)];
+  const [whole, shrunk] = [long, short].map((view) => Span.of('view', view));
+  buffer.resize(4);
+  for (let position = 0; position < 3; position++) {
+    const spans = [0, 1, 2].map((index) => (index === position ? shrunk : whole));
+    expect(() => applyOperator(undefined, operatorOf('sum', whole.type), whole.type, ...spans)).toThrow(/has shrunk/);
   }
   expect([...long, ...short]).toEqual([1, 2, 1]);
+  expect(() => run(reduce, [0, 4, 8], [[long]], [[long]])).toThrow(RangeError);
+  expect(() => run(reduce, [0, 4, 8], [[long], [long]], [])).toThrow(RangeError);
   for (const head of [
     [7, 4, 8],
     [0, 10, 8],
@@ -86,7 +112,7 @@ test('a view that is too short is left alone, and a reduction that does not exis
     [0, 4, 7],
     [0, 4, -4],
   ]) {
-    expect(() => reduce(...head, long, 0, long, 0, long, 0)).toThrow(RangeError);
+    expect(() => run(reduce, head, [[long], [long]], [[long]])).toThrow(RangeError);
   }
 });
 

@@ -1,11 +1,10 @@
 import { expect, test } from 'vitest';
 import { barrier, broadcast } from '../../dist/mpi/collectives/algorithms/movement.js';
-import { allreduce, reduce } from '../../dist/mpi/collectives/algorithms/reductions.js';
-import { inSubgroup, OUTPUT } from '../../dist/mpi/collectives/algorithms/schedule.js';
+import { allreduce, reduce, reduceScatter, scan } from '../../dist/mpi/collectives/algorithms/reductions.js';
+import { evenBounds } from '../../dist/mpi/collectives/algorithms/schedule.js';
 import { THRESHOLDS } from '../../dist/mpi/collectives/algorithms/thresholds.js';
-import { allreduceCall } from '../../dist/mpi/collectives/arguments.js';
+import { Hosts, twoLevelAllreduce, twoLevelReduce } from '../../dist/mpi/collectives/algorithms/two-level.js';
 import { peersOf, planOf } from '../../dist/mpi/collectives/executor.js';
-import { withSimulation } from '../support/simulation.js';
 
 const SCHEDULES = {
   barrier: (rank, size) => barrier(rank, size),
@@ -53,22 +52,26 @@ test('a large allreduce reduces each piece as it arrives', () => {
   expect(receives.map(({ onArrival }) => 8 * onArrival.count)).toEqual(Array(8).fill(256 * 1024));
 });
 
-test('schedules compose over parts of a group: an allreduce in two levels', () => {
-  const hosts = [[4, 0, 2], [1], [3, 5]];
-  const leaders = hosts.map(([first]) => first);
-  function* scheduleOf(rank) {
-    const host = hosts.find((members) => members.includes(rank));
-    yield* inSubgroup(host, reduce(THRESHOLDS, host.indexOf(rank), host.length, 0, 2, 4));
-    if (rank === host[0])
-      yield* inSubgroup(leaders, allreduce(THRESHOLDS, leaders.indexOf(rank), leaders.length, 2, 4, true), OUTPUT);
-    yield* inSubgroup(host, broadcast(THRESHOLDS, host.indexOf(rank), host.length, 0, 2, 4));
-  }
-  return withSimulation(6, { eagerLimit: 0 }, ({ run }) =>
-    run(async ({ rank, runtime, collectives }) => {
-      const into = new Int32Array(2);
-      const call = { ...allreduceCall(collectives, Int32Array.of(rank, 1), { into }), scheduleOf };
-      await runtime.calls.promise(collectives.start(call, false), undefined);
-      expect([...into]).toEqual([15, 6]);
-    }),
-  );
-});
+test.each([2, 3, 4, 6, 7])(
+  'the scratch of a reduction on %i ranks is bounded, whatever the size of its array',
+  (size) => {
+    const count = 2 ** 24 + 5;
+    const bounds = evenBounds(count, size);
+    const hosts = Hosts.of(size + 1, (rank) => Math.min(rank, 1), 32);
+    const schedules = [
+      (rank) => allreduce(THRESHOLDS, rank, size, count, 8, true),
+      (rank) => allreduce(THRESHOLDS, rank, size, count, 8, false),
+      (rank) => reduce(THRESHOLDS, rank, size, 1, count, 8),
+      (rank) => reduceScatter(THRESHOLDS, rank, size, bounds, 8, true),
+      (rank) => reduceScatter(THRESHOLDS, rank, size, bounds, 8, false),
+      (rank) => scan(THRESHOLDS, rank, size, count, 8, true),
+      (rank) => twoLevelAllreduce(THRESHOLDS, hosts, rank, count, 8),
+      (rank) => twoLevelReduce(THRESHOLDS, hosts, rank, 1, count, 8),
+    ];
+    for (const [index, scheduleOf] of schedules.entries()) {
+      const most = Math.max(...Array.from({ length: size }, (_, rank) => 8 * planOf(rank, size, scheduleOf).scratch));
+      expect(most, `schedule ${index}`).toBeGreaterThan(0);
+      expect(most, `schedule ${index}`).toBeLessThanOrEqual(THRESHOLDS.maxScratch);
+    }
+  },
+);

@@ -36,14 +36,34 @@ test.each(LAYOUTS)('a barrier in two levels holds %i ranks until the last', (siz
   }),
 );
 
-test('only leaders send data between hosts', () => {
-  const hostOf = (rank) => rank >> 2;
-  return withSimulation(12, { hostOf }, async (simulation) => {
-    await simulation.run((world) => world.allreduce(new Float64Array(100_000)));
-    const far = simulation.transports.map(({ peers }, rank) =>
-      // The next rank gets an empty message, to check that the two are in the same collective.
-      peers.some((peer) => hostOf(peer) !== hostOf(rank) && peer !== (rank + 1) % 12),
-    );
-    expect([...far.keys()].filter((rank) => far[rank])).toEqual([0, 4, 8]);
+/** The ranks of other hosts that each rank has sent to. The next rank only gets an empty message, as a check. */
+async function farPeers(size, hostOf, call) {
+  return await withSimulation(size, { hostOf }, async ({ run, transports }) => {
+    await run(call);
+    const isFar = (rank, peer) => hostOf(peer) !== hostOf(rank) && peer !== (rank + 1) % size;
+    return transports.map(({ peers }, rank) => peers.filter((peer) => isFar(rank, peer)).sort((a, b) => a - b));
   });
+}
+
+test('only the first rank of each host sends a small array between hosts', async () => {
+  const peers = await farPeers(
+    6,
+    (rank) => Math.floor(rank / 3),
+    (world) => world.allreduce(new Float64Array(100)),
+  );
+  expect(peers).toEqual([[3], [], [], [0], [], []]);
+});
+
+test.each([
+  ['allreduce', {}, [[3], [4], [5], [0], [1], [2]]],
+  ['broadcast', { root: 1 }, [[3], [4], [5], [], [], []]],
+  ['reduce', { root: 1 }, [[], [], [], [0], [1], [2]]],
+])('all the ranks of a host share the network phase of a large %s', async (name, options, expected) => {
+  const call = (world) => world[name](new Float64Array(100_000), options);
+  expect(await farPeers(6, (rank) => Math.floor(rank / 3), call)).toEqual(expected);
+});
+
+test('a rank of a smaller host owns several lanes', async () => {
+  const call = (world) => world.allreduce(new Float64Array(100_000));
+  expect(await farPeers(6, (rank) => rank >> 2, call)).toEqual([[4], [4], [5], [5], [0, 1], [2, 3]]);
 });

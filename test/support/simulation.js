@@ -1,5 +1,6 @@
 // Many ranks in one process, over a transport whose packets take seeded random times. It tests logic, and shows no speed.
 import assert from 'node:assert/strict';
+import { core } from '../../dist/base/core-addon.js';
 import { RdmaError } from '../../dist/base/errors.js';
 import { createPool } from '../../dist/index.js';
 import { Span } from '../../dist/memory/span.js';
@@ -9,7 +10,7 @@ import { Communicator } from '../../dist/mpi/communicator.js';
 import { Engine } from '../../dist/mpi/core/engine.js';
 import { blankRts } from '../../dist/mpi/core/request.js';
 import { Runtime } from '../../dist/mpi/core/runtime.js';
-import { Outcome } from '../../dist/mpi/transport/transport.js';
+import { COLLECTIVE_MEMORY_BYTES, NO_REGION, Outcome } from '../../dist/mpi/transport/transport.js';
 import { Windows } from '../../dist/mpi/windows/create.js';
 
 /** Gives a function that returns an integer from 0 up to its argument. */
@@ -220,6 +221,59 @@ class SimulatedConnection {
   }
 }
 
+/**
+ * The memory that the ranks of a host share. As between processes, a peer's comes a while after it is given, only what has
+ * been shared has an address, and a rank that sleeps sees nothing until its doorbell has rung.
+ */
+class SimulatedMapping {
+  /** The bytes of peers' arrays that it has mapped. */
+  mappedBytes = 0;
+  #transport;
+  #heap;
+  /** By peer: its collective memory, and the addresses of the regions that it has shared. */
+  #received = new Map();
+  #regions = new Map();
+
+  constructor(transport, heap) {
+    const bytes = new Uint8Array(COLLECTIVE_MEMORY_BYTES);
+    this.collectiveMemory = { bytes, address: core().addressOf(bytes) };
+    this.#transport = transport;
+    this.#heap = heap;
+  }
+
+  peerOf(rank) {
+    const { network, callbacks, rank: self } = this.#transport;
+    const remote = network.transports[rank];
+    const hasFailed = () => callbacks.endpointOf(rank).error !== undefined;
+    this.#transport.connectionTo(rank).lastArrival ??= 0;
+    network.post(remote, () => remote.mapping.#received.set(self, this.collectiveMemory));
+    if (remote.closed) this.#transport.connectionTo(rank).learnOfFailure();
+    return {
+      collectiveMemory: () => this.#received.get(rank),
+      share: ({ extent }) => {
+        if (extent?.owner !== this.#heap) return NO_REGION;
+        remote.mapping.#regions.set(`${self} ${extent.region.index}`, extent.address - extent.offset);
+        return extent.region.index;
+      },
+      addressOf: (region, offset, bytes) => {
+        this.mappedBytes += bytes;
+        return this.#regions.get(`${rank} ${region}`) + offset || 0;
+      },
+      enter: () => !hasFailed(),
+      leave: () => {},
+      wake: () => {
+        if (remote.asleep) network.post(remote, () => {});
+        remote.asleep = false;
+      },
+    };
+  }
+
+  whenIdle(_peers, then) {
+    if (this.#transport.closed || this.#transport.network.random(2) === 0) then();
+    else setImmediate(then);
+  }
+}
+
 /** See lib/mpi/transport/transport.ts. */
 class SimulatedTransport {
   spinMs = 0;
@@ -229,6 +283,8 @@ class SimulatedTransport {
   /** How many messages it has sent, of each kind. */
   sent = { eager: 0, rts: 0 };
   closed = false;
+  asleep = false;
+  mapping = undefined;
   #connections = new Map();
 
   constructor(network, rank, callbacks) {
@@ -259,7 +315,9 @@ class SimulatedTransport {
     return true;
   }
 
-  sleep() {}
+  sleep() {
+    this.asleep = true;
+  }
 
   probe(peer) {
     if (this.network.transports[peer].closed) this.connectionTo(peer).learnOfFailure();
@@ -292,7 +350,7 @@ export function communicatorOf(engine, pool, { hostOf, thresholds } = {}) {
 
 /**
  * Makes `size` communicators, which share one pool. Messages of up to `eagerLimit` bytes are eager, and a packet takes
- * up to `maxDelay` ticks more than the least. With `hostOf`, collectives go in two levels.
+ * up to `maxDelay` ticks more than the least. With `hostOf`, the ranks of a host share memory for their collectives.
  */
 function simulate(size, { seed = 1, eagerLimit = 64, maxDelay = 3, poolSize = '16MiB', hostOf, thresholds } = {}) {
   const network = new Network({ seed, maxDelay, eagerLimit });
@@ -301,6 +359,9 @@ function simulate(size, { seed = 1, eagerLimit = 64, maxDelay = 3, poolSize = '1
   const engines = Array.from({ length: size }, (_, rank) => new Engine(rank, size));
   const ranks = engines.map((engine) => {
     const transport = new SimulatedTransport(network, engine.rank, engine);
+    const isLocalPeer = ({ rank }) => rank !== engine.rank && hostOf(rank) === hostOf(engine.rank);
+    if (hostOf !== undefined && engines.some(isLocalPeer))
+      transport.mapping = new SimulatedMapping(transport, pool.heap);
     transports.push(transport);
     engine.attach([transport], () => transport);
     return communicatorOf(engine, pool, { hostOf, thresholds });

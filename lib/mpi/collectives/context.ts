@@ -3,28 +3,32 @@ import { closedError, RdmaError } from '../../base/errors.js';
 import { Timer } from '../../base/event-loop.js';
 import { GRACE_MS } from '../core/cancel.js';
 import type { Endpoint } from '../core/endpoint.js';
-import { FIRST_FREE_CONTEXT, MAX_TAG } from '../core/envelope.js';
+import { FIRST_FREE_CONTEXT, isCount, MAX_TAG } from '../core/envelope.js';
 import { Group } from '../core/group.js';
 import type { Context } from '../core/matching.js';
-import type { Request } from '../core/request.js';
+import { Request } from '../core/request.js';
 import type { Runtime } from '../core/runtime.js';
 import type { Steps } from '../core/sequence.js';
 import { type CollectiveError, CollectiveErrors, ErrorDispatcher } from '../failure/collective-errors.js';
-import { isOneHost } from '../pmi/hosts.js';
-import type { Mapping } from '../transport/transport.js';
+import { scheduleOf, shapeOf, type Topology } from './algorithms/choice.js';
 import { THRESHOLDS, type Thresholds } from './algorithms/thresholds.js';
 import { Hosts } from './algorithms/two-level.js';
-import { allgatherCall, type Call, type Topology } from './arguments.js';
-import { type Plan, planOf, ScheduleRequest } from './executor.js';
+import { allgatherCall } from './arguments.js';
+import { type Call, Kind } from './call.js';
+import { type Owner, type Plan, planOf, ScheduleRequest, withOwnRank } from './executor.js';
 import { poolAllocator, Scratch } from './scratch.js';
-import { KINDS } from './signature.js';
-import { type SingleCopyOwner, SingleCopyReduction } from './single-copy.js';
+import { AREAS, Areas, NO_AREA } from './shared/areas.js';
+import { SharedGroup } from './shared/group.js';
+import { SharedQueue, type Turn, type TurnOwner } from './shared/queue.js';
 
 const KEPT_PLANS = 16;
 
 export const NO_COLOR = -1;
-/** What each rank tells the others in a split: its color, its key and its new context. */
-const SPLIT_FIELDS = 3;
+/** What each rank tells the others in a split: its color, its key, its new context and its area. */
+const SPLIT_FIELDS = 4;
+
+/** A collective under way. */
+type Running = ScheduleRequest | Turn;
 
 /** What a communicator hands on to those that are made from it. */
 interface Inherited {
@@ -32,40 +36,44 @@ interface Inherited {
   readonly thresholds: Thresholds;
   readonly scratch: Scratch;
   readonly dispatcher: ErrorDispatcher;
+  /** Set if another rank of the world shares memory with us. */
+  readonly areas: Areas | undefined;
 }
 
 /** Collectives are numbered in the order of the calls, and the number is their tag. */
-export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
+export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner {
   readonly runtime: Runtime;
   readonly thresholds: Thresholds;
   readonly scratch: Scratch;
   readonly dispatcher: ErrorDispatcher;
+  readonly areas: Areas | undefined;
   readonly group: Group;
   readonly rank: number;
   readonly size: number;
   readonly hosts: Hosts | undefined = undefined;
+  readonly shared: SharedQueue | undefined = undefined;
   /** Where the communicator's messages between two ranks are matched, and where those of its collectives are. */
   readonly messages: Context;
   readonly context: Context;
-  readonly spareHandles: Float64Array[] = [];
-  readonly singleCopyTags = new Set<number>();
   readonly onClose = new Set<(reason: RdmaError) => void>();
   nextTag = 0;
 
   readonly #errors: CollectiveErrors;
-  /** The schedule request that started while no other was under way, kept out of the map as it is usually the only one. */
-  #lone: ScheduleRequest | undefined = undefined;
-  readonly #others = new Map<number, ScheduleRequest>();
+  /** The collective that started while no other was under way, kept out of the map as it is usually the only one. */
+  #lone: Running | undefined = undefined;
+  readonly #others = new Map<number, Running>();
   /** The latest first. */
   readonly #plans: { signature: number; shape: number; plan: Plan }[] = [];
-  /** Set if all the members are on this host, and share memory. */
-  readonly #mapping: Mapping | undefined = undefined;
+  /** Set if all the members share memory, so that no collective sends a message. */
+  readonly #onlyShared: SharedQueue | undefined = undefined;
   /** The first of a member. */
   #death: RdmaError | undefined = undefined;
   #closure: RdmaError | undefined = undefined;
 
-  private constructor({ runtime, thresholds, scratch, dispatcher }: Inherited, group: Group) {
-    const { engine, hostOf } = runtime;
+  /** It takes over this rank's area. If a member that shares memory has none, all collectives go by messages. */
+  private constructor(inherited: Inherited, group: Group, areaOf: (rank: number) => number) {
+    const { runtime, thresholds, scratch, dispatcher, areas } = inherited;
+    const { engine, hostOf, mapping } = runtime;
     this.runtime = runtime;
     this.thresholds = thresholds;
     this.scratch = scratch;
@@ -74,11 +82,22 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
     this.rank = group.rank;
     this.size = group.size;
     [this.messages, this.context] = engine.contextsOf(group);
-    if (hostOf !== undefined) {
-      const hostOfMember = (rank: number): number => hostOf(group.worldRankOf(rank));
-      this.hosts = Hosts.of(group.size, hostOfMember);
-      if (isOneHost(hostOfMember, group.size)) this.#mapping = runtime.mapping;
-    }
+    this.areas = areas;
+    const hosts = hostOf && Hosts.of(group.size, (rank) => hostOf(group.worldRankOf(rank)), thresholds.sharedRanks);
+    const hasArea = (rank: number): boolean => areaOf(rank) !== NO_AREA;
+    if (hosts?.members.every((ranks) => ranks.length === 1 || ranks.every(hasArea))) this.hosts = hosts;
+    const locals = this.hosts?.localsOf(group.rank) ?? [];
+    if (locals.length > 1 && mapping !== undefined) {
+      const seats = locals.map((rank) => ({
+        rank,
+        worldRank: group.worldRankOf(rank),
+        area: areaOf(rank),
+        tenant: group.contextOf(rank) + 1,
+      }));
+      this.shared = new SharedQueue(new SharedGroup(engine, mapping, seats), this.context, thresholds);
+      if (locals.length === group.size) this.#onlyShared = this.shared;
+      engine.onEnd.add(this.#abortAll);
+    } else areas?.release(areaOf(group.rank));
     this.#errors = new CollectiveErrors(engine, group, this.context);
     dispatcher.add(this.context.id, (failed, from) => {
       if (group.isMember(from)) this.#learn(failed);
@@ -88,32 +107,47 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
   }
 
   static ofWorld(runtime: Runtime, thresholds: Thresholds = THRESHOLDS): CollectiveContext {
-    const { engine, pool } = runtime;
+    const { engine, pool, mapping } = runtime;
     const scratch = new Scratch(poolAllocator(pool), thresholds.keptScratch);
+    const areas = mapping && new Areas(mapping.collectiveMemory);
     engine.onEnd.add(() => scratch.close());
-    const inherited = { runtime, thresholds, scratch, dispatcher: new ErrorDispatcher(engine) };
-    return new CollectiveContext(inherited, new Group(engine.rank, engine.size));
+    // It is the first, and so the same on every rank.
+    const area = areas?.claim(1) ?? 0;
+    const inherited = { runtime, thresholds, scratch, dispatcher: new ErrorDispatcher(engine), areas };
+    return new CollectiveContext(inherited, new Group(engine.rank, engine.size), () => area);
+  }
+
+  /** Returns nothing if the collective is over. */
+  tryStart(call: Call, hasDeadline: boolean): Request | undefined {
+    const tag = this.nextTag;
+    const errors = this.#errors;
+    if (this.#death !== undefined && errors.errorOf(tag) === undefined) this.fail(tag, this.#death);
+    this.nextTag = (tag + 1) & MAX_TAG;
+    if (errors.isDueToForget(tag)) errors.forgetBefore(this.#oldestUnderWay(tag));
+    const error = errors.errorOf(tag) ?? this.context.closure;
+    const queue = this.#onlyShared;
+    if (queue === undefined) return this.#schedule(call, tag, hasDeadline, error);
+    const turn = error === undefined ? queue.tryRun(call, tag, hasDeadline, this) : queue.reserve(tag, false, this);
+    if (turn === undefined) return undefined;
+    turn.error ??= error;
+    this.#remember(turn);
+    return queue.resume(turn, call);
   }
 
   start(call: Call, hasDeadline: boolean): Request {
-    const tag = this.nextTag;
-    if (this.#death !== undefined && this.#errors.errorOf(tag) === undefined) this.fail(tag, this.#death);
-    this.nextTag = (tag + 1) & MAX_TAG;
-    if (this.#errors.isDueToForget(tag)) this.#errors.forgetBefore(this.#oldestUnderWay(tag));
-    if (call.division === undefined || this.#mapping === undefined) return this.schedule(call, tag, hasDeadline);
-    const reduction = new SingleCopyReduction(this, this.#mapping, call, tag, hasDeadline);
-    reduction.start();
-    return reduction.request;
+    return this.tryStart(call, hasDeadline) ?? Request.done();
   }
 
-  schedule(call: Call, tag: number, hasDeadline: boolean, plan: Plan = this.#planOf(call)): Request {
-    const schedule = new ScheduleRequest(this, call, plan, tag, hasDeadline);
-    if (this.#lone === undefined) this.#lone = schedule;
-    else this.#others.set(tag, schedule);
-    const error = this.#errors.errorOf(tag) ?? this.#closure;
-    if (error !== undefined) schedule.abort(error);
-    schedule.start();
-    return schedule.request;
+  cancel(tag: number, error: RdmaError): void {
+    const own = withOwnRank(error, this.runtime.engine.rank);
+    const running = this.#lone?.tag === tag ? this.#lone : this.#others.get(tag);
+    this.fail(tag, own);
+    running?.abort(own);
+  }
+
+  onTurnEnd(turn: Turn, error: RdmaError | undefined): void {
+    this.forget(turn);
+    if (error !== undefined) this.fail(turn.tag, error, new Set(this.hosts?.localsOf(this.rank)));
   }
 
   fail(tag: number, error: RdmaError, peers?: Set<number>): void {
@@ -121,21 +155,21 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
     this.#learn({ tag, error, revokes }, peers);
   }
 
-  forget(schedule: ScheduleRequest): void {
-    if (schedule === this.#lone) this.#lone = undefined;
-    else this.#others.delete(schedule.tag);
+  forget(running: Running): void {
+    if (running === this.#lone) this.#lone = undefined;
+    else this.#others.delete(running.tag);
   }
 
   /** Makes a communicator of the ranks that give the same color. */
   *split(color: number, key: number, hasDeadline: boolean): Steps<CollectiveContext | null> {
-    return yield* this.#derive(KINDS.split, color, key, hasDeadline, this);
+    return yield* this.#derive(Kind.Split, color, key, hasDeadline, this);
   }
 
   /** The new communicator may have scratch of its own. */
   *dup(hasDeadline: boolean, scratch: Scratch = this.scratch): Steps<CollectiveContext> {
-    const { runtime, thresholds, dispatcher } = this;
-    const inherited = { runtime, thresholds, scratch, dispatcher };
-    return (yield* this.#derive(KINDS.dup, 0, 0, hasDeadline, inherited)) as CollectiveContext;
+    const { runtime, thresholds, dispatcher, areas } = this;
+    const inherited = { runtime, thresholds, scratch, dispatcher, areas };
+    return (yield* this.#derive(Kind.Dup, 0, 0, hasDeadline, inherited)) as CollectiveContext;
   }
 
   /** Fails the communicator's receives, and its collectives on the other ranks too. It waits for no other rank. */
@@ -145,14 +179,30 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
     this.#closure = reason;
     for (const listener of this.onClose) listener(reason);
     engine.onPeerEnd.delete(this.#onPeerEnd);
+    engine.onEnd.delete(this.#abortAll);
     this.#abortAll(reason);
+    const group = this.shared?.group;
+    if (group !== undefined) this.areas?.release(group.self.areaIndex, () => group.isUnread);
     this.#leaveDispatcherIfUnheard();
     engine.closeContext(this.context.id, reason);
     engine.closeContext(this.messages.id, reason);
   }
 
+  #schedule(call: Call, tag: number, hasDeadline: boolean, error: RdmaError | undefined): Request {
+    const schedule = new ScheduleRequest(this, call, this.#planOf(call), tag, hasDeadline);
+    this.#remember(schedule);
+    if (error !== undefined) schedule.abort(error);
+    schedule.start();
+    return schedule.request;
+  }
+
+  #remember(running: Running): void {
+    if (this.#lone === undefined) this.#lone = running;
+    else this.#others.set(running.tag, running);
+  }
+
   *#derive(
-    kind: number,
+    kind: Kind,
     color: number,
     key: number,
     hasDeadline: boolean,
@@ -160,6 +210,7 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
   ): Steps<CollectiveContext | null> {
     const { engine } = this.runtime;
     const id = engine.newContext();
+    const area = (color === NO_COLOR ? undefined : this.areas?.claim(id + 1)) ?? NO_AREA;
     const all = new Float64Array(SPLIT_FIELDS * this.size);
     let made: CollectiveContext | undefined;
     let failure: RdmaError | undefined;
@@ -174,14 +225,19 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
       this.#leaveDispatcherIfUnheard();
     };
     try {
-      yield this.start(allgatherCall(this, Float64Array.of(color, key, id), { into: all }, kind), hasDeadline);
+      yield this.start(allgatherCall(this, Float64Array.of(color, key, id, area), { into: all }, kind), hasDeadline);
       if (failure !== undefined) throw failure;
-      if (color !== NO_COLOR) made = new CollectiveContext(inherited, subgroupOf(this.group, all, color));
+      if (color !== NO_COLOR) {
+        const members = membersOf(this.group, all, color);
+        const rank = members.findIndex(({ worldRank }) => worldRank === engine.rank);
+        made = new CollectiveContext(inherited, new Group(rank, members.length, members), (each) => members[each].area);
+      }
       made?.onClose.add(leave);
       return made ?? null;
     } finally {
       if (made === undefined) {
         leave();
+        this.areas?.release(area);
         // On another rank the split may have succeeded, and it may send to us.
         this.dispatcher.delete(id + 1);
         for (const unused of [id, id + 1]) engine.closeContext(unused, closedError('communicator'));
@@ -196,7 +252,7 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
 
   #oldestUnderWay(latest: number): number {
     let age = 0;
-    for (const tag of [this.#lone?.tag ?? latest, ...this.#others.keys(), ...this.singleCopyTags]) {
+    for (const tag of [this.#lone?.tag ?? latest, ...this.#others.keys()]) {
       age = Math.max(age, (latest - tag) & MAX_TAG);
     }
     return (latest - age) & MAX_TAG;
@@ -211,23 +267,25 @@ export class CollectiveContext implements Inherited, Topology, SingleCopyOwner {
     new Timer(() => this.#abortAll(error as RdmaError), 'background').start(GRACE_MS);
   };
 
-  #abortAll(error: RdmaError): void {
-    for (const schedule of [this.#lone, ...this.#others.values()]) schedule?.abort(error);
-  }
+  readonly #abortAll = (error: RdmaError): void => {
+    for (const running of [this.#lone, ...this.#others.values()]) running?.abort(error);
+  };
 
   #learn(failed: CollectiveError, peers?: Set<number>): void {
     const before = this.#errors.revocation;
     this.#errors.spread(failed, peers);
     const affected = this.#errors.revocation === before ? [this.#others.get(failed.tag)] : this.#others.values();
-    for (const schedule of [this.#lone, ...affected]) {
-      const error = schedule && this.#errors.errorOf(schedule.tag);
-      if (error !== undefined) schedule?.abort(error);
+    for (const running of [this.#lone, ...affected]) {
+      const error = running && this.#errors.errorOf(running.tag);
+      if (error !== undefined) running?.abort(error);
     }
   }
 
-  #planOf({ signature, shape, scheduleOf }: Call): Plan {
+  #planOf(call: Call): Plan {
+    const { signature } = call;
+    const shape = shapeOf(call);
     for (const kept of this.#plans) if (kept.signature === signature && kept.shape === shape) return kept.plan;
-    const plan = planOf(this.rank, this.size, scheduleOf);
+    const plan = planOf(this.rank, this.size, (rank) => scheduleOf(this, call, rank));
     if (shape !== undefined && this.#plans.unshift({ signature, shape, plan }) > KEPT_PLANS) this.#plans.pop();
     return plan;
   }
@@ -238,20 +296,25 @@ function halfMadeError(cause: RdmaError): RdmaError {
   return new RdmaError(cause.code, message, { rank: cause.rank, cause });
 }
 
-function subgroupOf(parent: Group, all: Float64Array, color: number): Group {
-  const members: { worldRank: number; context: number; key: number }[] = [];
+interface NewMember {
+  readonly worldRank: number;
+  readonly key: number;
+  readonly context: number;
+  readonly area: number;
+}
+
+/** In their new order. */
+function membersOf(parent: Group, all: Float64Array, color: number): NewMember[] {
+  const members: NewMember[] = [];
   for (let rank = 0; rank < parent.size; rank++) {
-    if (all[SPLIT_FIELDS * rank] !== color) continue;
+    const [theirColor, key, context, area] = all.subarray(SPLIT_FIELDS * rank);
+    if (theirColor !== color) continue;
     const worldRank = parent.worldRankOf(rank);
-    const context = all[SPLIT_FIELDS * rank + 2];
-    if (context % 2 !== 0 || context < FIRST_FREE_CONTEXT || context >= MAX_TAG) {
+    if (context % 2 !== 0 || context < FIRST_FREE_CONTEXT || context >= MAX_TAG || !isCount(area + 1, AREAS)) {
       const message = `Rank ${worldRank} has no valid context for a new communicator. A rank can make about 2³⁰ of them.`;
       throw new RdmaError('ERR_PROTOCOL', message, { rank: worldRank });
     }
-    members.push({ worldRank, context: context | 0, key: all[SPLIT_FIELDS * rank + 1] });
+    members.push({ worldRank, key, context: context | 0, area: area | 0 });
   }
-  members.sort((a, b) => a.key - b.key);
-  const self = parent.worldRankOf(parent.rank);
-  const rank = members.findIndex(({ worldRank }) => worldRank === self);
-  return new Group(rank, members.length, members);
+  return members.sort((a, b) => a.key - b.key);
 }

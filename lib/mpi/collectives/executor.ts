@@ -1,4 +1,5 @@
-// Runs a collective's schedule over any transport: each transfer is a child request, and each step a copy or a reduction.
+// Runs a collective's schedule over any transport: each transfer is a child request, and so is each phase in shared
+// memory. Each step is a copy or a reduction.
 import { RdmaError, toRdmaError } from '../../base/errors.js';
 import { EMPTY_SPAN, type Span } from '../../memory/span.js';
 import type { Group } from '../core/group.js';
@@ -8,6 +9,7 @@ import { Kind, type Parent, Request, type Task } from '../core/request.js';
 import type { Runtime } from '../core/runtime.js';
 import {
   type BufferRef,
+  type HostPhase,
   INPUT,
   OUTPUT,
   type Round,
@@ -16,9 +18,10 @@ import {
   type Transfer,
   transfer,
 } from './algorithms/schedule.js';
-import type { Call } from './arguments.js';
+import { Call, Kind as CallKind } from './call.js';
 import { applyOperator, type Operator } from './operators.js';
 import type { Scratch } from './scratch.js';
+import type { SharedQueue, Turn } from './shared/queue.js';
 import { describeMismatch } from './signature.js';
 
 /**
@@ -29,12 +32,17 @@ export interface Plan {
   readonly rounds: readonly Round[];
   /** In elements. */
   readonly scratch: number;
+  readonly hasPhases: boolean;
   readonly checkTo: Transfer | undefined;
   readonly checkFrom: Transfer | undefined;
 }
 
+/** There is none if a phase comes first, which may never end if the ranks disagree. */
 function firstExchange(schedule: Schedule): Round | undefined {
-  for (const round of schedule) if (round.sends.length + round.receives.length > 0) return round;
+  for (const round of schedule) {
+    if (round.phase !== undefined) return undefined;
+    if (round.sends.length + round.receives.length > 0) return round;
+  }
   return undefined;
 }
 
@@ -50,7 +58,8 @@ function scratchOf(rounds: readonly Round[]): number {
   const cover = (ref: BufferRef, count: number): void => {
     if (ref.buffer === 'scratch') most = Math.max(most, ref.offset + count);
   };
-  for (const { receives, steps } of rounds) {
+  for (const { receives, steps, phase } of rounds) {
+    if (phase !== undefined) cover(phase.output.ref, phase.output.count);
     for (const { ref, count, onArrival } of receives) {
       cover(ref, count);
       if (onArrival !== undefined) cover(onArrival.to, count);
@@ -70,6 +79,7 @@ export function planOf(rank: number, size: number, scheduleOf: (rank: number) =>
   return {
     rounds,
     scratch: scratchOf(rounds),
+    hasPhases: rounds.some(({ phase }) => phase !== undefined),
     checkTo: sendsData ? undefined : transfer(next, INPUT, 0),
     checkFrom: receivesData ? undefined : transfer(previous, OUTPUT, 0),
   };
@@ -89,6 +99,8 @@ export interface Owner {
   readonly group: Group;
   readonly context: Context;
   readonly scratch: Scratch;
+  /** Set if other members share memory with us. */
+  readonly shared: SharedQueue | undefined;
   /** Fails the collective with this tag on every rank. `peers` may be waiting for us. */
   fail(tag: number, error: RdmaError, peers?: Set<number>): void;
   forget(request: ScheduleRequest): void;
@@ -108,6 +120,8 @@ export class ScheduleRequest implements Task, Parent {
   readonly #plan: Plan;
   readonly #hasDeadline: boolean;
   #scratch = EMPTY_SPAN;
+  /** If the plan has phases. */
+  #turn: Turn | undefined = undefined;
   /** The round whose transfers have begun. */
   #round = -1;
   /** Those that have not ended, and their transfers, by cookie. The checks come first, and the round's after them. */
@@ -133,7 +147,8 @@ export class ScheduleRequest implements Task, Parent {
   }
 
   start(): void {
-    const { scratch, checkFrom, checkTo } = this.#plan;
+    const { scratch, hasPhases, checkFrom, checkTo } = this.#plan;
+    if (hasPhases) this.#turn = this.#owner.shared?.reserve(this.tag, this.#hasDeadline, undefined);
     this.#call.input.pin();
     this.#call.output.pin();
     try {
@@ -162,6 +177,7 @@ export class ScheduleRequest implements Task, Parent {
   }
 
   describe(purpose?: string): string {
+    if (this.#turn?.call !== undefined) return this.#turn.describe(purpose);
     // The round's last child is a receive if any is left.
     const peer = this.#children.findLast((child) => child !== undefined)?.peer;
     const place = purpose === undefined ? placeOf(this.#owner.context.id, this.tag) : `, ${purpose}`;
@@ -169,12 +185,12 @@ export class ScheduleRequest implements Task, Parent {
   }
 
   onChildDone({ cookie, error }: Request): void {
-    const ended = this.#transferOf[cookie] as Transfer;
+    const ended = this.#transferOf[cookie];
     this.#children[cookie] = undefined;
     if (this.#isCheck(ended)) this.#checks--;
     else this.#transfers--;
     if (error !== undefined) this.#error ??= error;
-    else if (ended.onArrival !== undefined) {
+    else if (ended?.onArrival !== undefined) {
       this.#ready ??= [];
       this.#ready.push(ended.onArrival);
     } else if (this.#transfers > 0) return;
@@ -218,11 +234,12 @@ export class ScheduleRequest implements Task, Parent {
       if (this.#transfers > 0) return;
       if (this.#round >= 0) for (const step of rounds[this.#round].steps) this.#perform(step);
       if (++this.#round === rounds.length || this.#error !== undefined) return;
-      const { sends, receives } = rounds[this.#round];
+      const { sends, receives, phase } = rounds[this.#round];
       this.#nextCookie = this.#firstOfRound;
       // Sends go first: a peer is waiting for them, and nothing arrives before the next poll.
       for (const each of sends) this.#send(each);
       for (const each of receives) this.#receive(each);
+      if (phase !== undefined) this.#adopt((this.#turn as Turn).run(this.#callOf(phase)), undefined);
     }
   }
 
@@ -248,7 +265,15 @@ export class ScheduleRequest implements Task, Parent {
     runtime.engine.receive(context, receive);
   }
 
-  #adopt(child: Request, carried: Transfer): void {
+  /** Under the signature and the count of the whole collective, on which the ranks must agree. */
+  #callOf({ kind, root, input, output, starts }: HostPhase): Call {
+    const { signature, count, type } = this.#call;
+    const operator = kind === CallKind.Reduce || kind === CallKind.ReduceScatter ? this.#call.operator : undefined;
+    const [from, to] = [input, output].map((range) => this.#spanOf(range.ref, range.count));
+    return new Call(kind, signature, count, root, type, operator, from, to, 0, starts, starts);
+  }
+
+  #adopt(child: Request, carried: Transfer | undefined): void {
     child.parent = this;
     child.cookie = this.#nextCookie++;
     this.#children[child.cookie] = child;
@@ -269,8 +294,8 @@ export class ScheduleRequest implements Task, Parent {
     throw new RdmaError('ERR_MISMATCH', describeMismatch(ours, theirs), { rank: receive.peer });
   }
 
-  #isCheck(carried: Transfer): boolean {
-    return carried === this.#plan.checkFrom || carried === this.#plan.checkTo;
+  #isCheck(carried: Transfer | undefined): boolean {
+    return carried !== undefined && (carried === this.#plan.checkFrom || carried === this.#plan.checkTo);
   }
 
   #perform({ to, left, right, count }: Step): void {
@@ -296,6 +321,7 @@ export class ScheduleRequest implements Task, Parent {
   }
 
   #end(): void {
+    this.#turn?.release();
     this.#call.input.unpin();
     this.#call.output.unpin();
     if (this.#scratch !== EMPTY_SPAN) this.#owner.scratch.giveBack(this.#scratch);

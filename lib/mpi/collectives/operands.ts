@@ -1,12 +1,11 @@
-// Checks the buffers and the counts that a collective is given.
+// Checks the buffers and the counts that a collective is given. Each buffer is named `buffer` or `into`.
 import { integer, invalid } from '../../base/arguments.js';
 import { RdmaError } from '../../base/errors.js';
 import { formatSize } from '../../base/size.js';
 import { Span } from '../../memory/span.js';
 import { typeNameOf } from '../../memory/views.js';
 import { MAX_MESSAGE } from '../core/envelope.js';
-import { type Bounds, boundsOf } from './algorithms/schedule.js';
-import { type ElementType, elementTypeOf } from './operators.js';
+import type { Starts } from './call.js';
 
 /** Our place in a communicator. */
 export interface Member {
@@ -14,88 +13,124 @@ export interface Member {
   readonly size: number;
 }
 
-export interface Operand {
-  readonly name: string;
-  readonly span: Span;
-  readonly type: ElementType;
-  readonly count: number;
+export type OperandName = 'buffer' | 'into';
+
+function otherThan(name: OperandName): OperandName {
+  return name === 'into' ? 'buffer' : 'into';
 }
 
-export function operandOf(name: string, view: unknown): Operand {
+export function operandOf(name: OperandName, view: unknown): Span {
   const span = Span.of(name, view as ArrayBufferView);
-  if (span.bytes > MAX_MESSAGE) {
-    const limit = formatSize(MAX_MESSAGE);
-    throw new RdmaError('ERR_TOO_LARGE', `A collective takes at most ${limit} for ${name}. Use several calls.`);
-  }
-  const type = elementTypeOf(view as ArrayBufferView);
-  return { name, span, type, count: span.bytes / type.bytes };
+  if (span.bytes > MAX_MESSAGE) throw tooLarge(name);
+  return span;
+}
+
+export function countOf({ bytes, elementBytes }: Span): number {
+  return bytes / elementBytes;
 }
 
 export function refuse(message: string): never {
   throw new RdmaError('ERR_INVALID_ARGUMENT', message);
 }
 
-export function requireCount({ name, count }: Operand, needed: number): void {
-  if (count !== needed)
-    refuse(`Expected ${needed} elements in ${name}, but it has ${count}. Pass a subarray that fits.`);
+export function requireCount(name: OperandName, span: Span, needed: number): void {
+  if (span.bytes !== needed * span.elementBytes) throw wrongCount(name, span, needed);
 }
 
 /** Two buffers have one type. They lie apart, or else `part` is just the `count` elements of `whole` at `start`. */
-export function requirePair(whole: Operand, part: Operand, start: number, count: number): void {
-  if (whole.type !== part.type) {
-    refuse(`Expected one type, but ${whole.name} is a ${whole.type.name} and ${part.name} is a ${part.type.name}.`);
-  }
-  requireCount(part, count);
-  if (whole.span.overlaps(part.span) && part.span.address() !== whole.span.address() + start * whole.type.bytes) {
-    refuse(`The ${whole.name} and ${part.name} arguments partly overlap. Give each its own memory.`);
-  }
+export function requirePair(whole: Span, partName: OperandName, part: Span, start: number, count: number): void {
+  if (whole.type !== part.type) throw wrongType(whole, partName, part);
+  requireCount(partName, part, count);
+  if (whole.overlaps(part) && part.address() !== whole.address() + start * whole.elementBytes) throw overlap(partName);
 }
 
 /** Where the result of a reduction goes. */
-export function resultOf(input: Operand, into: unknown): Span {
-  if (into === undefined || into === null) return input.span;
+export function resultOf(input: Span, into: unknown): Span {
+  if (into === undefined || into === null) return input;
   const output = operandOf('into', into);
-  requirePair(input, output, 0, input.count);
-  return output.span;
+  requirePair(input, 'into', output, 0, countOf(input));
+  return output;
 }
 
-export function countsOf({ size }: Member, name: string, given: unknown): number[] | undefined {
-  if (given === undefined || given === null) return undefined;
+/** Turns a caller's counts, if there are any, into starts. */
+export function startsOf({ size }: Member, name: string, given: unknown): Starts | undefined {
+  return given === undefined || given === null ? undefined : sumCounts(size, name, given);
+}
+
+function sumCounts(size: number, name: string, given: unknown): Starts {
   const list = given as ArrayLike<unknown>;
   if ((!Array.isArray(given) && typeNameOf(given) === undefined) || list.length !== size) {
     throw invalid(name, `an array of ${size} counts, one for each rank,`, given);
   }
-  return Array.from({ length: size }, (_, rank) => integer(`${name}[${rank}]`, list[rank], 0, MAX_MESSAGE));
+  const starts = [0];
+  for (let rank = 0; rank < size; rank++) {
+    const count = list[rank];
+    const isValid = Number.isInteger(count) && (count as number) >= 0 && (count as number) <= MAX_MESSAGE;
+    starts.push(starts[rank] + (isValid ? (count as number) : integer(`${name}[${rank}]`, count, 0, MAX_MESSAGE)));
+  }
+  return starts;
 }
 
-/** Divides a buffer among the ranks, by their counts or evenly. `option` is the name of the counts. */
-export function divide(
+/**
+ * Checks that a buffer divides among the ranks, by their starts or else evenly. Returns the elements in each block, or 0
+ * if there are starts. `option` is the name of the counts.
+ */
+export function blockOf(
   { size }: Member,
-  whole: Operand,
-  counts: readonly number[] | undefined,
+  name: OperandName,
+  whole: Span,
+  starts: Starts | undefined,
   option: string,
-): Bounds {
-  if (counts !== undefined) {
-    const bounds = boundsOf(counts);
-    requireCount(whole, bounds(size));
-    return bounds;
+): number {
+  if (starts !== undefined) {
+    requireCount(name, whole, starts[size]);
+    return 0;
   }
-  if (whole.count % size !== 0) {
-    refuse(
-      `The ${whole.count} elements of ${whole.name} do not divide among ${size} ranks. Give each rank's count in ${option}.`,
-    );
-  }
-  return (block) => block * (whole.count / size);
+  const count = countOf(whole);
+  if (count % size !== 0) throw notDivisible(name, count, size, option);
+  return count / size;
 }
 
-/** Divides `whole`, where `part` has the size of this rank's block. */
-export function divideAround(
-  group: Member,
-  whole: Operand,
-  part: Operand,
-  counts: readonly number[] | undefined,
-): Bounds {
-  const bounds = divide(group, whole, counts, 'counts');
-  requirePair(whole, part, bounds(group.rank), bounds(group.rank + 1) - bounds(group.rank));
-  return bounds;
+/** `blockOf`, where the other buffer, `part`, has the size of this rank's block. */
+export function blockAround(
+  member: Member,
+  name: OperandName,
+  whole: Span,
+  part: Span,
+  starts: Starts | undefined,
+): number {
+  const { rank } = member;
+  const block = blockOf(member, name, whole, starts, 'counts');
+  const start = starts === undefined ? rank * block : starts[rank];
+  requirePair(whole, otherThan(name), part, start, starts === undefined ? block : starts[rank + 1] - start);
+  return block;
+}
+
+// The errors are made apart, so that the checks stay small enough for V8 to inline.
+
+function tooLarge(name: OperandName): RdmaError {
+  const limit = formatSize(MAX_MESSAGE);
+  return new RdmaError('ERR_TOO_LARGE', `A collective takes at most ${limit} for ${name}. Use several calls.`);
+}
+
+function wrongCount(name: OperandName, span: Span, needed: number): RdmaError {
+  const message = `Expected ${needed} elements in ${name}, but it has ${countOf(span)}. Pass a subarray that fits.`;
+  return new RdmaError('ERR_INVALID_ARGUMENT', message);
+}
+
+function wrongType(whole: Span, partName: OperandName, part: Span): RdmaError {
+  const types = `${otherThan(partName)} is a ${whole.type.name} and ${partName} is a ${part.type.name}`;
+  return new RdmaError('ERR_INVALID_ARGUMENT', `Expected one type, but ${types}.`);
+}
+
+function overlap(partName: OperandName): RdmaError {
+  const message = `The ${otherThan(partName)} and ${partName} arguments partly overlap. Give each its own memory.`;
+  return new RdmaError('ERR_INVALID_ARGUMENT', message);
+}
+
+function notDivisible(name: OperandName, count: number, size: number, option: string): RdmaError {
+  return new RdmaError(
+    'ERR_INVALID_ARGUMENT',
+    `The ${count} elements of ${name} do not divide among ${size} ranks. Give each rank's count in ${option}.`,
+  );
 }

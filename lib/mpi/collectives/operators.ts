@@ -1,51 +1,11 @@
-// The types of elements, and the operators that reduce them.
+// The operators of reductions, and how they are applied.
 import { AsyncResource } from 'node:async_hooks';
 import { invalid, show } from '../../base/arguments.js';
 import { core } from '../../base/core-addon.js';
 import { RdmaError } from '../../base/errors.js';
+import type { ElementType } from '../../memory/element-types.js';
 import { Span } from '../../memory/span.js';
-import { detachedError, typeNameOf } from '../../memory/views.js';
 import type { Engine } from '../core/engine.js';
-
-export interface ElementType {
-  readonly name: string;
-  readonly bytes: number;
-  /** Its place in ELEMENT_TYPES. */
-  readonly code: number;
-  /** Its number in native/core/reduction_paths.h, if the addon can reduce it. */
-  readonly nativeCode: number | undefined;
-  readonly floating: boolean;
-}
-
-const TABLE: readonly [name: string, bytes: number, nativeCode?: number][] = [
-  ['Int8Array', 1, 0],
-  ['Uint8Array', 1, 1],
-  ['Int16Array', 2, 2],
-  ['Uint16Array', 2, 3],
-  ['Int32Array', 4, 4],
-  ['Uint32Array', 4, 5],
-  ['BigInt64Array', 8, 6],
-  ['BigUint64Array', 8, 7],
-  ['Float32Array', 4, 8],
-  ['Float64Array', 8, 9],
-  ['Uint8ClampedArray', 1, 1],
-  ['Float16Array', 2],
-];
-
-export const ELEMENT_TYPES: readonly ElementType[] = TABLE.map(([name, bytes, nativeCode], code) => ({
-  name,
-  bytes,
-  code,
-  nativeCode,
-  floating: name.startsWith('Float'),
-}));
-
-const BY_NAME = new Map(ELEMENT_TYPES.map((type) => [type.name, type]));
-
-/** A DataView counts as bytes. */
-export function elementTypeOf(view: ArrayBufferView): ElementType {
-  return BY_NAME.get(typeNameOf(view) ?? 'Uint8Array') as ElementType;
-}
 
 /** In the order of native/core/reduction_paths.h. */
 export const OPERATOR_NAMES = ['sum', 'prod', 'min', 'max', 'and', 'or', 'xor'] as const satisfies OperatorName[];
@@ -73,7 +33,13 @@ const ARITHMETIC: readonly ((a: number, b: number) => number)[] = [
   Math.max,
 ];
 
+const SUM = NATIVE.get('sum') as Operator;
+
 export function operatorOf(op: unknown, type: ElementType): Operator {
+  return (op === undefined || op === 'sum') && type.nativeCode !== undefined ? SUM : otherOperatorOf(op, type);
+}
+
+function otherOperatorOf(op: unknown, type: ElementType): Operator {
   if (typeof op === 'function') {
     return { code: OPERATOR_NAMES.length, call: op as ElementFunction, scope: new AsyncResource('RdmaOperator') };
   }
@@ -82,6 +48,29 @@ export function operatorOf(op: unknown, type: ElementType): Operator {
   const { code } = operator;
   if (type.floating && code >= ARITHMETIC.length) throw invalid('op', `an operator that a ${type.name} has`, op);
   return type.nativeCode === undefined ? { code, call: ARITHMETIC[code], scope: undefined } : operator;
+}
+
+/** Places in the addon's `reduceOperands`. It takes up to 32 inputs and as many outputs, by their addresses. */
+export const enum Reduce {
+  Operator,
+  Element,
+  Bytes,
+  InputCount,
+  OutputCount,
+  Inputs,
+  Outputs = Inputs + 32,
+}
+
+/** Once the addresses are in `reduceOperands`. Each output gets the two or more inputs, combined in their order. */
+export function reduceNatively(op: Operator, type: ElementType, bytes: number, inputs: number, outputs: number): void {
+  const addon = core();
+  const { reduceOperands } = addon;
+  reduceOperands[Reduce.Operator] = op.code;
+  reduceOperands[Reduce.Element] = type.nativeCode as number;
+  reduceOperands[Reduce.Bytes] = bytes;
+  reduceOperands[Reduce.InputCount] = inputs;
+  reduceOperands[Reduce.OutputCount] = outputs;
+  addon.reduce();
 }
 
 /** `to = left op right`, over spans of one size. */
@@ -93,24 +82,17 @@ export function applyOperator(
   left: Span,
   right: Span,
 ): void {
-  const { code, call, scope } = operator;
+  const { call, scope } = operator;
   if (call !== undefined) {
     const apply = (): void => applyFunction(call, type, to, left, right, engine.rank);
     engine.callUser(scope === undefined ? apply : () => scope.runInAsyncScope(apply));
     return;
   }
-  const fits = core().reduce(
-    code,
-    type.nativeCode as number,
-    to.bytes,
-    to.base,
-    to.offset,
-    left.base,
-    left.offset,
-    right.base,
-    right.offset,
-  );
-  if (!fits) throw detachedError();
+  const { reduceOperands } = core();
+  reduceOperands[Reduce.Inputs] = left.locate();
+  reduceOperands[Reduce.Inputs + 1] = right.locate();
+  reduceOperands[Reduce.Outputs] = to.locate();
+  reduceNatively(operator, type, to.bytes, 2, 1);
 }
 
 const BATCH_BYTES = 32 * 1024;

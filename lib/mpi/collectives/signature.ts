@@ -1,42 +1,46 @@
-// What the ranks of a collective must agree on, in one safe integer that each of its messages carries.
+// What the ranks of a collective must agree on, in one safe integer that each of its messages and headers carries.
+import { ELEMENT_TYPES } from '../../memory/element-types.js';
 import { MAX_RANKS } from '../core/envelope.js';
-import { ELEMENT_TYPES, OPERATOR_NAMES } from './operators.js';
+import type { Kind, Starts } from './call.js';
+import { OPERATOR_NAMES } from './operators.js';
 
-export const KINDS = {
-  barrier: 0,
-  broadcast: 1,
-  reduce: 2,
-  allreduce: 3,
-  reduceScatter: 4,
-  scan: 5,
-  'exclusive scan': 6,
-  gather: 7,
-  scatter: 8,
-  allgather: 9,
-  alltoall: 10,
-  split: 11,
-  dup: 12,
-} as const;
+/** By Kind. */
+const NAMES = [
+  'barrier',
+  'broadcast',
+  'reduce',
+  'allreduce',
+  'reduceScatter',
+  'scan',
+  'exclusive scan',
+  'gather',
+  'scatter',
+  'allgather',
+  'alltoall',
+  'split',
+  'dup',
+];
 
 const CODES = 16;
 const DIGESTS = 2 ** 21;
 
-export function signatureOf(kind: number, type: number, operator: number, root: number, digest: number): number {
+export function signatureOf(kind: Kind, type: number, operator: number, root: number, digest: number): number {
   return kind + CODES * (type + CODES * (operator + CODES * (root + MAX_RANKS * digest)));
 }
-
-const NAMES = Object.keys(KINDS);
 
 export function nameOf(signature: number): string {
   return NAMES[signature % CODES];
 }
 
 /** Stands for counts that every rank knows. It is 0 if they are all equal, as when none are given. */
-export function digestOf(counts: readonly number[] | undefined): number {
-  if (counts === undefined || counts.every((count) => count === counts[0])) return 0;
+export function digestOf(starts: Starts | undefined): number {
+  return starts === undefined || starts.every((start, rank) => start === rank * starts[1]) ? 0 : hashOf(starts);
+}
+
+function hashOf(starts: Starts): number {
   let hash = 0x811c9dc5;
-  for (const count of counts) {
-    hash = Math.imul(hash ^ count, 0x9e3779b1);
+  for (const start of starts) {
+    hash = Math.imul(hash ^ start, 0x9e3779b1);
     hash ^= hash >>> 15;
   }
   return 1 + ((hash >>> 0) % (DIGESTS - 1));

@@ -20,6 +20,12 @@ import { Kind, NO_PARENT, Request, type RequestNode, type Rts, type WaitCount } 
 const NO_HANDLE = -1;
 const MAX_PROGRESS_MS = 2;
 
+/** Work that waits on memory, and not on messages. A transport wakes the engine for it. */
+export interface Poller {
+  /** It never throws, and says whether it has moved on. */
+  poll(): boolean;
+}
+
 export class Engine extends Source implements TransportCallbacks {
   readonly rank: number;
   readonly size: number;
@@ -49,6 +55,7 @@ export class Engine extends Source implements TransportCallbacks {
   /** That of the latest message. */
   #recent: Context;
   #nextContext = FIRST_FREE_CONTEXT;
+  readonly #pollers: Poller[] = [];
   readonly #deferred = new Fifo<() => void>();
   /** A small send is over when `trySend` returns, so one envelope serves them all. */
   readonly #outgoing = blankEnvelope();
@@ -139,7 +146,7 @@ export class Engine extends Source implements TransportCallbacks {
     if (refusal !== undefined || endpoint.error !== undefined) send.complete(refusal ?? endpoint.error);
     else if (send.peer === this.rank) send.complete(this.#deliver(send, send.span, 0));
     else {
-      if (send.parent !== NO_PARENT) this.#beginWait(send, endpoint);
+      if (send.parent !== NO_PARENT) this.beginWait(send, endpoint);
       endpoint.send(send);
     }
   }
@@ -161,12 +168,13 @@ export class Engine extends Source implements TransportCallbacks {
       request.complete(endpoint.error);
       return false;
     }
-    this.#beginWait(request, endpoint);
+    this.beginWait(request, endpoint);
     endpoint.track(request);
     return true;
   }
 
-  #beginWait(request: Request, endpoint: Endpoint | undefined): void {
+  /** The failure detector and flow control then see the request as a wait for that peer, or with none, for any. */
+  beginWait(request: Request, endpoint: Endpoint | undefined): void {
     request.waitOn(endpoint ?? this.wildcardWaits);
     this.flowControl.onWait(endpoint);
   }
@@ -186,7 +194,7 @@ export class Engine extends Source implements TransportCallbacks {
     if (error !== undefined) receive.complete(error);
     else {
       context.posted.push(receive);
-      this.#beginWait(receive, endpoint);
+      this.beginWait(receive, endpoint);
     }
   }
 
@@ -303,7 +311,7 @@ export class Engine extends Source implements TransportCallbacks {
     receive.takeSource(rts);
     receive.wasWildcard = wasWildcard;
     receive.stopWaiting();
-    this.#beginWait(receive, endpoint);
+    this.beginWait(receive, endpoint);
     endpoint.track(receive);
     connection.get(receive);
   }
@@ -421,6 +429,17 @@ export class Engine extends Source implements TransportCallbacks {
     if (!this.isInside) wake(this);
   }
 
+  addPoller(poller: Poller): void {
+    this.#pollers.push(poller);
+    markUsed(this);
+  }
+
+  removePoller(poller: Poller): void {
+    const pollers = this.#pollers;
+    const last = pollers.pop() as Poller;
+    if (last !== poller) pollers[pollers.indexOf(poller)] = last;
+  }
+
   wake(): void {
     wake(this);
   }
@@ -433,8 +452,10 @@ export class Engine extends Source implements TransportCallbacks {
     if (this.isInside) return false;
     this.isInside = true;
     const { transports } = this;
+    const pollers = this.#pollers;
     let news = false;
-    for (let i = 0; i < transports.length; i++) news = transports[i].poll() || news;
+    for (let i = 0; i < pollers.length; i++) news = pollers[i].poll() || news;
+    for (let i = 0; i < transports.length; i++) news = transports[i].poll(news) || news;
     if (this.#deferred.length > 0) news = this.#runDeferred();
     this.isInside = false;
     return news;

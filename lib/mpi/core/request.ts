@@ -193,6 +193,13 @@ export class Request implements Rts, ListNode<Request> {
     return request;
   }
 
+  /** For work that has ended without one. */
+  static done(): Request {
+    const request = Request.create(Kind.Compound, 0, 0, 0);
+    request.complete(undefined);
+    return request;
+  }
+
   get isDone(): boolean {
     return this.state === State.Done;
   }

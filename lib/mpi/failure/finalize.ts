@@ -110,7 +110,7 @@ export class ClosingPeers {
   }
 }
 
-function closingError(rank: number, forWildcard: boolean): RdmaError {
+export function closingError(rank: number, forWildcard: boolean): RdmaError {
   const who = forWildcard ? 'Every other rank that lives' : `Rank ${rank}`;
   return new RdmaError(
     'ERR_CLOSED',

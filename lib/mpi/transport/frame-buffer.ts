@@ -1,6 +1,26 @@
-import { copyBytes } from '../../base/copy.js';
-import { Layout, type Span } from '../../memory/span.js';
+import { copyAt } from '../../base/copy.js';
+import { Layout } from '../../memory/element-types.js';
+import type { Span } from '../../memory/span.js';
 import type { Payload } from './transport.js';
+
+const KEEPS_ORDER = process.arch === 'x64';
+const unshared = new Int32Array(1);
+
+/** Reads what another rank has published. Where the processor allows, a plain load is several times cheaper. */
+export function acquire(words: Int32Array, index: number): number {
+  return KEEPS_ORDER ? words[index] : Atomics.load(words, index);
+}
+
+/** Publishes a word after all that we have read and written before. It is no full fence. */
+export function release(words: Int32Array, index: number, value: number): void {
+  if (KEEPS_ORDER) words[index] = value;
+  else Atomics.store(words, index, value);
+}
+
+/** Keeps the loads before it from seeing anything newer than a later `acquire` does. */
+export function finishLoads(): void {
+  if (!KEEPS_ORDER) Atomics.store(unshared, 0, 0);
+}
 
 /** Up to here, a loop in JavaScript is cheaper than a call of the addon. */
 const MAX_LOOPED_ELEMENTS = 16;
@@ -69,12 +89,16 @@ export class FrameBuffer implements Payload {
   write(at: number, from: Span): boolean {
     const { bytes } = from;
     if (bytes === 0 || (areFew(bytes, from) && this.writeElements(at, from))) return true;
-    return copyBytes(this.address, at, from.base, from.offset, bytes);
+    const source = from.address();
+    if (source !== 0) copyAt(this.address + at, source, bytes);
+    return source !== 0;
   }
 
   read(at: number, bytes: number, into: Span): boolean {
     if (bytes === 0 || (areFew(bytes, into) && this.readElements(at, bytes, into))) return true;
-    return copyBytes(into.base, into.offset, this.address, at, bytes);
+    const target = into.address();
+    if (target !== 0) copyAt(target, this.address + at, bytes);
+    return target !== 0;
   }
 
   private writeElements(at: number, { array, layout, bytes }: Span): boolean {

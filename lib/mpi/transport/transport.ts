@@ -12,6 +12,7 @@
 // A send that is cancelled still arrives, with the bytes that it was called with. The core copies them, puts a new
 // request under the same handle, and calls `revoke`.
 import type { RdmaError } from '../../base/errors.js';
+import { MiB } from '../../base/size.js';
 import type { Span } from '../../memory/span.js';
 import type { Envelope } from '../core/envelope.js';
 import type { Request, Rts } from '../core/request.js';
@@ -133,8 +134,8 @@ export interface Transport {
   /** Always the same one for a peer, which has not failed. It throws if none can be made. */
   connectionTo(peer: number): Connection;
 
-  /** Handles some of what has arrived, and says whether anything had. */
-  poll(): boolean;
+  /** Handles some of what has arrived, and says whether anything had. With `hasNews`, the rank has other work. */
+  poll(hasNews: boolean): boolean;
   /** Arranges for the next news to call `wake`. One more `poll` always follows. */
   sleep(): void;
 
@@ -182,37 +183,72 @@ export interface Rma {
   post(request: Request, operation: RmaOperation): void;
 }
 
-/** An IPC handle is this many numbers, and then a region and an offset for each span. An epoch of 0 exports nothing. */
-const IPC_HANDLE_HEAD = 2;
+/** As a region: the memory is not in a pool that the peer has mapped. */
+export const NO_REGION = -1;
 
-export function ipcHandleLength(spans: number): number {
-  return IPC_HANDLE_HEAD + 2 * spans;
+/** Where a span that `share` has taken lies in its region. */
+export function offsetInRegion({ extent, offset }: Span): number {
+  return (extent?.offset ?? 0) + offset;
 }
 
-export function exportsAnything(handles: ArrayLike<number>, at: number = 0): boolean {
-  return handles[at + 1] !== 0;
+/** An IPC handle is an entry, an epoch, a region and an offset. An epoch of 0 exports nothing. */
+export const IPC_HANDLE_LENGTH = 4;
+
+export function exportsAnything(handle: ArrayLike<number>): boolean {
+  return handle[1] !== 0;
 }
 
-/** Spans of ours that some local peers may use. */
+/** A span of ours that some local peers may use. */
 export interface Export {
   readonly handle: readonly number[];
-  /** Calls back once the peers cannot touch the spans, which is at once if they have all said that they are done. */
-  revoke(then: () => void, allDone: boolean): void;
+  /** Calls back once the peers cannot touch the span. */
+  revoke(then: () => void): void;
 }
 
-/** A local peer's spans, as we have them mapped. The addresses are good only between `enter` and `leave`. */
+/** A local peer's span, as we have it mapped. The address is good only between `enter` and `leave`. */
 export interface Attachment {
   readonly peer: number;
-  readonly addresses: readonly number[];
+  readonly address: number;
   /** False if its owner has failed or has revoked it. `leave` follows either way. */
   enter(): boolean;
   leave(): void;
 }
 
-/** Lets the ranks of one host work on each other's pool arrays where they lie. */
+/** Memory that two ranks share. */
+export interface SharedFrames {
+  readonly address: number;
+  readonly bytes: Uint8Array;
+}
+
+/** Pages that no collective touches cost nothing. */
+export const COLLECTIVE_MEMORY_BYTES: number = 20.25 * MiB;
+
+/** A local peer, as its collectives need it. */
+export interface MappedPeer {
+  /** There is none until it has come. It then stays mapped, whatever becomes of the peer. */
+  collectiveMemory(): SharedFrames | undefined;
+  /** Lets it map the region that the span is in, and returns that region, or NO_REGION if it cannot. */
+  share(span: Span): number;
+  /** Our address for a range of its pool, or 0 if it has shared no such range. */
+  addressOf(region: number, offset: number, bytes: number): number;
+  /** Raises our busy flag, with a full fence. False if it has failed, and its addresses are void. */
+  enter(): boolean;
+  leave(): void;
+  /** Has it poll, if it sleeps. It follows a full fence. */
+  wake(): void;
+}
+
+/** Lets the ranks of one host work on each other's memory where it lies. */
 export interface Mapping {
-  /** The caller keeps the spans pinned until they are revoked. Those outside the world's pool cannot be exported. */
-  export(peers: readonly number[], spans: readonly Span[]): Export;
-  /** Takes a peer's handle, which begins at `start`, and the sizes that its spans must have. It may throw. */
-  attach(peer: number, handle: ArrayLike<number>, sizes: readonly number[], start: number): Attachment;
+  /** The caller keeps the span pinned until it is revoked. One outside the world's pool cannot be exported. */
+  export(peers: readonly number[], span: Span): Export;
+  /** Takes a peer's handle, and the size that its span must have. It may throw. */
+  attach(peer: number, handle: ArrayLike<number>, bytes: number): Attachment;
+
+  /** Ours, which starts as zeros. */
+  readonly collectiveMemory: SharedFrames;
+  /** Connects to the peer, and gives it our collective memory. */
+  peerOf(rank: number): MappedPeer;
+  /** Calls back once each of the peers has gone, or has been seen with its busy flag down. */
+  whenIdle(peers: readonly number[], then: () => void): void;
 }

@@ -110,7 +110,7 @@ export class Windows {
     let mapped: Route | undefined;
     if (peer === engine.rank) mapped = new MappedRoute((step) => state.exposure.perform(step));
     else if (mapping !== undefined && this.#runtime.isLocalPeer(peer) && exportsAnything(ipcHandle)) {
-      mapped = MappedRoute.through(engine, mapping.attach(peer, ipcHandle, [bytes], 0));
+      mapped = MappedRoute.through(engine, mapping.attach(peer, ipcHandle, bytes));
     }
     // The CPU's atomics and the NIC's are not atomic against each other, so all ranks must use the same.
     const atomics =

@@ -1,11 +1,11 @@
 // A rank's own array in a window, and the descriptor by which the other ranks reach it.
 import { RdmaError, toRdmaError } from '../../base/errors.js';
 import type { Key } from '../../memory/backing.js';
+import { ELEMENT_TYPES, type ElementType } from '../../memory/element-types.js';
 import { Span } from '../../memory/span.js';
-import { ELEMENT_TYPES, type ElementType, elementTypeOf } from '../collectives/operators.js';
 import { isCount, protocolError } from '../core/envelope.js';
 import type { Runtime } from '../core/runtime.js';
-import { type Export, ipcHandleLength } from '../transport/transport.js';
+import { type Export, IPC_HANDLE_LENGTH } from '../transport/transport.js';
 import { isAtomic, perform, type Step, WORD_BYTES } from './routes.js';
 
 /** What a rank tells the others about its array. */
@@ -22,7 +22,7 @@ export interface Descriptor {
 }
 
 const FIELDS = 5;
-export const DESCRIPTOR_LENGTH = FIELDS + ipcHandleLength(1);
+export const DESCRIPTOR_LENGTH = FIELDS + IPC_HANDLE_LENGTH;
 
 export function encodeDescriptor({ type, bytes, skew, rkey, address, ipcHandle }: Descriptor): Float64Array {
   const numbers = new Float64Array(DESCRIPTOR_LENGTH);
@@ -90,12 +90,12 @@ export class Exposure {
     try {
       // Unlike the key of `pool.grant`, this one outlives `free`, as the pin does.
       if (toNic && bytes > 0) this.#key = pool.heap.backing.grant(this.#address, bytes, 'read-write');
-      if (localPeers.length > 0) this.#export = mapping?.export(localPeers, [span]);
+      if (localPeers.length > 0) this.#export = mapping?.export(localPeers, span);
     } catch (thrown) {
       this.failure = toRdmaError(thrown);
     }
     this.descriptor = {
-      type: elementTypeOf(array),
+      type: span.type,
       bytes,
       skew: this.#address % WORD_BYTES,
       rkey: this.#key?.rkey ?? 0,
@@ -120,6 +120,6 @@ export class Exposure {
   close(): void {
     this.#key?.close();
     if (this.#export === undefined) this.#span.unpin();
-    else this.#export.revoke(() => this.#span.unpin(), false);
+    else this.#export.revoke(() => this.#span.unpin());
   }
 }

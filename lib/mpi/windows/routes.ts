@@ -63,10 +63,10 @@ export class MappedRoute implements Route {
   constructor(readonly carryOut: (step: Step) => RdmaError | undefined) {}
 
   static through(engine: Engine, attachment: Attachment): MappedRoute {
-    const { peer, addresses } = attachment;
+    const { peer, address } = attachment;
     return new MappedRoute((step) => {
       const error = attachment.enter()
-        ? perform(step, addresses[0])
+        ? perform(step, address)
         : (engine.endpointOf(peer).error ?? closedThereError(peer));
       attachment.leave();
       return error;

@@ -2,7 +2,7 @@
 import { closedError, type RdmaError } from '../../base/errors.js';
 import { now } from '../../base/event-loop.js';
 import { Fifo } from '../../base/fifo.js';
-import { barrierCall } from '../collectives/arguments.js';
+import { BARRIER } from '../collectives/arguments.js';
 import type { CollectiveContext } from '../collectives/context.js';
 import type { Group } from '../core/group.js';
 import { type Parent, Request, type Task } from '../core/request.js';
@@ -45,7 +45,7 @@ class Fence implements Task, Parent {
   /** One that was cancelled still takes its turn, so that the ranks go on counting alike, and the others hear of it. */
   enter(): void {
     this.#tag = this.collectives.nextTag;
-    this.#barrier = this.collectives.start(barrierCall(this.collectives), true);
+    this.#barrier = this.collectives.start(BARRIER, true);
     this.#barrier.reportTo(this);
     if (this.#reason !== undefined) this.cancel(this.#reason);
   }

@@ -1,5 +1,5 @@
-// The collectives that reduce: allreduce, reduce, reduceScatter and scan. All but the ring apply the operator in the
-// order of the ranks, so it need not commute.
+// The collectives that reduce: allreduce, reduce, reduceScatter and scan. All but the ring and the pairwise exchange
+// apply the operator in the order of the ranks, so it need not commute.
 import {
   at,
   type Bounds,
@@ -11,11 +11,13 @@ import {
   local,
   OUTPUT,
   reduceStep,
+  relocated,
   round,
   SCRATCH,
   type Schedule,
   type Step,
   segmented,
+  sliced,
   type Transfer,
   transfer,
 } from './schedule.js';
@@ -137,8 +139,12 @@ export function allreduce(
   if (size === 1) return [local(copyStep(OUTPUT, INPUT, count))];
   if (native && bytes < thresholds.largeAllreduce) return recursiveDoubling(rank, size, count, segment);
   const powerOfTwo = (size & (size - 1)) === 0;
-  if (native && !powerOfTwo && bytes >= size * thresholds.ringBlock) return ring(rank, size, count, segment);
-  return rabenseifner(rank, size, count, segment);
+  const most = thresholds.maxScratch / elementBytes;
+  // The scratch is a block in a ring, half the array in recursive halving, and all of it where ranks pair up first.
+  if (native && !powerOfTwo && bytes >= size * thresholds.ringBlock) {
+    return sliced(count, size * Math.floor(most), (slice) => ring(rank, size, slice, segment));
+  }
+  return sliced(count, powerOfTwo ? 2 * most : most, (slice) => rabenseifner(rank, size, slice, segment));
 }
 
 /**
@@ -202,7 +208,7 @@ function* ring(rank: number, size: number, count: number, segment: number): Sche
  * is held by the root if that is in the run, and else by the run's first rank. So the order of the operands is kept for
  * any root, with no last hop from rank 0.
  */
-export function* reduce(
+export function reduce(
   thresholds: Thresholds,
   rank: number,
   size: number,
@@ -211,6 +217,11 @@ export function* reduce(
   elementBytes: number,
 ): Schedule {
   const segment = segmentOf(thresholds, elementBytes);
+  const most = thresholds.maxScratch / elementBytes / 2;
+  return sliced(count, most, (slice) => binomialReduce(rank, size, root, slice, segment));
+}
+
+function* binomialReduce(rank: number, size: number, root: number, count: number, segment: number): Schedule {
   const holderOf = (first: number, length: number): number => (root >= first && root < first + length ? root : first);
   const sum = rank === root ? OUTPUT : at(SCRATCH, count);
   let ours = INPUT;
@@ -229,24 +240,56 @@ export function* reduce(
   if (size === 1) yield local(copyStep(OUTPUT, INPUT, count));
 }
 
-/**
- * Reduce-scatter by recursive halving, in scratch. The halving leaves a newrank with the blocks of the newrank whose bits
- * are its own reversed, so one more round takes each block to the rank that owns it.
- */
+/** Chooses the algorithm. Recursive halving has the fewest rounds, but needs up to twice the array as scratch. */
 export function* reduceScatter(
   thresholds: Thresholds,
   rank: number,
   size: number,
   bounds: Bounds,
   elementBytes: number,
+  commutes: boolean,
 ): Schedule {
   const total = bounds(size);
-  const own = bounds(rank + 1) - bounds(rank);
-  if (size === 1) {
-    yield local(copyStep(OUTPUT, INPUT, total));
-    return;
-  }
   const segment = segmentOf(thresholds, elementBytes);
+  if (size === 1) yield local(copyStep(OUTPUT, INPUT, total));
+  else if (2 * total * elementBytes <= thresholds.maxScratch) yield* halvingReduceScatter(rank, size, bounds, segment);
+  else if (commutes)
+    yield* pairwiseExchange(rank, size, bounds, Math.ceil(thresholds.maxScratch / elementBytes), segment);
+  else {
+    for (let owner = 0; owner < size; owner++) {
+      const schedule = reduce(thresholds, rank, size, owner, bounds(owner + 1) - bounds(owner), elementBytes);
+      yield* relocated(schedule, at(INPUT, bounds(owner)), OUTPUT);
+    }
+  }
+}
+
+/**
+ * Reduce-scatter by pairwise exchange. For each distance, a rank sends the rank that far after it that rank's block, and
+ * adds what the rank that far before it sends to its own, `most` elements at a time. The operator must commute.
+ */
+function* pairwiseExchange(rank: number, size: number, bounds: Bounds, most: number, segment: number): Schedule {
+  const lengthOf = (block: number, start: number): number => Math.min(most, bounds(block + 1) - bounds(block) - start);
+  for (let distance = 1; distance < size; distance++) {
+    const [to, from] = [(rank + distance) % size, (rank - distance + size) % size];
+    for (let start = 0; lengthOf(to, start) > 0 || lengthOf(rank, start) > 0; start += most) {
+      const [sent, received] = [lengthOf(to, start), lengthOf(rank, start)];
+      const ours = distance === 1 ? at(INPUT, bounds(rank) + start) : at(OUTPUT, start);
+      const step = reduceStep(at(OUTPUT, start), ours, SCRATCH, received);
+      yield round(
+        sent > 0 ? segmented(transfer(to, at(INPUT, bounds(to) + start), sent), segment) : [],
+        received > 0 ? segmented(transfer(from, SCRATCH, received, step), segment) : [],
+      );
+    }
+  }
+}
+
+/**
+ * Reduce-scatter by recursive halving, in scratch. The halving leaves a newrank with the blocks of the newrank whose bits
+ * are its own reversed, so one more round takes each block to the rank that owns it.
+ */
+function* halvingReduceScatter(rank: number, size: number, bounds: Bounds, segment: number): Schedule {
+  const total = bounds(size);
+  const own = bounds(rank + 1) - bounds(rank);
   const group = new Pof2Group(rank, size);
   const spare = at(SCRATCH, total);
   const reversed = group.reverseBits(group.newrank);
@@ -268,7 +311,19 @@ export function* reduceScatter(
  * that to the rank as far after it as the run is long, and prepends the run that it receives. An exclusive scan keeps the
  * partial result in scratch, gathers only the received runs in the output, and leaves rank 0's output alone.
  */
-export function* scan(rank: number, size: number, count: number, exclusive: boolean): Schedule {
+export function scan(
+  thresholds: Thresholds,
+  rank: number,
+  size: number,
+  count: number,
+  elementBytes: number,
+  exclusive: boolean,
+): Schedule {
+  const most = thresholds.maxScratch / elementBytes / 2;
+  return sliced(count, most, (slice) => doublingScan(rank, size, slice, exclusive));
+}
+
+function* doublingScan(rank: number, size: number, count: number, exclusive: boolean): Schedule {
   const inclusive = exclusive ? at(SCRATCH, count) : OUTPUT;
   let ours = INPUT;
   for (let distance = 1; distance < size; distance *= 2) {

@@ -1,4 +1,5 @@
 // What one rank does in a collective, as plain data. Offsets and counts are in elements.
+import type { Kind, Starts } from '../call.js';
 
 type BufferName = 'input' | 'output' | 'scratch';
 
@@ -25,11 +26,28 @@ export interface Transfer {
   readonly onArrival: Step | undefined;
 }
 
+export interface Range {
+  readonly ref: BufferRef;
+  readonly count: number;
+}
+
+/** A collective among the ranks of this host, in shared memory. Its root and its blocks go by their indices there. */
+export interface HostPhase {
+  readonly kind: Kind;
+  readonly root: number;
+  readonly input: Range;
+  readonly output: Range;
+  /** Those of the buffer that is divided. */
+  readonly starts: Starts | undefined;
+}
+
 /** A round's transfers start together. Its steps run in order once the transfers have all ended. */
 export interface Round {
   readonly sends: readonly Transfer[];
   readonly receives: readonly Transfer[];
   readonly steps: readonly Step[];
+  /** In place of transfers. */
+  readonly phase: HostPhase | undefined;
 }
 
 /** Rounds are made on demand, so the first costs little. Schedules are joined with `yield*`. */
@@ -64,7 +82,11 @@ export function reduceStep(to: BufferRef, left: BufferRef, right: BufferRef, cou
 }
 
 export function round(sends: Transfer[], receives: Transfer[], steps: Step[] = []): Round {
-  return { sends, receives, steps };
+  return { sends, receives, steps, phase: undefined };
+}
+
+export function onHost(kind: Kind, root: number, input: Range, output: Range, starts?: Starts): Round {
+  return { sends: [], receives: [], steps: [], phase: { kind, root, input, output, starts } };
 }
 
 export function local(step: Step): Round {
@@ -75,12 +97,6 @@ export function local(step: Step): Round {
 export function evenBounds(count: number, parts: number): Bounds {
   const smallest = Math.floor(count / parts);
   return (block) => block * smallest + Math.min(block, count % parts);
-}
-
-export function boundsOf(counts: readonly number[]): Bounds {
-  const starts = [0];
-  for (const count of counts) starts.push(starts[starts.length - 1] + count);
-  return (block) => starts[block];
 }
 
 /** Cuts a transfer into pieces of at most `segment` elements. */
@@ -98,12 +114,22 @@ export function segmented({ peer, ref, count, onArrival: step }: Transfer, segme
   });
 }
 
-/**
- * Maps a schedule that was made for `members.length` ranks onto those members of a larger group. With `input` as
- * OUTPUT, it goes on from the result of the schedule before it, which allreduce, reduce and scan all allow.
- */
-export function* inSubgroup(members: readonly number[], schedule: Schedule, input: BufferRef = INPUT): Schedule {
-  const move = (ref: BufferRef): BufferRef => (ref.buffer === 'input' ? at(input, ref.offset) : ref);
+/** Maps a schedule that was made for `members.length` ranks onto those members of a larger group. */
+export function* inSubgroup(members: readonly number[], schedule: Schedule): Schedule {
+  const move = ({ peer, ref, count, onArrival }: Transfer): Transfer => transfer(members[peer], ref, count, onArrival);
+  for (const { sends, receives, steps } of schedule) yield round(sends.map(move), receives.map(move), [...steps]);
+}
+
+/** Runs a schedule on other buffers than its own. Allreduce, reduce and scan allow the input to be the output. */
+export function* relocated(
+  schedule: Schedule,
+  input: BufferRef,
+  output: BufferRef,
+  scratch: BufferRef = SCRATCH,
+): Schedule {
+  const bases = { input, output, scratch };
+  const move = ({ buffer, offset }: BufferRef): BufferRef => at(bases[buffer], offset);
+  const moveRange = ({ ref, count }: Range): Range => ({ ref: move(ref), count });
   const moveStep = ({ to, left, right, count }: Step): Step => ({
     to: move(to),
     left: move(left),
@@ -111,8 +137,23 @@ export function* inSubgroup(members: readonly number[], schedule: Schedule, inpu
     count,
   });
   const moveTransfer = ({ peer, ref, count, onArrival }: Transfer): Transfer =>
-    transfer(members[peer], move(ref), count, onArrival && moveStep(onArrival));
-  for (const { sends, receives, steps } of schedule) {
-    yield round(sends.map(moveTransfer), receives.map(moveTransfer), steps.map(moveStep));
+    transfer(peer, move(ref), count, onArrival && moveStep(onArrival));
+  for (const { sends, receives, steps, phase } of schedule) {
+    if (phase === undefined) yield round(sends.map(moveTransfer), receives.map(moveTransfer), steps.map(moveStep));
+    else yield onHost(phase.kind, phase.root, moveRange(phase.input), moveRange(phase.output), phase.starts);
+  }
+}
+
+/** Runs a reduction on one slice of its arrays after another, each of at most `most` elements, to bound its scratch. */
+export function* sliced(count: number, most: number, scheduleOf: (count: number) => Schedule): Schedule {
+  const slices = Math.ceil(count / Math.max(1, Math.floor(most)));
+  if (slices <= 1) {
+    yield* scheduleOf(count);
+    return;
+  }
+  const bounds = evenBounds(count, slices);
+  for (let slice = 0; slice < slices; slice++) {
+    const start = bounds(slice);
+    yield* relocated(scheduleOf(bounds(slice + 1) - start), at(INPUT, start), at(OUTPUT, start));
   }
 }

@@ -1,29 +1,51 @@
-import { KiB } from '../../../base/size.js';
+import { KiB, MiB } from '../../../base/size.js';
 
-/** Where one algorithm gives way to another. All the ranks of a job must have the same values. */
+/** Where one algorithm gives way to another, in bytes. All the ranks of a job must have the same values. */
 export interface Thresholds {
-  /** From this many bytes, an allreduce divides the work among the ranks instead of doing all of it on each. */
+  // By messages.
+  /** From here, an allreduce divides the work among the ranks instead of doing all of it on each. */
   readonly largeAllreduce: number;
-  /** From this many bytes for each rank, an allreduce uses a ring if the number of ranks is no power of two. */
+  /** From this much for each rank, an allreduce uses a ring if the number of ranks is no power of two. */
   readonly ringBlock: number;
-  /** From this many bytes for each rank, ranks of one host reduce straight from each other's arrays. */
-  readonly sharedBlock: number;
-  /** From this many bytes for each rank, a broadcast is a scatter and an allgather. */
+  /** From this much for each rank, a broadcast is a scatter and an allgather. */
   readonly broadcastBlock: number;
-  /** Data to be reduced travels in segments of this many bytes, so that one is reduced while the next arrives. */
+  /** Data to be reduced travels in segments of this size, so that one is reduced while the next arrives. */
   readonly segment: number;
   /** How many peers a gather, scatter or alltoall deals with at once. */
   readonly window: number;
-  /** Scratch of up to this many bytes is kept for the next call. */
+  /** Scratch of up to this size is kept for the next call. */
   readonly keptScratch: number;
+  /** A reduction that would need more scratch than this takes its array a slice at a time. */
+  readonly maxScratch: number;
+
+  // In shared memory.
+  /** The most ranks that read each other's flags. A host with more counts as several. At most 32. */
+  readonly sharedRanks: number;
+  /** Up to here, an array from the pool is copied with its header, and so is an ordinary one. At most 32 KiB. */
+  readonly eagerPool: number;
+  readonly eagerOrdinary: number;
+  /** The least and the most that a rank stages in one step of a pipeline. At most 128 KiB. */
+  readonly minChunk: number;
+  readonly maxChunk: number;
+  /** What a rank copies or reduces between two polls, where nothing is staged. */
+  readonly slice: number;
+  /** The least share of an array that a rank takes across the network. */
+  readonly lane: number;
 }
 
 export const THRESHOLDS: Thresholds = {
   largeAllreduce: 32 * KiB,
   ringBlock: 32 * KiB,
-  sharedBlock: 16 * KiB,
   broadcastBlock: 64 * KiB,
   segment: 256 * KiB,
   window: 32,
   keptScratch: 4 * KiB,
+  maxScratch: 2 * MiB,
+  sharedRanks: 32,
+  eagerPool: 4 * KiB,
+  eagerOrdinary: 16 * KiB,
+  minChunk: 16 * KiB,
+  maxChunk: 64 * KiB,
+  slice: MiB,
+  lane: 16 * KiB,
 };

@@ -29,17 +29,19 @@ import type { Span } from '../../../memory/span.js';
 import { detachedError } from '../../../memory/views.js';
 import { ANY, blankEnvelope, type Envelope, isCount, MAX_MESSAGE, protocolError } from '../../core/envelope.js';
 import { blankRts, Kind, type Request, type Rts } from '../../core/request.js';
-import type { FrameBuffer } from '../frame-buffer.js';
+import { acquire, type FrameBuffer, finishLoads } from '../frame-buffer.js';
 import {
   type InboundRing,
+  NO_REGION,
   NotTaken,
   type OutboundRing,
   Outcome,
+  offsetInRegion,
   type TransportCallbacks,
   type TransportEndpoint,
 } from '../transport.js';
-import { type LocalPeer, NO_REGION, offsetInRegion } from './control.js';
-import { At, acquire, Bytes, Ending, finishLoads, Ring, type Segment, Slots } from './segment.js';
+import type { LocalPeer } from './control.js';
+import { At, Bytes, Ending, Ring, type Segment, Slots } from './segment.js';
 
 /** The fields of a slot, in words. */
 export const enum Slot {
@@ -170,6 +172,11 @@ export class Sender extends End implements OutboundRing {
     this.#inFlight++;
     this.publish(send.revocable ? Frame.RevocableRts : Frame.Rts, send.context, send.tag, send.signature, send.count);
     return true;
+  }
+
+  /** For news that lies outside the channel, after a full fence. */
+  wakeReceiver(): void {
+    this.wakePeer(At.ReceiverAsleep);
   }
 
   revoke(): void {

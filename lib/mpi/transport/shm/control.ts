@@ -11,9 +11,10 @@ import { Timer, Watcher } from '../../../base/event-loop.js';
 import type { Heap } from '../../../memory/heap.js';
 import type { Span } from '../../../memory/span.js';
 import { isCount, protocolError } from '../../core/envelope.js';
+import { NO_REGION } from '../transport.js';
 import { SEGMENT_BYTES, Segment, SharedMemory } from './segment.js';
 
-const VERSION = 2;
+const VERSION = 3;
 const TOKEN_BYTES = 16;
 
 /** What a rank publishes. Only the launcher's ranks see it, so the token shows that a caller belongs to the job. */
@@ -57,8 +58,6 @@ export function isCrowded(cards: readonly Card[]): boolean {
   return all !== 0n && cards.length > all.toString(2).replaceAll('0', '').length;
 }
 
-/** As a region: the memory is not in a pool that the peer has mapped. */
-export const NO_REGION = -1;
 /** As a region: the access table of ipc.ts. */
 export const TABLE_REGION = -2;
 
@@ -119,11 +118,6 @@ function connectError({ rank, card }: LocalPeer, thrown: unknown): RdmaError {
   );
 }
 
-/** Where a span that `share` has taken lies in its region. */
-export function offsetInRegion({ extent, offset }: Span): number {
-  return (extent?.offset ?? 0) + offset;
-}
-
 /** Another rank on this host, and the memory that we have of each other. */
 export class LocalPeer {
   /** One for each channel. */
@@ -182,7 +176,8 @@ export class LocalPeer {
   }
 
   #awaitedRegion(region: number): SharedMemory | undefined {
-    this.plane.readMessages();
+    // One of them may have been the doorbell that was to wake us.
+    if (this.plane.readMessages()) this.plane.events.onNews();
     return this.regions.get(region);
   }
 
@@ -199,6 +194,8 @@ interface ControlEvents {
   onEnding(peer: LocalPeer): void;
   /** There may be something to poll for. */
   wake(): void;
+  /** The same, and the rank must not fall asleep before it has polled again. */
+  onNews(): void;
   /** No more peers can be heard. */
   onFailure(error: RdmaError): void;
 }
@@ -257,19 +254,27 @@ export class ControlPlane {
     this.events.onEnding(peer);
   }
 
-  readMessages(): void {
+  /** Says whether there were any. */
+  readMessages(): boolean {
     try {
-      for (const socket of this.native.ready()) while (this.#readMessage(socket));
+      const sockets = this.native.ready();
+      for (const socket of sockets) while (this.#readMessage(socket));
+      return sockets.length > 0;
     } catch (thrown) {
       // Out of descriptors, so a caller waits that we cannot even name.
       this.#watcher?.close();
       this.events.onFailure(toRdmaError(thrown));
+      return true;
     }
   }
 
-  /** Calls back once each of the peers has gone, or is not reading or writing our memory. */
+  /** Calls back once each of the peers has gone, or has been seen not to be reading or writing our memory. */
   whenIdle(peers: readonly LocalPeer[], isBusy: (peer: LocalPeer) => boolean, then: () => void): void {
-    const isIdle = (): boolean => peers.every((peer) => !isBusy(peer) || peer.hasGone);
+    let busy = peers;
+    const isIdle = (): boolean => {
+      busy = busy.filter((peer) => isBusy(peer) && !peer.hasGone);
+      return busy.length === 0;
+    };
     if (isIdle()) {
       then();
       return;

@@ -2,107 +2,170 @@
 //
 // Each rank has an access table, which its local peers map. An export is an entry that holds an epoch, and its IPC handle
 // names both. A peer raises its busy flag in the table and then checks the epoch; the owner clears the epoch and then
-// checks the flags. So once the owner has seen the flags down, nothing more can come.
+// checks the flags. So once the owner has seen the flags down, nothing more can come. The memory of the rank's collectives
+// follows the table.
+import { roundUp } from '../../../base/size.js';
 import type { Span } from '../../../memory/span.js';
 import { protocolError } from '../../core/envelope.js';
-import { type Attachment, type Export, ipcHandleLength, type Mapping, type TransportCallbacks } from '../transport.js';
-import { type ControlPlane, type LocalPeer, NO_REGION, offsetInRegion, TABLE_REGION } from './control.js';
+import { release } from '../frame-buffer.js';
+import {
+  type Attachment,
+  COLLECTIVE_MEMORY_BYTES,
+  type Export,
+  IPC_HANDLE_LENGTH,
+  type MappedPeer,
+  type Mapping,
+  NO_REGION,
+  offsetInRegion,
+  type SharedFrames,
+  type TransportCallbacks,
+} from '../transport.js';
+import type { Sender } from './channel.js';
+import { type ControlPlane, type LocalPeer, TABLE_REGION } from './control.js';
 import { SharedMemory, Slots } from './segment.js';
 
 const ENTRIES = 4096;
+const PAGE = 4096;
 
+/** Flags that different ranks write are two cache lines apart: lines are fetched in pairs. */
 function busyFlagOf(index: number): number {
-  return ENTRIES + index * Slots.Words;
+  return ENTRIES + 2 * index * Slots.Words;
 }
 
-class PeerAttachment implements Attachment {
-  readonly peer: number;
+/** One rank's access table, and the memory of its collectives. */
+class Table implements SharedFrames {
+  readonly words: Int32Array;
+  readonly address: number;
+  readonly bytes: Uint8Array;
+
+  constructor(memory: SharedMemory) {
+    const buffer = memory.createBuffer();
+    const start = memory.bytes - COLLECTIVE_MEMORY_BYTES;
+    this.words = new Int32Array(buffer, 0, start / 4);
+    this.address = memory.address + start;
+    this.bytes = new Uint8Array(buffer, start);
+  }
+}
+
+/** A peer with a control socket to it, unless it is ending. */
+interface Link {
+  readonly peer: LocalPeer;
+  readonly sender: Sender | undefined;
+}
+
+class IpcPeer implements MappedPeer {
+  table: Table | undefined = undefined;
+  readonly local: LocalPeer;
 
   constructor(
-    readonly owner: LocalPeer,
-    readonly table: Int32Array,
+    readonly link: Link,
     readonly busyFlag: number,
-    readonly entry: number,
-    readonly epoch: number,
-    readonly addresses: readonly number[],
+    readonly tableBytes: number,
   ) {
-    this.peer = owner.rank;
+    this.local = link.peer;
+  }
+
+  collectiveMemory(): Table | undefined {
+    if (this.table !== undefined || this.local.isDisconnected) return this.table;
+    const memory = this.local.regionOf(TABLE_REGION);
+    if (memory?.bytes === this.tableBytes) this.table = new Table(memory);
+    return this.table;
+  }
+
+  share(span: Span): number {
+    return this.local.share(span);
+  }
+
+  addressOf(region: number, offset: number, bytes: number): number {
+    return this.local.addressOf(region, offset, bytes);
   }
 
   enter(): boolean {
-    const { table, entry, epoch } = this;
-    if (this.owner.isDisconnected) return false;
-    Atomics.store(table, this.busyFlag, 1);
-    return entry >= 0 && entry < ENTRIES && epoch !== 0 && Atomics.load(table, entry) === epoch;
+    if (this.local.isDisconnected) return false;
+    Atomics.store((this.table as Table).words, this.busyFlag, 1);
+    return true;
   }
 
   leave(): void {
-    Atomics.store(this.table, this.busyFlag, 0);
+    release((this.table as Table).words, this.busyFlag, 0);
+  }
+
+  wake(): void {
+    this.link.sender?.wakeReceiver();
   }
 }
 
 export class IpcMapping implements Mapping {
+  readonly collectiveMemory: Table;
   readonly #memory: SharedMemory;
-  readonly #table: Int32Array;
-  readonly #peerTables = new Map<LocalPeer, Int32Array>();
+  readonly #peers = new Map<number, IpcPeer>();
   readonly #freeEntries: number[] = [];
   #entries = 0;
   #epoch = 0;
 
-  /** `index` is our place among the host's ranks. `connectedPeer` gives a peer with a control socket to it. */
+  /** `index` is our place among the host's ranks. */
   constructor(
     readonly plane: ControlPlane,
     readonly callbacks: TransportCallbacks,
     readonly index: number,
-    readonly connectedPeer: (rank: number) => LocalPeer,
+    readonly connect: (rank: number) => Link,
   ) {
-    this.#memory = new SharedMemory(4 * busyFlagOf(plane.peers.size + 1));
-    this.#table = new Int32Array(this.#memory.createBuffer());
+    this.#memory = new SharedMemory(roundUp(4 * busyFlagOf(plane.peers.size + 1), PAGE) + COLLECTIVE_MEMORY_BYTES);
+    this.collectiveMemory = new Table(this.#memory);
   }
 
-  export(ranks: readonly number[], spans: readonly Span[]): Export {
-    const { bytes, fd } = this.#memory;
-    const peers = ranks.map(this.connectedPeer);
-    const shared = peers.every(
-      (peer) =>
-        spans.every((span) => span.bytes === 0 || peer.share(span) !== NO_REGION) && peer.give(TABLE_REGION, bytes, fd),
-    );
+  export(ranks: readonly number[], span: Span): Export {
+    const { words } = this.collectiveMemory;
+    const peers = ranks.map((rank) => this.peerOf(rank));
+    const shared = peers.every((peer) => span.bytes === 0 || peer.share(span) !== NO_REGION);
     const entry = shared ? this.#takeEntry() : undefined;
-    if (entry === undefined) return { handle: Array(ipcHandleLength(spans.length)).fill(0), revoke: (then) => then() };
+    if (entry === undefined) return { handle: Array(IPC_HANDLE_LENGTH).fill(0), revoke: (then) => then() };
 
     this.#epoch = (this.#epoch % 2 ** 30) + 1;
-    const handle = [entry, this.#epoch];
-    for (const span of spans) handle.push(span.extent?.region.index ?? 0, offsetInRegion(span));
-    Atomics.store(this.#table, entry, this.#epoch);
-    const revoke = (then: () => void, allDone: boolean): void => {
-      Atomics.store(this.#table, entry, 0);
+    Atomics.store(words, entry, this.#epoch);
+    const revoke = (then: () => void): void => {
+      Atomics.store(words, entry, 0);
       this.#freeEntries.push(entry);
-      if (allDone) then();
-      else this.plane.whenIdle(peers, (peer) => this.isBusy(peer), then);
+      this.whenIdle(ranks, then);
     };
-    return { handle, revoke };
+    return { handle: [entry, this.#epoch, span.extent?.region.index ?? 0, offsetInRegion(span)], revoke };
   }
 
-  attach(rank: number, handle: ArrayLike<number>, sizes: readonly number[], start: number): Attachment {
-    const peer = this.connectedPeer(rank);
-    const addresses = sizes.map((bytes, index) => {
-      const at = start + ipcHandleLength(index);
-      return bytes === 0 ? 0 : peer.addressOf(handle[at], handle[at + 1], bytes);
-    });
-    const table = this.#tableOf(peer);
-    if (table !== undefined && addresses.every((address, index) => address !== 0 || sizes[index] === 0)) {
-      return new PeerAttachment(peer, table, busyFlagOf(this.index), handle[start], handle[start + 1], addresses);
+  attach(rank: number, handle: ArrayLike<number>, bytes: number): Attachment {
+    const [entry, epoch, region, offset] = Array.from(handle);
+    const peer = this.peerOf(rank);
+    const address = bytes === 0 ? 0 : peer.addressOf(region, offset, bytes);
+    const words = peer.collectiveMemory()?.words;
+    if (words !== undefined && entry < ENTRIES && (address !== 0 || bytes === 0)) {
+      const enter = (): boolean => peer.enter() && Atomics.load(words, entry) === epoch;
+      return { peer: rank, address, enter, leave: () => peer.leave() };
     }
     this.callbacks.failPeer(rank, protocolError(rank, 'a place outside its pool'));
     throw this.callbacks.endpointOf(rank).error;
   }
 
-  isBusy({ index }: LocalPeer): boolean {
-    return Atomics.load(this.#table, busyFlagOf(index)) !== 0;
+  peerOf(rank: number): IpcPeer {
+    let peer = this.#peers.get(rank);
+    if (peer === undefined) {
+      const { bytes, fd } = this.#memory;
+      peer = new IpcPeer(this.connect(rank), busyFlagOf(this.index), bytes);
+      if (!peer.local.give(TABLE_REGION, bytes, fd)) this.plane.markEnding(peer.local, undefined);
+      if (!peer.local.isDisconnected) this.#peers.set(rank, peer);
+    }
+    return peer;
   }
 
-  forget(peer: LocalPeer): void {
-    this.#peerTables.delete(peer);
+  whenIdle(ranks: readonly number[], then: () => void): void {
+    const peers = ranks.map((rank) => this.plane.peers.get(rank) as LocalPeer);
+    this.plane.whenIdle(peers, (peer) => this.isBusy(peer), then);
+  }
+
+  isBusy({ index }: LocalPeer): boolean {
+    return Atomics.load(this.collectiveMemory.words, busyFlagOf(index)) !== 0;
+  }
+
+  forget({ rank }: LocalPeer): void {
+    this.#peers.delete(rank);
   }
 
   close(): void {
@@ -111,13 +174,5 @@ export class IpcMapping implements Mapping {
 
   #takeEntry(): number | undefined {
     return this.#freeEntries.pop() ?? (this.#entries < ENTRIES ? this.#entries++ : undefined);
-  }
-
-  #tableOf(peer: LocalPeer): Int32Array | undefined {
-    if (!this.#peerTables.has(peer)) {
-      const memory = peer.regionOf(TABLE_REGION);
-      if (memory?.bytes === this.#memory.bytes) this.#peerTables.set(peer, new Int32Array(memory.createBuffer()));
-    }
-    return this.#peerTables.get(peer);
   }
 }

@@ -2,7 +2,7 @@
 import { type AddressRange, core } from '../../../base/core-addon.js';
 import { native } from '../../../base/errors.js';
 import { roundUp } from '../../../base/size.js';
-import { FrameBuffer } from '../frame-buffer.js';
+import { acquire, FrameBuffer } from '../frame-buffer.js';
 
 /** Places in a segment, in words. Flags that different ranks write are two cache lines apart: lines are fetched in pairs. */
 export const enum At {
@@ -58,19 +58,6 @@ export const SEGMENT_BYTES: number = Bytes.Pipe + Bytes.PipeChunks * Bytes.PipeC
 
 /** Counts stay small integers for V8. */
 const COUNT_MASK = 0x3fffffff;
-
-const KEEPS_ORDER = process.arch === 'x64';
-const unshared = new Int32Array(1);
-
-/** Reads what the other end has published. Where the processor allows, a plain load is several times cheaper. */
-export function acquire(words: Int32Array, index: number): number {
-  return KEEPS_ORDER ? words[index] : Atomics.load(words, index);
-}
-
-/** Keeps the loads before it from seeing anything newer than a later `acquire` does. */
-export function finishLoads(): void {
-  if (!KEEPS_ORDER) Atomics.store(unshared, 0, 0);
-}
 
 /** A memfd that two processes map. */
 export class SharedMemory {

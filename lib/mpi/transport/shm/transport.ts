@@ -109,6 +109,7 @@ export class ShmTransport implements Transport {
   #failure: RdmaError | undefined = undefined;
   /** Whether the next poll has more to do than to poll the channels. */
   #needsUpkeep = false;
+  #hasNews = false;
 
   constructor(heap: Heap, settings: TransportSettings) {
     const wake = (): void => {
@@ -123,6 +124,10 @@ export class ShmTransport implements Transport {
         wake();
       },
       wake,
+      onNews: () => {
+        this.#hasNews = true;
+        wake();
+      },
       onFailure: (error) => {
         this.#failure ??= error;
         wake();
@@ -148,8 +153,8 @@ export class ShmTransport implements Transport {
       this.pollsPerTick = POLLS_PER_TICK;
       this.pollsPerCall = POLLS_PER_CALL;
     }
-    const connectedPeer = (rank: number): LocalPeer => this.#connectedPeer(rank);
-    this.mapping = new IpcMapping(plane, this.#settings.callbacks, ranks.indexOf(plane.rank), connectedPeer);
+    const connect = (rank: number): ShmConnection => this.#connect(rank);
+    this.mapping = new IpcMapping(plane, this.#settings.callbacks, ranks.indexOf(plane.rank), connect);
     plane.listen();
   }
 
@@ -159,17 +164,17 @@ export class ShmTransport implements Transport {
       const peer = this.#plane.peers.get(rank) as LocalPeer;
       connection = new ShmConnection(peer, this.#settings, this.#settings.eagerLimit ?? EAGER_LIMIT);
       this.#connectionByRank.set(rank, connection);
-      this.#connections = [...this.#connections, connection];
+      if (!peer.isDisconnected) this.#connections = [...this.#connections, connection];
     }
     return connection;
   }
 
-  poll(): boolean {
+  poll(hasNews: boolean): boolean {
     let news = this.#needsUpkeep && this.#upkeep();
     const connections = this.#connections;
     for (let i = 0; i < connections.length; i++) news = connections[i].poll() || news;
     // The rank that we wait for may need this processor.
-    if (news) this.#quietPolls = 0;
+    if (news || hasNews) this.#quietPolls = 0;
     else if ((this.#crowded && connections.length > 0) || (++this.#quietPolls & (POLLS_BEFORE_YIELDING - 1)) === 0) {
       this.#quietPolls = 0;
       core().yieldProcessor();
@@ -185,7 +190,7 @@ export class ShmTransport implements Transport {
 
   /** The kernel ends a socket with its process, so a channel is all that it takes. */
   probe(rank: number): boolean {
-    this.#connectedPeer(rank);
+    this.#connect(rank);
     return false;
   }
 
@@ -205,11 +210,11 @@ export class ShmTransport implements Transport {
     this.mapping?.close();
   }
 
-  /** With a control socket to it, so that it can be given descriptors, and its end is noticed. */
-  #connectedPeer(rank: number): LocalPeer {
-    const peer = this.#plane.peers.get(rank) as LocalPeer;
-    if (!peer.isEnding) this.connectionTo(rank).open();
-    return peer;
+  /** Opens a control socket to the peer, so that it can be given descriptors, and its end is noticed. */
+  #connect(rank: number): ShmConnection {
+    const connection = this.connectionTo(rank);
+    connection.open();
+    return connection;
   }
 
   #addChannel(peer: LocalPeer, segment: Segment): void {
@@ -225,7 +230,9 @@ export class ShmTransport implements Transport {
     this.#needsUpkeep = this.#pollsUntilAwake > 0;
     if (this.#failure !== undefined) this.#settings.callbacks.fail(this.#failure);
     const { ending } = this.#plane;
-    if (ending.size === 0) return false;
+    const hadNews = this.#hasNews;
+    this.#hasNews = false;
+    if (ending.size === 0) return hadNews;
     // What a peer sent before it ended still counts, even on a channel that we have not seen yet.
     this.#plane.readMessages();
     for (const [peer, error] of ending) this.#end(peer, error);
