@@ -70,6 +70,9 @@ interface CoreAddon {
   /** On the aligned 64-bit word at an address that the caller keeps valid. They return its old value, unsigned. */
   fetchAdd(address: number, value: bigint): bigint;
   compareSwap(address: number, expected: bigint, desired: bigint): bigint;
+  /** native/core/headers.cc */
+  readonly exchangeAddress: Float64Array;
+  exchangeHeaders(): void;
   /** native/core/reductions.cc */
   readonly reduceOperands: Float64Array;
   reduce(): void;

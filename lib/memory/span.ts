@@ -13,6 +13,7 @@ export class Span {
   /** Those of `array`. A few elements are cheaper to move through it than by the addon. */
   readonly layout: Layout;
   readonly elementBytes: number;
+  readonly count: number;
 
   constructor(
     readonly base: Base,
@@ -28,6 +29,7 @@ export class Span {
   ) {
     this.layout = array === undefined ? Layout.Other : type.layout;
     this.elementBytes = type.bytes;
+    this.count = array === undefined ? bytes : bytes / type.bytes;
   }
 
   /** Checks a caller's argument. */
@@ -50,21 +52,19 @@ export class Span {
 
   /** Where it is now, or 0 if it has shrunk or is detached. That holds only until the caller's code next runs. */
   address(): number {
-    const { base, offset } = this;
-    if (typeof base === 'number') return base + offset;
-    if (byteLengthOf(base) < offset + this.bytes) return 0;
-    return (this.origin > 0 ? this.origin : this.lookUp(base)) + offset;
+    const { base } = this;
+    return typeof base === 'number' ? base + this.offset : this.addressIn(base);
   }
 
   /** `address`, of a span that has to be whole. */
   locate(): number {
-    const address = this.address();
-    if (address === 0 && this.bytes > 0) throw detachedError();
-    return address;
+    const { base } = this;
+    return typeof base === 'number' ? base + this.offset : this.addressIn(base) || this.refuse();
   }
 
   overlaps(other: Span): boolean {
     if (this.bytes === 0 || other.bytes === 0) return false;
+    if (this.extent !== other.extent && this.extent !== undefined && other.extent !== undefined) return false;
     const distance = other.address() - this.address();
     return distance < this.bytes && distance + other.bytes > 0;
   }
@@ -94,10 +94,20 @@ export class Span {
     if (!copyBytes(this.base, this.offset, source.base, source.offset, source.bytes)) throw detachedError();
   }
 
+  private addressIn(view: ArrayBufferView): number {
+    if (byteLengthOf(view) < this.offset + this.bytes) return 0;
+    return (this.origin > 0 ? this.origin : this.lookUp(view)) + this.offset;
+  }
+
   private lookUp(view: ArrayBufferView): number {
     const address = core().addressOf(view);
     if (this.origin === NOT_LOOKED_UP) this.origin = address;
     return address;
+  }
+
+  private refuse(): number {
+    if (this.bytes > 0) throw detachedError();
+    return 0;
   }
 }
 
@@ -115,7 +125,7 @@ function spanOfNewView(name: string, view: ArrayBufferView): Span {
   return span;
 }
 
-export const EMPTY_SPAN: Span = new Span(new Uint8Array(0), 0, 0, undefined);
+export const EMPTY_SPAN: Span = new Span(0, 0, 0, undefined);
 
 /** An array keeps its span from its first use, so that a later call on it allocates none, and looks nothing up. */
 class SpanStamp extends Stamp {

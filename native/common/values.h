@@ -21,6 +21,12 @@ T ToUnsigned(const Napi::Value& value) {
 
 inline std::byte* ToPointer(const Napi::Value& value) { return reinterpret_cast<std::byte*>(ToUnsigned(value)); }
 
+// For an address that JavaScript has left in a shared array.
+template <typename T = std::byte>
+T* PointerTo(double address) {
+  return reinterpret_cast<T*>(static_cast<uintptr_t>(static_cast<int64_t>(address)));
+}
+
 inline Napi::Number FromPointer(Napi::Env env, const void* pointer) {
   return Napi::Number::New(env, static_cast<double>(reinterpret_cast<uintptr_t>(pointer)));
 }

@@ -8,6 +8,7 @@
 #include "core/control_sockets.h"
 #include "core/copy.h"
 #include "core/event_loop.h"
+#include "core/headers.h"
 #include "core/pmix.h"
 #include "core/reductions.h"
 #include "core/views.h"
@@ -23,6 +24,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   prereg::ExportPmix(env, exports);
   prereg::ExportViews(env, exports);
   prereg::ExportReductions(env, exports);
+  prereg::ExportHeaders(env, exports);
   return exports;
 }
 

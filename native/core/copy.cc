@@ -15,28 +15,12 @@ struct CopyOperands {
   double target, source, bytes;
 };
 
-std::byte* AtAddress(double address) { return reinterpret_cast<std::byte*>(static_cast<uintptr_t>(address)); }
-
 std::byte* InView(napi_env env, napi_value view, double offset, double bytes) {
   void* data = nullptr;
   size_t size = 0;
   const bool fits = napi_get_buffer_info(env, view, &data, &size) == napi_ok && offset >= 0 &&
                     offset + bytes <= static_cast<double>(size);
   return fits ? static_cast<std::byte*>(data) + static_cast<size_t>(offset) : nullptr;
-}
-
-// glibc copies more than 2 KiB with `rep movsb`, which AMD's Zen 3 runs 15 times slower if the target lies 1 to 31
-// bytes further into its page than the source. That is just where malloc puts a large array, against our aligned
-// memory.
-void Move(std::byte* target, const std::byte* source, size_t bytes) {
-  constexpr size_t kPage = 4096;
-  constexpr size_t kMinFastDistance = 32;
-  constexpr size_t kPiece = 2048;
-  const size_t distance = reinterpret_cast<uintptr_t>(target) - reinterpret_cast<uintptr_t>(source);
-  const bool in_pieces = distance % kPage != 0 && distance % kPage < kMinFastDistance && distance >= bytes;
-  const size_t step = in_pieces ? kPiece : bytes;
-  for (size_t done = 0; done < bytes; done += step)
-    std::memmove(target + done, source + done, std::min(step, bytes - done));
 }
 
 template <bool kToView, bool kFromView>
@@ -47,17 +31,35 @@ napi_value Copy(napi_env env, napi_callback_info info) {
   napi_get_cb_info(env, info, &count, count > 0 ? views.data() : nullptr, nullptr, &data);
   auto& [to, from, bytes] = *static_cast<CopyOperands*>(data);
   if (!(bytes > 0)) return nullptr;
-  std::byte* target = kToView ? InView(env, views[0], to, bytes) : AtAddress(to);
-  const std::byte* source = kFromView ? InView(env, views[kToView ? 1 : 0], from, bytes) : AtAddress(from);
+  std::byte* target = kToView ? InView(env, views[0], to, bytes) : PointerTo(to);
+  const std::byte* source = kFromView ? InView(env, views[kToView ? 1 : 0], from, bytes) : PointerTo(from);
   if (target == nullptr || source == nullptr) {
     bytes = -1;
   } else {
-    Move(target, source, static_cast<size_t>(bytes));
+    MoveBytes(target, source, static_cast<size_t>(bytes));
   }
   return nullptr;
 }
 
 }  // namespace
+
+// glibc copies more than 2 KiB with `rep movsb`, which AMD's Zen 3 runs 15 times slower if the target lies 1 to 31
+// bytes further into its page than the source. That is just where malloc puts a large array, against our aligned
+// memory.
+void MoveBytes(std::byte* target, const std::byte* source, size_t bytes) {
+  constexpr size_t kPage = 4096;
+  constexpr size_t kMinFastDistance = 32;
+  constexpr size_t kPiece = 2048;
+  if (bytes <= kPiece) {
+    std::memmove(target, source, bytes);
+    return;
+  }
+  const size_t distance = reinterpret_cast<uintptr_t>(target) - reinterpret_cast<uintptr_t>(source);
+  const bool in_pieces = distance % kPage != 0 && distance % kPage < kMinFastDistance && distance >= bytes;
+  const size_t step = in_pieces ? kPiece : bytes;
+  for (size_t done = 0; done < bytes; done += step)
+    std::memmove(target + done, source + done, std::min(step, bytes - done));
+}
 
 void ExportCopy(Napi::Env env, Napi::Object exports) {
   const auto operands = Napi::Float64Array::New(env, sizeof(CopyOperands) / sizeof(double));

@@ -12,11 +12,10 @@
 namespace prereg {
 namespace {
 
-constexpr size_t kMaxArrays = 32;
 // Partial results stay in the first level of the cache.
 constexpr size_t kBlock = 8192;
 
-// Every output gets the inputs, combined in their order. The caller keeps the addresses valid.
+// The caller keeps the addresses valid.
 struct ReduceOperands {
   double op, element, bytes, input_count, output_count;
   std::array<double, kMaxArrays> inputs, outputs;
@@ -27,26 +26,12 @@ struct Reducer {
   const ReduceOperands* operands;
 };
 
-std::byte* At(double address, size_t offset) {
-  return reinterpret_cast<std::byte*>(static_cast<uintptr_t>(address)) + offset;
+const std::vector<ReductionPath>& Paths() {
+  static const std::vector<ReductionPath> paths = SupportedReductionPaths();
+  return paths;
 }
 
 bool IsFrom(double number, double least, double most) { return number >= least && number <= most; }
-
-// No output is written before the last input is read, since it may be any of them.
-void ReduceBlock(Kernel kernel, const ReduceOperands& all, size_t offset, size_t bytes) {
-  const auto last = static_cast<size_t>(all.input_count) - 1;
-  const auto outputs = static_cast<size_t>(all.output_count);
-  alignas(64) std::array<std::byte, kBlock> partial;
-  const std::byte* left = At(all.inputs[0], offset);
-  for (size_t input = 1; input < last; input++) {
-    kernel({partial.data(), nullptr, left, At(all.inputs[input], offset), bytes});
-    left = partial.data();
-  }
-  std::byte* out = At(all.outputs[0], offset);
-  kernel({out, outputs > 1 ? At(all.outputs[1], offset) : nullptr, left, At(all.inputs[last], offset), bytes});
-  for (size_t output = 2; output < outputs; output++) std::memcpy(At(all.outputs[output], offset), out, bytes);
-}
 
 napi_value Reduce(napi_env env, napi_callback_info info) {
   void* data = nullptr;
@@ -63,15 +48,42 @@ napi_value Reduce(napi_env env, napi_callback_info info) {
     napi_throw_range_error(env, nullptr, "there is no such reduction");
     return nullptr;
   }
-  const size_t step = all.input_count == 2 && all.output_count <= 2 ? bytes : kBlock;
-  for (size_t done = 0; done < bytes; done += step) ReduceBlock(kernel, all, done, std::min(step, bytes - done));
+  std::array<const std::byte*, kMaxArrays> inputs;
+  std::array<std::byte*, kMaxArrays> outputs;
+  const auto input_count = static_cast<size_t>(all.input_count);
+  const auto output_count = static_cast<size_t>(all.output_count);
+  std::transform(all.inputs.begin(), all.inputs.begin() + input_count, inputs.begin(), PointerTo<std::byte>);
+  std::transform(all.outputs.begin(), all.outputs.begin() + output_count, outputs.begin(), PointerTo<std::byte>);
+  ReduceArrays(kernel, {inputs.data(), input_count}, {outputs.data(), output_count}, bytes);
   return nullptr;
 }
 
 }  // namespace
 
+Kernel FindKernel(int op, int element) {
+  return Paths().back().find(static_cast<Operator>(op), static_cast<Element>(element));
+}
+
+void ReduceArrays(Kernel kernel, std::span<const std::byte* const> inputs, std::span<std::byte* const> outputs,
+                  size_t bytes) {
+  alignas(64) std::array<std::byte, kBlock> partial;
+  const size_t step = inputs.size() == 2 && outputs.size() <= 2 ? bytes : kBlock;
+  for (size_t offset = 0; offset < bytes; offset += step) {
+    const size_t length = std::min(step, bytes - offset);
+    const std::byte* left = inputs.front() + offset;
+    for (const std::byte* input : inputs.subspan(1, inputs.size() - 2)) {
+      kernel({partial.data(), nullptr, left, input + offset, length});
+      left = partial.data();
+    }
+    // No output is written before the last input is read.
+    std::byte* out = outputs.front() + offset;
+    kernel({out, outputs.size() > 1 ? outputs[1] + offset : nullptr, left, inputs.back() + offset, length});
+    for (size_t next = 2; next < outputs.size(); next++) std::memcpy(outputs[next] + offset, out, length);
+  }
+}
+
 void ExportReductions(Napi::Env env, Napi::Object exports) {
-  static const std::vector<ReductionPath> paths = SupportedReductionPaths();
+  const std::vector<ReductionPath>& paths = Paths();
   const auto operands = Napi::Float64Array::New(env, sizeof(ReduceOperands) / sizeof(double));
   exports.DefineProperty(Napi::PropertyDescriptor::Value("reduceOperands", operands, napi_enumerable));
   Napi::Object by_name = Napi::Object::New(env);

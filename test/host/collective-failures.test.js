@@ -18,7 +18,13 @@ async function expectRecovery({ run, drain, ranks, holding, transferring }) {
   expect([holding(), transferring()]).toEqual([[], []]);
 }
 
-describe('ranks that disagree', () => {
+const PLACES = [
+  ['by messages', undefined],
+  ['in shared memory', () => 0],
+  ['in two levels', (rank) => Math.floor(rank / 3)],
+];
+
+describe.each(PLACES)('%s, ranks that disagree', (_place, hostOf) => {
   const uneven = (size, odd) => Array.from({ length: size }, (_, rank) => (rank === (odd ? 1 : 0) ? 2 : 1));
   const allgatherUneven = (world, odd) => {
     const counts = uneven(world.size, odd);
@@ -47,7 +53,7 @@ describe('ranks that disagree', () => {
   ])('on the %s are told so (%#)', async (what, call, values, everyRank) => {
     for (const size of [2, 3, 4, 7, 16]) {
       for (const odd of new Set([0, 1, size - 1])) {
-        await withSimulation(size, { seed: size + odd, eagerLimit: odd === 1 ? 0 : 64 }, async (simulation) => {
+        await withSimulation(size, { hostOf, seed: size + odd, eagerLimit: odd === 1 ? 0 : 64 }, async (simulation) => {
           const outcomes = await simulation.errors(async (world) => {
             await simulation.dawdle();
             await call(world, world.rank === odd);
@@ -69,14 +75,14 @@ describe('ranks that disagree', () => {
     ['only send', (world) => world.broadcast(ints(40), { root: world.rank })],
     ['only receive', (world) => world.broadcast(ints(40), { root: (world.rank + 2) % 5 })],
   ])('are found out when they all %s', (_, call) =>
-    withSimulation(5, {}, async (simulation) => {
+    withSimulation(5, { hostOf }, async (simulation) => {
       expect((await simulation.errors(call)).map((error) => error?.code)).toEqual(Array(5).fill('ERR_MISMATCH'));
       await expectRecovery(simulation);
     }),
   );
 
   test('fail a rank that enters later, and leave the collectives around alone', () =>
-    withSimulation(6, {}, async (simulation) => {
+    withSimulation(6, { hostOf }, async (simulation) => {
       const calls = (world) => [world.barrier(), world.allreduce(ints(world.rank === 1 ? 41 : 40)), world.barrier()];
       const early = simulation.ranks.slice(0, 5).map((world) => Promise.allSettled(calls(world)));
       await simulation.drain();
@@ -88,7 +94,7 @@ describe('ranks that disagree', () => {
     }));
 
   test('leave their tag fit for use when the numbers wrap', () =>
-    withSimulation(3, {}, async (simulation) => {
+    withSimulation(4, { hostOf }, async (simulation) => {
       await simulation.errors((world) => world.allreduce(ints(world.rank)));
       await simulation.drain();
       for (const tag of [2 ** 29, 2 ** 30, 3 * 2 ** 29, 2 ** 31 - 1]) {
@@ -143,8 +149,8 @@ test.each(['open', 'closed'])(
     }),
 );
 
-test('old failures are forgotten, and a collective that is under way meanwhile still works', () =>
-  withSimulation(3, {}, async (simulation) => {
+test.each(PLACES.slice(0, 2))('%s, old failures are forgotten, and a collective under way still works', (_, hostOf) =>
+  withSimulation(3, { hostOf }, async (simulation) => {
     const failOne = async () => new WeakRef((await simulation.errors((world) => world.allreduce(ints(world.rank))))[0]);
     const first = await failOne();
     const straddling = simulation.run(async (world) => {
@@ -157,10 +163,11 @@ test('old failures are forgotten, and a collective that is under way meanwhile s
     await expectRecovery(simulation);
     await collectGarbage();
     expect(first.deref()).toBeUndefined();
-  }));
+  }),
+);
 
-test("an exception in a user's function fails every rank", () =>
-  withSimulation(7, { eagerLimit: 0 }, async (simulation) => {
+test.each(PLACES)("%s, an exception in a user's function fails every rank", (_, hostOf) =>
+  withSimulation(7, { hostOf, eagerLimit: 0 }, async (simulation) => {
     const cause = new Error('no luck');
     const opOf = (rank) => (a, b) => {
       if (rank === 3) throw cause;
@@ -172,14 +179,17 @@ test("an exception in a user's function fails every rank", () =>
     }
     expect(errors[3].cause).toBe(cause);
     await expectRecovery(simulation);
-  }));
+  }),
+);
 
+const detach = (array) => structuredClone(array.buffer, { transfer: [array.buffer] });
 test.each([
-  ['an array is detached', 'ERR_DETACHED', (array) => structuredClone(array.buffer, { transfer: [array.buffer] })],
-  ['the pool of its scratch closes', 'ERR_CLOSED', (_, pool) => pool.close()],
-])('an allreduce fails if %s', (_, code, spoil) =>
-  withSimulation(4, {}, async ({ ranks, pool }) => {
-    const arrays = ranks.map(() => ints(1000));
+  ['an array is detached', 'ERR_DETACHED', detach, undefined, 1000],
+  ['an array is detached, in shared memory', 'ERR_DETACHED', detach, () => 0, 100_000],
+  ['the pool of its scratch closes', 'ERR_CLOSED', (_, pool) => pool.close(), undefined, 1000],
+])('an allreduce fails if %s', (_, code, spoil, hostOf, count) =>
+  withSimulation(4, { hostOf }, async ({ ranks, pool }) => {
+    const arrays = ranks.map(() => ints(count));
     const calls = ranks.map((world) => world.allreduce(arrays[world.rank]));
     spoil(arrays[2], pool);
     expect((await Promise.allSettled(calls)).map(({ reason }) => reason?.code)).toEqual(Array(4).fill(code));
@@ -187,13 +197,14 @@ test.each([
 );
 
 describe('dead ranks', () => {
-  test('fail a collective on all the others, whenever they die', async () => {
+  test.each(PLACES)('%s, fail a collective on all the others, whenever they die', async (_, hostOf) => {
     for (let seed = 0; seed < 40; seed++) {
       const size = 3 + (seed % 11);
-      await withSimulation(size, { seed }, async ({ ranks, errors, kill, dawdle, drain, transports, transferring }) => {
+      await withSimulation(size, { seed, hostOf }, async (simulation) => {
+        const { ranks, errors, kill, dawdle, drain, transports, transferring } = simulation;
         const dead = seed % size;
         const outcome = errors(async (world) => {
-          for (;;) await world.allreduce(ints(seed % 2 ? 1 : 100));
+          for (;;) await world.allreduce(ints(seed % 2 ? 1 : hostOf === undefined ? 100 : 50_000));
         });
         for (let i = 0; i < seed % 7; i++) await dawdle();
         kill(dead, [(dead + 1) % size, ...transports[dead].peers]);
@@ -223,13 +234,14 @@ describe('dead ranks', () => {
       expect([error.code, (await waiting).rank]).toEqual(['ERR_RANK_FAILED', 31]);
     }));
 
-  test('leave a communicator without them at work', () =>
-    withSimulation(6, {}, async ({ run, kill }) => {
+  test.each(PLACES)('%s, leave a communicator without them at work', (_, hostOf) =>
+    withSimulation(6, { hostOf }, async ({ run, kill }) => {
       const parts = await run((world) => world.split({ color: world.rank % 2 }));
       kill(3);
       const outcomes = await Promise.allSettled(parts.map((part) => part.barrier()));
       expect(outcomes.map(({ reason }) => reason?.rank)).toEqual([undefined, 3, undefined, 3, undefined, 3]);
-    }));
+    }),
+  );
 });
 
 test.each([

@@ -3,19 +3,17 @@ import { THRESHOLDS } from '../../dist/mpi/collectives/algorithms/thresholds.js'
 import {
   bytesOf,
   compose,
-  FLOAT_TYPES,
-  INTEGER_TYPES,
-  MOVEMENTS,
+  KINDS,
   makeCase,
   operatorsOf,
   perform,
   REDUCTIONS,
+  randomSettings,
+  TYPES,
   wrongRanks,
 } from '../support/collective-cases.js';
 import { seededRandom, withSimulation } from '../support/simulation.js';
 
-const KINDS = [...REDUCTIONS, ...MOVEMENTS];
-const TYPES = [...INTEGER_TYPES, ...FLOAT_TYPES];
 /** With these, the algorithms for large arrays run on small ones. */
 const TINY = {
   ...THRESHOLDS,
@@ -25,6 +23,7 @@ const TINY = {
   segment: 256,
   window: 5,
   keptScratch: 64,
+  maxScratch: 384,
 };
 
 async function check(simulation, settings, how) {
@@ -41,15 +40,6 @@ async function expectNothingLeft({ drain, ranks, holding, transferring, pool }) 
   expect(transferring()).toEqual([]);
   for (const { collectives } of ranks) collectives.scratch.release();
   expect(pool.stats()).toMatchObject({ usedBytes: 0, pendingFrees: 0 });
-}
-
-function randomSettings(kind, random, largest) {
-  const Type = TYPES[random(TYPES.length)];
-  const names = operatorsOf(Type);
-  const operator = random(3) === 0 ? { Type: Uint32Array, op: compose } : { Type, op: names[random(names.length)] };
-  const blocks = ['reduceScatter', 'gather', 'scatter', 'allgather', 'alltoall'].includes(kind);
-  const count = random(8) === 0 ? 0 : 1 + random(blocks ? 4 : largest);
-  return { kind, ...operator, count, uneven: random(2) === 0, seed: random(1e6) };
 }
 
 describe('against a serial computation', () => {

@@ -12,8 +12,10 @@ export const INTEGER_TYPES = [
   BigUint64Array,
 ];
 export const FLOAT_TYPES = [Float32Array, Float64Array];
+export const TYPES = [...INTEGER_TYPES, ...FLOAT_TYPES];
 export const REDUCTIONS = ['reduce', 'allreduce', 'reduceScatter', 'scan', 'exclusiveScan'];
 export const MOVEMENTS = ['broadcast', 'gather', 'scatter', 'allgather', 'alltoall'];
+export const KINDS = [...REDUCTIONS, ...MOVEMENTS];
 
 export const OPERATORS = {
   sum: (a, b) => a + b,
@@ -151,25 +153,42 @@ export function makeCase({ kind, size, Type, count, op = 'sum', uneven = false, 
 }
 
 /** Starts a rank's call before it returns, and resolves to its result, or to null if it gets none. */
-export async function perform(world, { kind, Type, inputs, expected, options }, { inPlace, inPool } = {}) {
+export async function perform(world, { kind, Type, inputs, expected, options }, how = {}) {
+  const { inPlace, inPool, intoPool = inPool, ...wait } = how;
   const { rank } = world;
-  const allocate = (count) => (inPool ? world.alloc(Type, count) : new Type(count));
-  const buffer = inputs[rank] && allocate(inputs[rank].length);
+  const allocate = (count, pooled) => (pooled ? world.alloc(Type, count) : new Type(count));
+  const buffer = inputs[rank] && allocate(inputs[rank].length, inPool);
   buffer?.set(inputs[rank]);
   const replaces = kind === 'broadcast' || (inPlace && REDUCTIONS.includes(kind) && kind !== 'reduceScatter');
-  const into = replaces ? buffer : allocate(expected[rank]?.length ?? buffer.length);
+  const into = replaces ? buffer : allocate(expected[rank]?.length ?? buffer.length, intoPool);
   const needsInto = !replaces && (expected[rank] !== null || kind === 'exclusiveScan');
-  await world[kind === 'exclusiveScan' ? 'scan' : kind](buffer, needsInto ? { ...options[rank], into } : options[rank]);
-
-  const result = expected[rank] && into.slice();
-  const keepsInput = buffer !== null && (!replaces || result === null);
-  if (keepsInput && !bytesOf(buffer).equals(bytesOf(inputs[rank]))) throw new Error(`${kind} changed its input`);
-  // Whatever still read them would now go wrong.
-  for (const array of new Set([buffer ?? into, into])) {
-    bytesOf(array).fill(0xa5);
-    if (inPool) world.pool.free(array);
+  try {
+    await world[kind === 'exclusiveScan' ? 'scan' : kind](buffer, {
+      ...options[rank],
+      ...wait,
+      ...(needsInto && { into }),
+    });
+    const result = expected[rank] && into.slice();
+    const keepsInput = buffer !== null && (!replaces || result === null);
+    if (keepsInput && !bytesOf(buffer).equals(bytesOf(inputs[rank]))) throw new Error(`${kind} changed its input`);
+    return result;
+  } finally {
+    // Whatever still read them would now go wrong.
+    for (const array of new Set([buffer ?? into, into])) {
+      bytesOf(array).fill(0xa5);
+      if (array === buffer ? inPool : intoPool) world.pool.free(array);
+    }
   }
-  return result;
+}
+
+/** For `makeCase`. Arrays have up to `largest` elements, and blocks up to `largestBlock`. */
+export function randomSettings(kind, random, largest, largestBlock = 4) {
+  const Type = TYPES[random(TYPES.length)];
+  const names = operatorsOf(Type);
+  const operator = random(3) === 0 ? { Type: Uint32Array, op: compose } : { Type, op: names[random(names.length)] };
+  const blocks = ['reduceScatter', 'gather', 'scatter', 'allgather', 'alltoall'].includes(kind);
+  const count = random(8) === 0 ? 0 : 1 + random(blocks ? largestBlock : largest);
+  return { kind, ...operator, count, uneven: random(2) === 0, seed: random(1e6) };
 }
 
 /** The ranks whose results are not the expected bits. */

@@ -1,6 +1,7 @@
 // What must happen when ranks die or waits are given up, over every transport. Each is a whole job under `--keep-going`.
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { signalRank } from './scenario-tools.js';
 
 const LARGE = 2 ** 20;
 const GRACE_MS = 1000;
@@ -116,9 +117,9 @@ export const FAILURE_SCENARIOS = {
     if (world.rank === 1) compute(Number(computeMs));
     const barrier = world.barrier();
     if (world.rank === 0) {
-      process.kill(pids[2], 'SIGSTOP');
+      signalRank(pids[2], 'SIGSTOP');
       await sleep(5000);
-      process.kill(pids[2], 'SIGCONT');
+      signalRank(pids[2], 'SIGCONT');
     }
     await barrier;
     assert.deepEqual(world.failedRanks, []);
@@ -184,7 +185,7 @@ export const FAILURE_SCENARIOS = {
       assert(performance.now() - start >= GRACE_MS, 'the sender had its grace period');
       buffer.fill(7);
     } finally {
-      process.kill(pid[0], 'SIGCONT');
+      signalRank(pid[0], 'SIGCONT');
     }
     await sleep(300);
     assert.deepEqual([buffer.indexOf(1), world.failedRanks], [-1, [0]]);

@@ -1,6 +1,6 @@
 // What the scenarios of scenario-jobs.js share.
 import assert from 'node:assert/strict';
-import { existsSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
@@ -12,6 +12,13 @@ export const sleep = (ms) => new Promise((resolve) => setTimeout(resolve, ms));
 /** Keeps the event loop and the library from running, without using a core. */
 export const compute = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
 export const die = () => process.kill(process.pid, 'SIGKILL');
+
+/** The id has come through the code under test, and a wrong one such as 0 or -1 would reach other processes. */
+export function signalRank(pid, signal) {
+  assert(pid > 1, `${pid} is no rank's process id`);
+  assert.match(readFileSync(`/proc/${pid}/status`, 'latin1'), new RegExp(`^PPid:\\s${process.ppid}$`, 'm'));
+  process.kill(pid, signal);
+}
 
 /** Lets ranks order their steps without a message, and so without making progress. */
 export class Marks {

@@ -261,9 +261,10 @@ class SimulatedMapping {
       },
       enter: () => !hasFailed(),
       leave: () => {},
+      asleepFlag: core().addressOf(remote.asleep),
       wake: () => {
-        if (remote.asleep) network.post(remote, () => {});
-        remote.asleep = false;
+        if (remote.asleep[0] === 1) network.post(remote, () => {});
+        remote.asleep[0] = 0;
       },
     };
   }
@@ -283,7 +284,7 @@ class SimulatedTransport {
   /** How many messages it has sent, of each kind. */
   sent = { eager: 0, rts: 0 };
   closed = false;
-  asleep = false;
+  asleep = new Int32Array(1);
   mapping = undefined;
   #connections = new Map();
 
@@ -316,7 +317,7 @@ class SimulatedTransport {
   }
 
   sleep() {
-    this.asleep = true;
+    this.asleep[0] = 1;
   }
 
   probe(peer) {

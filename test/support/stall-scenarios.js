@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { compute, errorOf, KiB, MiB, NEVER_MS, sleep } from './scenario-tools.js';
+import { compute, errorOf, KiB, MiB, NEVER_MS, signalRank, sleep } from './scenario-tools.js';
 
 const GRACE_MS = 1000;
 const SMALL_HEAP = { NODE_OPTIONS: '--max-old-space-size=64 --max-semi-space-size=1' };
@@ -74,14 +74,17 @@ function unresponsivePeer(name) {
     async run(world, marks) {
       const { buffer, ended, start } = await stalledTransfer(world, marks, name);
       const error = await ended;
+      // In shared memory no peer writes to the array of a collective that has a deadline, so there is nothing to stop.
+      const keepsLink = name === 'broadcast' && world.transport === 'shm';
+      if (world.rank === 1 && keepsLink) return assert.deepEqual([error.code, error.rank], ['ERR_TIMEOUT', 0]);
       if (world.rank === 1) {
         // A collective also hears of rank 0's timeout, and fails with whichever news it reads first.
         const code = name === 'broadcast' && error.code === 'ERR_TIMEOUT' ? 'ERR_TIMEOUT' : 'ERR_RANK_FAILED';
         return assert.deepEqual([error.code, error.rank, world.failedRanks], [code, 0, [0]]);
       }
       assert.equal(error.code, 'ERR_TIMEOUT');
-      assert(performance.now() - start >= GRACE_MS, 'the peer had no grace period');
-      assert.deepEqual(world.failedRanks, [1]);
+      assert(keepsLink || performance.now() - start >= GRACE_MS, 'the peer had no grace period');
+      assert.deepEqual(world.failedRanks, keepsLink ? [] : [1]);
       buffer.fill(7);
       marks.set('resume');
       await sleep(200);
@@ -174,7 +177,7 @@ export const SCENARIOS = {
     (name) => `computing past the timeout of a ${name} keeps the link`,
     ownPause,
   ),
-  ...each(Object.keys(TRANSFERS), (name) => `a peer that ignores an overdue ${name} loses its link`, unresponsivePeer),
+  ...each(Object.keys(TRANSFERS), (name) => `a peer that ignores an overdue ${name} cannot write later`, unresponsivePeer),
 
   'computing past the timeout of a window access keeps the link': {
     async run(world) {
@@ -280,7 +283,7 @@ export const SCENARIOS = {
       marks.set('all known');
       const kill = (rank) => {
         marks.computeUntil(`deaf ${rank}`);
-        process.kill(pids[rank], 'SIGKILL');
+        signalRank(pids[rank], 'SIGKILL');
       };
       const large = memoryKinds(world).map((make) => make(MiB));
       const sendsFail = (rank, buffers = large) =>

@@ -7,7 +7,6 @@ import { Call, Kind, type Starts } from './call.js';
 import {
   blockAround,
   blockOf,
-  countOf,
   type Member,
   operandOf,
   refuse,
@@ -60,7 +59,7 @@ function rootOf({ size }: Member, { root }: Options): number {
 function uniformCall(kind: Kind, root: number, input: Span, output: Span, operator: Operator | undefined): Call {
   const { type } = input;
   const signature = signatureOf(kind, type.code, operator === undefined ? 0 : operator.code, root, 0);
-  return new Call(kind, signature, countOf(input), root, type, operator, input, output);
+  return new Call(kind, signature, input.count, root, type, operator, input, output);
 }
 
 function broadcastCall(member: Member, buffer: unknown, options: Options): Call {
@@ -96,7 +95,7 @@ function reduceScatterCall(member: Member, buffer: unknown, { op, into, counts }
   const operator = operatorOf(op, type);
   const block = blockAround(member, 'buffer', whole, part, starts);
   const signature = signatureOf(Kind.ReduceScatter, type.code, operator.code, 0, digestOf(starts));
-  return new Call(Kind.ReduceScatter, signature, countOf(whole), 0, type, operator, whole, part, block, starts);
+  return new Call(Kind.ReduceScatter, signature, whole.count, 0, type, operator, whole, part, block, starts);
 }
 
 /** `named` is the kind in its signature. */
@@ -107,7 +106,7 @@ export function allgatherCall(member: Member, buffer: unknown, options: Options,
   const { type } = whole;
   const block = blockAround(member, 'into', whole, part, starts);
   const signature = signatureOf(named, type.code, 0, 0, digestOf(starts));
-  return new Call(Kind.Allgather, signature, countOf(whole), 0, type, undefined, part, whole, block, undefined, starts);
+  return new Call(Kind.Allgather, signature, whole.count, 0, type, undefined, part, whole, block, undefined, starts);
 }
 
 /** A call in which only the two ends of each transfer agree on its count. */
@@ -136,7 +135,7 @@ function gatherCall(member: Member, buffer: unknown, options: Options): Call {
     return pairwiseCall(Kind.Gather, root, part, whole, block, undefined, starts);
   }
   if (starts !== undefined) requireCount('buffer', part, starts[rank + 1] - starts[rank]);
-  return pairwiseCall(Kind.Gather, root, part, EMPTY_SPAN, countOf(part));
+  return pairwiseCall(Kind.Gather, root, part, EMPTY_SPAN, part.count);
 }
 
 function scatterCall(member: Member, buffer: unknown, options: Options): Call {
@@ -149,7 +148,7 @@ function scatterCall(member: Member, buffer: unknown, options: Options): Call {
     return pairwiseCall(Kind.Scatter, root, whole, part, blockAround(member, 'buffer', whole, part, starts), starts);
   }
   if (starts !== undefined) requireCount('into', part, starts[rank + 1] - starts[rank]);
-  return pairwiseCall(Kind.Scatter, root, EMPTY_SPAN, part, countOf(part));
+  return pairwiseCall(Kind.Scatter, root, EMPTY_SPAN, part, part.count);
 }
 
 function evenStarts({ size }: Member, block: number): Starts {
@@ -165,7 +164,7 @@ function alltoallCall(member: Member, buffer: unknown, options: Options): Call {
   const output = operandOf('into', options.into);
   let kept = blockOf(member, 'buffer', input, sent, 'sendCounts');
   let expected = blockOf(member, 'into', output, received, 'recvCounts');
-  requirePair(input, 'into', output, 0, countOf(input.overlaps(output) ? input : output));
+  requirePair(input, 'into', output, 0, input.overlaps(output) ? input.count : output.count);
   if (sent !== undefined || received !== undefined) {
     sent ??= evenStarts(member, kept);
     received ??= evenStarts(member, expected);

@@ -94,7 +94,7 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
         area: areaOf(rank),
         tenant: group.contextOf(rank) + 1,
       }));
-      this.shared = new SharedQueue(new SharedGroup(engine, mapping, seats), this.context, thresholds);
+      this.shared = new SharedQueue(new SharedGroup(engine, mapping, seats, thresholds), this.context, thresholds);
       if (locals.length === group.size) this.#onlyShared = this.shared;
       engine.onEnd.add(this.#abortAll);
     } else areas?.release(areaOf(group.rank));

@@ -25,16 +25,12 @@ export function operandOf(name: OperandName, view: unknown): Span {
   return span;
 }
 
-export function countOf({ bytes, elementBytes }: Span): number {
-  return bytes / elementBytes;
-}
-
 export function refuse(message: string): never {
   throw new RdmaError('ERR_INVALID_ARGUMENT', message);
 }
 
 export function requireCount(name: OperandName, span: Span, needed: number): void {
-  if (span.bytes !== needed * span.elementBytes) throw wrongCount(name, span, needed);
+  if (span.count !== needed) throw wrongCount(name, span, needed);
 }
 
 /** Two buffers have one type. They lie apart, or else `part` is just the `count` elements of `whole` at `start`. */
@@ -48,7 +44,7 @@ export function requirePair(whole: Span, partName: OperandName, part: Span, star
 export function resultOf(input: Span, into: unknown): Span {
   if (into === undefined || into === null) return input;
   const output = operandOf('into', into);
-  requirePair(input, 'into', output, 0, countOf(input));
+  requirePair(input, 'into', output, 0, input.count);
   return output;
 }
 
@@ -86,9 +82,9 @@ export function blockOf(
     requireCount(name, whole, starts[size]);
     return 0;
   }
-  const count = countOf(whole);
-  if (count % size !== 0) throw notDivisible(name, count, size, option);
-  return count / size;
+  const block = Math.floor(whole.count / size);
+  if (block * size !== whole.count) throw notDivisible(name, whole.count, size, option);
+  return block;
 }
 
 /** `blockOf`, where the other buffer, `part`, has the size of this rank's block. */
@@ -114,7 +110,7 @@ function tooLarge(name: OperandName): RdmaError {
 }
 
 function wrongCount(name: OperandName, span: Span, needed: number): RdmaError {
-  const message = `Expected ${needed} elements in ${name}, but it has ${countOf(span)}. Pass a subarray that fits.`;
+  const message = `Expected ${needed} elements in ${name}, but it has ${span.count}. Pass a subarray that fits.`;
   return new RdmaError('ERR_INVALID_ARGUMENT', message);
 }
 

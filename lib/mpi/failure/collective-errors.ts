@@ -16,7 +16,7 @@ const MAX_CHARACTERS = 600;
 /** JSON takes at most six bytes for a character. */
 const MAX_PAYLOAD = 6 * MAX_CHARACTERS + 128;
 /** A quarter of all tags. Tags wrap, so old errors are forgotten at least this often. */
-const TAGS_PER_ERA = (MAX_TAG + 1) / 4;
+const TAGS_PER_ERA = 1 << 29;
 /** A rank that is a little behind may still fail a collective that we have ended, and others may need to hear of it. */
 const KEPT_TAGS = 256;
 
@@ -150,7 +150,7 @@ export class CollectiveErrors {
 
   /** Whether it is time for `forgetBefore`, as the collective with this tag starts. */
   isDueToForget(tag: number): boolean {
-    return tag % TAGS_PER_ERA === 0 || this.#byTag.size >= this.#sizeToForgetAt;
+    return (tag & (TAGS_PER_ERA - 1)) === 0 || this.#byTag.size >= this.#sizeToForgetAt;
   }
 
   /** Every collective before `oldest` has ended here. Forgetting them bounds our memory, and lets their tags serve again. */

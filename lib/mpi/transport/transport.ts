@@ -234,6 +234,8 @@ export interface MappedPeer {
   /** Raises our busy flag, with a full fence. False if it has failed, and its addresses are void. */
   enter(): boolean;
   leave(): void;
+  /** The address of a word that is not 0 while it sleeps, which stays mapped. It is 0 if the peer has ended. */
+  readonly asleepFlag: number;
   /** Has it poll, if it sleeps. It follows a full fence. */
   wake(): void;
 }

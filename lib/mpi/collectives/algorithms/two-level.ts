@@ -120,7 +120,10 @@ class Lanes {
   *allgather(): Schedule {
     if (this.#isAlone) return;
     const share = { ref: at(OUTPUT, this.start), count: this.count };
-    yield onHost(Kind.Allgather, 0, share, { ref: OUTPUT, count: this.#total }, this.#starts);
+    const whole = { ref: OUTPUT, count: this.#total };
+    yield this.#isOneLane
+      ? onHost(Kind.Broadcast, 0, whole, whole)
+      : onHost(Kind.Allgather, 0, share, whole, this.#starts);
   }
 
   /** `root` is an index among the ranks of the host. */

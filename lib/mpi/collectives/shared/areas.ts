@@ -1,5 +1,5 @@
 // The memory in which a rank takes part in the collectives of one communicator. It alone writes there, and the members
-// of its host read.
+// of its host read. native/core/headers.cc has the same layout.
 import { FrameBuffer } from '../../transport/frame-buffer.js';
 import { COLLECTIVE_MEMORY_BYTES, type SharedFrames } from '../../transport/transport.js';
 
@@ -44,9 +44,7 @@ export const enum Header {
 export const enum Flag {
   /** All that the rank sends has come with the header. */
   Eager = 1,
-  /** It lies in the header itself. */
-  Inline = 2,
-  Uneven = 4,
+  Uneven = 2,
 }
 
 /** Above this many bits of flags, a collective that moves data gives the longest block that the rank sends, in KiB. */

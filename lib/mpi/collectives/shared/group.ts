@@ -15,11 +15,13 @@ import type { Span } from '../../../memory/span.js';
 import type { Endpoint } from '../../core/endpoint.js';
 import type { Engine } from '../../core/engine.js';
 import { MAX_TAG, protocolError } from '../../core/envelope.js';
-import { acquire, FrameBuffer, finishLoads, release } from '../../transport/frame-buffer.js';
+import { acquire, FrameBuffer, finishLoads } from '../../transport/frame-buffer.js';
 import { type MappedPeer, type Mapping, NO_REGION, offsetInRegion } from '../../transport/transport.js';
+import type { Thresholds } from '../algorithms/thresholds.js';
 import type { Call } from '../call.js';
 import { describeMismatch } from '../signature.js';
 import { At, areaIn, Bytes, Flag, Header } from './areas.js';
+import { Exchange, Outcome } from './exchange.js';
 
 /** What a member tells the others when their communicator is made. */
 export interface Seat {
@@ -43,8 +45,8 @@ export class Member {
   peer!: MappedPeer;
 
   // Of the collective under way.
-  /** In words. */
-  header: number = At.SecondHeader;
+  /** In words. This and the rest are set only once it is known not to be eager, or has failed. */
+  header: number = At.FirstHeader;
   flags = 0;
   /** Whether its arrays can be mapped. */
   hasInput = false;
@@ -63,12 +65,6 @@ export class Member {
     this.areaIndex = area;
   }
 
-  /** Where its eager data lies, in bytes from the start of its area. */
-  get payload(): number {
-    if ((this.flags & Flag.Inline) !== 0) return 4 * (this.header + Header.Inline);
-    return this.header === At.FirstHeader ? Bytes.Payloads : Bytes.Payloads + Bytes.PayloadRoom;
-  }
-
   /** The address of the chunk that it writes in a step, and that the others read in the next. */
   chunkOf(step: number): number {
     return this.area.address + Bytes.Pipeline + (step & 1) * Bytes.ChunkRoom;
@@ -78,36 +74,16 @@ export class Member {
     return this.area.numbers[(this.header + field) >> 1];
   }
 
-  awaitHeader(stamp: number, phase: number, polls: number): boolean {
-    const { words } = this.area;
-    for (let left = polls; left > 0; left--) {
-      if (acquire(words, At.FirstHeader) === stamp && this.takeHeader(At.FirstHeader, phase)) return true;
-      if (acquire(words, At.SecondHeader) === stamp && this.takeHeader(At.SecondHeader, phase)) return true;
-    }
-    return false;
-  }
-
   awaitStep(step: number, polls: number): boolean {
     const { words } = this.area;
     const at = this.header + Header.Step;
     for (let left = polls; left > 0; left--) if (acquire(words, at) >= step) return true;
     return false;
   }
+}
 
-  /** Says whether its area has just been found. */
-  map(): boolean {
-    const memory = this.area === UNMAPPED ? this.peer.collectiveMemory() : undefined;
-    if (memory !== undefined) this.area = areaIn(memory, this.areaIndex);
-    return memory !== undefined;
-  }
-
-  private takeHeader(header: number, phase: number): boolean {
-    const { words } = this.area;
-    if (acquire(words, header + Header.Phase) !== phase || words[header + Header.Tenant] !== this.tenant) return false;
-    this.header = header;
-    this.flags = words[header + Header.Flags];
-    return true;
-  }
+function headerAt(which: number): number {
+  return which === 0 ? At.FirstHeader : At.SecondHeader;
 }
 
 export class SharedGroup {
@@ -119,19 +95,21 @@ export class SharedGroup {
   readonly peers: readonly Member[];
   /** The member that the last wait stopped at. */
   awaited: Member;
-  /** Whether all the headers so far are eager. */
-  allEager = true;
   /** Whether peers may be reading our input, or writing our output. */
   lendsInput = false;
   lendsOutput = false;
+  /** Whether our header of the collective under way is out. */
+  isPublished = false;
 
-  private freeHeader: number = At.FirstHeader;
-  private stamp = 0;
-  private phase = 0;
-  /** How many of the peers the wait under way has passed. */
+  private readonly exchange: Exchange;
+  /** Which of our headers was published last. */
+  private lastHeader = 1;
+  private tag = 0;
+  /** How many of the peers the wait for a step has passed. */
   private passed = 0;
   private isConnected = false;
-  private sawAllHeaders = true;
+  /** Set from the end of an exchange until we next publish. Before the first, there is more to do too. */
+  private sawAllHeaders = false;
   /** Those of our latest header, and of the one before. */
   private lastTag = NO_TAG;
   private earlierTag = NO_TAG;
@@ -140,6 +118,7 @@ export class SharedGroup {
     readonly engine: Engine,
     readonly mapping: Mapping,
     seats: readonly Seat[],
+    thresholds: Thresholds,
   ) {
     const index = seats.findIndex(({ worldRank }) => worldRank === engine.rank);
     this.size = seats.length;
@@ -148,110 +127,70 @@ export class SharedGroup {
     this.self.area = areaIn(mapping.collectiveMemory, this.self.areaIndex);
     this.peers = [...this.members.slice(index + 1), ...this.members.slice(0, index)];
     this.awaited = this.peers[0];
+    this.exchange = new Exchange(this.size, index, thresholds);
+    this.exchange.setMember(index, this.self.tenant, this.self.area.address, 0);
   }
 
   /** Whether no peer will read our area again, once we have closed. */
   get isUnread(): boolean {
-    const hasClosed = (member: Member): boolean => {
-      member.map();
-      return member.area !== UNMAPPED && Atomics.load(member.area.words, At.Tenant) !== member.tenant;
-    };
+    const hasClosed = (peer: Member): boolean =>
+      this.isMapped(peer) && Atomics.load(peer.area.words, At.Tenant) !== peer.tenant;
     return this.lastTag === NO_TAG || this.peers.every(hasClosed);
   }
 
   /** Begins a collective, or a phase of one, and says whether a header is free. If not, `hasRoom` says when one is. */
-  enterCollective(tag: number, phase: number): boolean {
-    const { words } = this.self.area;
-    if (!this.isConnected) this.connect();
-    this.stamp = ~tag;
-    this.phase = phase;
+  begin(tag: number): boolean {
+    this.tag = tag;
+    this.isPublished = false;
     this.lendsInput = false;
     this.lendsOutput = false;
-    release(words, At.Entered, tag);
-    if (this.sawAllHeaders) return true;
-    // The peers may be waiting for just that.
-    Atomics.store(words, At.Entered, tag);
-    this.wakePeers();
-    return this.hasRoom();
+    return this.sawAllHeaders || this.announceEntry();
   }
 
   hasRoom(): boolean {
     const { earlierTag } = this;
     for (const peer of earlierTag === NO_TAG ? [] : this.peers) {
-      peer.map();
-      const entered = Atomics.load(peer.area.words, At.Entered);
-      const isPast = entered === ~this.stamp || ((entered - earlierTag - 1) & MAX_TAG) < MAX_TAG / 2;
       this.awaited = peer;
-      if (!isPast || peer.area === UNMAPPED) return false;
+      if (!this.isMapped(peer)) return false;
+      const entered = Atomics.load(peer.area.words, At.Entered);
+      if (entered !== this.tag && ((entered - earlierTag - 1) & MAX_TAG) > MAX_TAG / 2) return false;
     }
     return true;
   }
 
-  /** Takes the free header. The protocol then fills in its part. */
-  openHeader(): void {
-    const { self } = this;
-    self.header = this.freeHeader;
-    self.flags = 0;
+  /** Says whether our header is eager. If not, the call's protocol adds to it, and ends with `lend`. */
+  prepareHeader(call: Call, phase: number): boolean {
+    const header = 1 - this.lastHeader;
+    this.self.header = headerAt(header);
+    return this.exchange.prepare(call, this.tag, phase, header);
   }
 
-  /** Makes the header eager, with `input` as its data if there is one. */
-  stage(input: Span | undefined): boolean {
-    const { self } = this;
-    self.flags |= input !== undefined && input.bytes > Bytes.InlineRoom ? Flag.Eager : Flag.Eager | Flag.Inline;
-    return input === undefined || self.area.write(self.payload, input);
-  }
-
-  /** Puts the places of the arrays in the header, as far as they are given and lie in the pool. */
-  lend(input: Span | undefined, output: Span | undefined): void {
+  /** Puts the places of the arrays in our header, as far as they are given and lie in the pool. */
+  lend(flags: number, input: Span | undefined, output: Span | undefined): void {
+    this.exchange.setFlags(flags);
     this.lendsInput = this.writePlace(input, Header.InputRegion, Header.InputOffset);
     this.lendsOutput = this.writePlace(output, Header.OutputRegion, Header.OutputOffset);
   }
 
-  publish({ signature, count, block }: Call): void {
-    const { self } = this;
-    const { words, numbers } = self.area;
-    const { header } = self;
-    words[header + Header.Tenant] = self.tenant;
-    words[header + Header.Step] = 0;
-    numbers[(header + Header.Signature) >> 1] = signature;
-    numbers[(header + Header.Count) >> 1] = count ?? block;
-    words[header + Header.Flags] = self.flags;
-    // In this order, no mixture of the old stamp and the new phase is one that a peer waits for.
-    release(words, header + Header.Phase, this.phase);
-    Atomics.store(words, header + Header.Stamp, this.stamp);
-    this.wakePeers();
-    this.freeHeader = At.FirstHeader + At.SecondHeader - header;
-    this.earlierTag = this.lastTag;
-    this.lastTag = ~this.stamp;
-    this.sawAllHeaders = false;
-    this.allEager = (self.flags & Flag.Eager) !== 0;
-    this.passed = 0;
-  }
-
-  /** It throws if a peer is in a different collective. */
-  awaitHeaders(call: Call, polls: number): boolean {
-    const { peers, stamp, phase } = this;
-    for (let { passed } = this; passed < peers.length; passed++) {
-      const peer = peers[passed];
-      if (!peer.awaitHeader(stamp, phase, polls) && !(peer.map() && peer.awaitHeader(stamp, phase, 1))) {
-        this.passed = passed;
-        this.awaited = peer;
-        return false;
-      }
-      const count = peer.numberAt(Header.Count);
-      if (peer.numberAt(Header.Signature) !== call.signature || count !== (call.count ?? count)) {
-        throw this.mismatch(call, call.count ?? call.block, peer, count);
-      }
-      if ((peer.flags & Flag.Eager) === 0) this.allEager = false;
+  /** Gives Waiting, NotEager or Done. It throws if a peer is in a different collective. */
+  exchangeHeaders(call: Call, polls: number): Outcome {
+    const outcome = this.exchange.advance(call, polls);
+    if (!this.isPublished) {
+      this.isPublished = true;
+      this.lastHeader = 1 - this.lastHeader;
+      this.earlierTag = this.lastTag;
+      this.lastTag = this.tag;
     }
-    this.sawAllHeaders = true;
-    return true;
+    this.sawAllHeaders = outcome >= Outcome.NotEager;
+    return outcome >= Outcome.NotEager ? outcome : this.afterSetback(outcome, call, polls);
   }
 
   /** Once all the headers are there, and not all are eager. An eager one counts as that of ordinary arrays. */
   readPlaces(): void {
     for (const member of this.members) {
       const { words } = member.area;
+      member.header = headerAt(this.exchange.headerOf(member.index));
+      member.flags = this.exchange.flagsOf(member.index);
       const hasPlaces = (member.flags & Flag.Eager) === 0;
       member.hasInput = hasPlaces && words[member.header + Header.InputRegion] !== NO_REGION;
       member.hasOutput = hasPlaces && words[member.header + Header.OutputRegion] !== NO_REGION;
@@ -274,7 +213,7 @@ export class SharedGroup {
     for (const member of this.peers) {
       if (member.input + member.output === 0) continue;
       this.awaited = member;
-      if (!member.peer.enter() || acquire(member.area.words, member.header) !== this.stamp) return false;
+      if (!member.peer.enter() || acquire(member.area.words, member.header) !== ~this.tag) return false;
     }
     return true;
   }
@@ -286,7 +225,7 @@ export class SharedGroup {
     for (const member of this.peers) {
       if (member.input + member.output === 0) continue;
       member.peer.leave();
-      if (acquire(member.area.words, member.header) === this.stamp) continue;
+      if (acquire(member.area.words, member.header) === ~this.tag) continue;
       this.awaited = member;
       isValid = false;
     }
@@ -332,9 +271,40 @@ export class SharedGroup {
     return endpoint.error as RdmaError;
   }
 
-  private connect(): void {
-    for (const member of this.peers) member.peer = this.mapping.peerOf(member.endpoint.rank);
+  private announceEntry(): boolean {
+    for (const member of this.isConnected ? [] : this.peers) {
+      member.peer = this.mapping.peerOf(member.endpoint.rank);
+      this.exchange.setMember(member.index, member.tenant, 0, member.peer.asleepFlag);
+    }
     this.isConnected = true;
+    // The peers may be waiting for just that.
+    Atomics.store(this.self.area.words, At.Entered, this.tag);
+    this.wakePeers();
+    return this.hasRoom();
+  }
+
+  private afterSetback(outcome: Outcome, call: Call, polls: number): Outcome {
+    const culprit = this.members[this.exchange.culprit];
+    if (outcome === Outcome.Mismatch) {
+      culprit.header = headerAt(this.exchange.headerOf(culprit.index));
+      throw this.mismatch(call, call.count ?? call.block, culprit, culprit.numberAt(Header.Count));
+    }
+    if (outcome === Outcome.MustWake) this.wakePeers();
+    else {
+      this.awaited = culprit;
+      if (culprit.area !== UNMAPPED || !this.isMapped(culprit)) return Outcome.Waiting;
+    }
+    return this.exchangeHeaders(call, polls);
+  }
+
+  /** Looks for a peer's area, if it has yet to come. */
+  private isMapped(member: Member): boolean {
+    const memory = member.area === UNMAPPED ? member.peer.collectiveMemory() : undefined;
+    if (memory !== undefined) {
+      member.area = areaIn(memory, member.areaIndex);
+      this.exchange.setMember(member.index, member.tenant, member.area.address, member.peer.asleepFlag);
+    }
+    return member.area !== UNMAPPED;
   }
 
   private wakePeers(): void {
@@ -360,13 +330,11 @@ export class SharedGroup {
   }
 }
 
-/** How the data of some kinds of collective move within a group. It serves one call at a time. */
+/** How the data of some kinds of collective move within a group, unless it is eager. It serves one call at a time. */
 export interface Protocol {
-  /** Fills in our header. */
+  /** Completes our header, if that is not eager. */
   offer(call: Call, hasDeadline: boolean): void;
-  /** Does all the work, if all the headers are eager. */
-  finishEagerly(call: Call): void;
-  /** Otherwise, this maps what it needs of the peers' arrays, and returns the number of steps. */
+  /** Once all the headers are there, it maps what it needs of the peers' arrays, and returns the number of steps. */
   plan(call: Call): number;
   /** Whether any rank stages data. They all have the same number of steps then, and wait for each other after each. */
   readonly isPipelined: boolean;

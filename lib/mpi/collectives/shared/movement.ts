@@ -2,7 +2,6 @@
 // another, and both ends see from the headers how:
 //
 //   The arrays                  Who copies
-//   Small, on every rank        The sender into its header, and the receiver out of it.
 //   Both in pools               The receiver. But a gather's senders do, and a broadcast's root takes an even share.
 //   Only the sender's           The receiver.
 //   Only the receiver's         The sender.
@@ -12,13 +11,12 @@
 import { copyAt } from '../../../base/copy.js';
 import { DOUBLE_ZERO, KiB } from '../../../base/size.js';
 import { EMPTY_SPAN, type Span } from '../../../memory/span.js';
-import { detachedError } from '../../../memory/views.js';
 import { isCount } from '../../core/envelope.js';
 import type { Thresholds } from '../algorithms/thresholds.js';
 import { type Call, Kind, type Starts } from '../call.js';
 import { Bytes, FLAG_BITS, Flag, Header } from './areas.js';
 import type { Member, Protocol, SharedGroup } from './group.js';
-import { chunkBytesOf, eagerLimitOf, laneBytesOf } from './pipeline.js';
+import { chunkBytesOf, laneBytesOf } from './pipeline.js';
 
 /** Whether each receiver gets a block of the input, and not all of it. */
 function sendsBlocks(kind: Kind): boolean {
@@ -38,13 +36,19 @@ function receives({ kind, root }: Call, index: number): boolean {
   return kind === Kind.Gather ? index === root : (kind !== Kind.Broadcast && kind !== Kind.Scatter) || index !== root;
 }
 
+/** An alltoall in place whose blocks change places needs a copy of all of its input. */
+function inputOf({ kind, input, output, inputStarts, outputStarts }: Call): Span {
+  if (kind !== Kind.Alltoall || inputStarts === undefined || !input.overlaps(output)) return input;
+  return inputStarts.every((start, index) => start === (outputStarts as Starts)[index]) ? input : input.clone();
+}
+
 /** Copies the part of `bytes` that falls in a piece. */
 function copyPiece(target: number, source: number, bytes: number, offset: number, piece: number): void {
   if (offset < bytes) copyAt(target + offset, source + offset, Math.min(piece, bytes - offset));
 }
 
 /** What this rank does about the two blocks that it exchanges with one peer, in bytes. */
-class Exchange {
+class Pairing {
   /** Where they lie in our input and output. */
   sentAt = DOUBLE_ZERO;
   receivedAt = DOUBLE_ZERO;
@@ -58,58 +62,46 @@ export class Movement implements Protocol {
   /** The call's input, or a copy of it. */
   private input: Span = EMPTY_SPAN;
   private piece = 0;
-  private readonly exchanges: Exchange[];
+  private readonly pairings: Pairing[];
+  private readonly longestEager: number;
 
   constructor(
     readonly group: SharedGroup,
     readonly thresholds: Thresholds,
   ) {
-    this.exchanges = group.members.map(() => new Exchange());
+    this.pairings = group.members.map(() => new Pairing());
+    this.longestEager = Math.max(thresholds.eagerPool, thresholds.eagerOrdinary, Bytes.InlineRoom);
   }
 
   offer(call: Call, hasDeadline: boolean): void {
-    const { group } = this;
-    const { self, size } = group;
-    const { kind, input, output } = call;
-    const isSender = sends(call, self.index);
-    if (call.count === undefined && (call.inputStarts ?? call.outputStarts) !== undefined) this.writeStarts(call);
-    // A rank that sends nothing guesses what the senders do. If they differ, the general way serves.
-    const guess = kind === Kind.Scatter ? output.bytes * size : input.bytes;
-    const isEager = (isSender ? input.bytes : guess) <= eagerLimitOf(this.thresholds, isSender ? input : output);
-    if (!isEager) this.lend(call, hasDeadline);
-    else if (!group.stage(isSender ? input : undefined)) throw detachedError();
+    const { index } = this.group.self;
+    const { kind, output } = call;
+    const input = inputOf(call);
+    const isInPlace = kind === Kind.Alltoall && input.overlaps(output);
+    const isUneven = call.count === undefined && (call.inputStarts ?? call.outputStarts) !== undefined;
     const longest = sendsBlocks(kind) ? this.longestBlockOf(call) : input.bytes;
-    self.flags |= Math.ceil(longest / KiB) << FLAG_BITS;
-  }
-
-  finishEagerly(call: Call): void {
-    const { group } = this;
-    const { peers, self } = group;
-    if (this.keepsBlock(call)) this.keepEagerly(call);
-    if (!receives(call, self.index)) return;
-    const target = call.output.locate();
-    for (let i = 0; i < peers.length; i++) {
-      const peer = peers[i];
-      if (!sends(call, peer.index)) continue;
-      const bytes = this.receivedFrom(call, peer);
-      const offset = this.placeInInputOf(call, peer);
-      if (offset + bytes > Bytes.PayloadRoom) throw group.refuse(peer);
-      if (bytes > 0) copyAt(target + this.receivedAt(call, peer), peer.area.address + peer.payload + offset, bytes);
-    }
+    this.input = input;
+    if (isUneven) this.writeStarts(call);
+    this.group.lend(
+      (isUneven ? Flag.Uneven : 0) | (Math.ceil(longest / KiB) << FLAG_BITS),
+      sends(call, index) && !isInPlace ? input : undefined,
+      receives(call, index) && !isInPlace && !hasDeadline ? output : undefined,
+    );
   }
 
   plan(call: Call): number {
     const { group, thresholds } = this;
     const { members, self, size } = group;
-    if ((self.flags & Flag.Eager) !== 0) this.input = this.inputOf(call);
+    if ((self.flags & Flag.Eager) !== 0) this.input = call.input;
     let longest = 0;
     let stagers = 0;
     let fetchers = 0;
     let both = 0;
     for (const member of members) {
-      const stages = sends(call, member.index) && !member.hasInput && member.flags >= 1 << FLAG_BITS;
+      const own = (member.flags & Flag.Eager) === 0 ? (member.flags >> FLAG_BITS) * KiB : this.longestEager;
+      const stages = sends(call, member.index) && !member.hasInput && own > 0;
       const fetches = receives(call, member.index) && !member.hasOutput;
-      longest = Math.max(longest, (member.flags >> FLAG_BITS) * KiB);
+      longest = Math.max(longest, own);
       stagers += Number(stages);
       fetchers += Number(fetches);
       both += Number(stages && fetches);
@@ -119,12 +111,12 @@ export class Movement implements Protocol {
     this.piece = this.isPipelined && !sendsBlocks(call.kind) ? chunk : laneBytesOf(chunk, size);
     let isTouched = false;
     for (const peer of group.peers) {
-      const exchange = this.exchanges[peer.index];
-      exchange.sent = 0;
-      exchange.received = 0;
+      const pairing = this.pairings[peer.index];
+      pairing.sent = 0;
+      pairing.received = 0;
       if (sends(call, self.index) && receives(call, peer.index)) isTouched = this.planSend(call, peer) || isTouched;
       if (sends(call, peer.index) && receives(call, self.index)) isTouched = this.planReceive(call, peer) || isTouched;
-      longest = Math.max(longest, exchange.received);
+      longest = Math.max(longest, pairing.received);
     }
     if (!isTouched) {
       group.lendsInput = false;
@@ -134,7 +126,7 @@ export class Movement implements Protocol {
   }
 
   work(call: Call, step: number): void {
-    const { piece, exchanges } = this;
+    const { piece, pairings } = this;
     const { peers, self } = this.group;
     const input = this.input.locate();
     const output = call.output.locate();
@@ -142,7 +134,7 @@ export class Movement implements Protocol {
     const inLanes = sendsBlocks(call.kind);
     let isStaged = false;
     for (const peer of peers) {
-      const { sentAt, sent } = exchanges[peer.index];
+      const { sentAt, sent } = pairings[peer.index];
       if (peer.output !== 0) copyPiece(peer.output, input + sentAt, sent, offset, piece);
       else if (offset < sent && (inLanes || !isStaged)) {
         const lane = self.chunkOf(step) + (inLanes ? peer.index * piece : 0);
@@ -156,7 +148,7 @@ export class Movement implements Protocol {
       if (target !== source) copyPiece(target, source, this.sentTo(call, self), offset, piece);
     }
     for (const peer of peers) {
-      const { receivedAt, received } = exchanges[peer.index];
+      const { receivedAt, received } = pairings[peer.index];
       if (peer.input !== 0) copyPiece(output + receivedAt, peer.input, received, offset, piece);
       else if (step > 0 && this.isPipelined) {
         const lane = peer.chunkOf(step - 1) + (inLanes ? self.index * piece : 0);
@@ -222,13 +214,6 @@ export class Movement implements Protocol {
     return kind === Kind.Gather || kind === Kind.Scatter ? this.group.self.index === root : kind !== Kind.Broadcast;
   }
 
-  private keepEagerly(call: Call): void {
-    const { self } = this.group;
-    const bytes = this.sentTo(call, self);
-    if (bytes === 0) return;
-    copyAt(call.output.locate() + this.receivedAt(call, self), call.input.locate() + this.sentAt(call, self), bytes);
-  }
-
   private longestBlockOf(call: Call): number {
     if (call.inputStarts === undefined) return call.input.bytes / this.group.size;
     return this.group.members.reduce((longest, member) => Math.max(longest, this.sentTo(call, member)), 0);
@@ -237,27 +222,8 @@ export class Movement implements Protocol {
   private writeStarts({ inputStarts, outputStarts }: Call): void {
     const { self } = this.group;
     const { numbers } = self.area;
-    self.flags |= Flag.Uneven;
     if (inputStarts !== undefined) numbers.set(inputStarts, (self.header + Header.InputStarts) >> 1);
     if (outputStarts !== undefined) numbers.set(outputStarts, (self.header + Header.OutputStarts) >> 1);
-  }
-
-  /** An alltoall in place whose blocks change places needs a copy of all of its input. */
-  private inputOf({ kind, input, output, inputStarts, outputStarts }: Call): Span {
-    const shifts = inputStarts?.some((start, index) => start !== (outputStarts as Starts)?.[index]) === true;
-    return kind === Kind.Alltoall && shifts && input.overlaps(output) ? input.clone() : input;
-  }
-
-  private lend(call: Call, hasDeadline: boolean): void {
-    const { index } = this.group.self;
-    const { output } = call;
-    const input = this.inputOf(call);
-    const isInPlace = call.kind === Kind.Alltoall && input.overlaps(output);
-    this.input = input;
-    this.group.lend(
-      sends(call, index) && !isInPlace ? input : undefined,
-      receives(call, index) && !isInPlace && !hasDeadline ? output : undefined,
-    );
   }
 
   /** How much of a block its receiver copies, from its start. */
@@ -271,22 +237,22 @@ export class Movement implements Protocol {
 
   private planSend(call: Call, peer: Member): boolean {
     const { self } = this.group;
-    const exchange = this.exchanges[peer.index];
+    const pairing = this.pairings[peer.index];
     const bytes = this.sentTo(call, peer);
     if (call.count === undefined) this.requireAgreement(call, bytes, peer, Header.OutputStarts);
     const pulled = self.hasInput ? this.pulled(call, self, peer, bytes) : 0;
-    exchange.sentAt = this.sentAt(call, peer) + pulled;
-    exchange.sent = bytes - pulled;
+    pairing.sentAt = this.sentAt(call, peer) + pulled;
+    pairing.sent = bytes - pulled;
     if (peer.hasOutput) this.group.mapOutput(peer, this.placeInOutputOf(call, peer) + pulled, bytes - pulled);
     return pulled > 0;
   }
 
   private planReceive(call: Call, peer: Member): boolean {
-    const exchange = this.exchanges[peer.index];
+    const pairing = this.pairings[peer.index];
     const bytes = this.receivedFrom(call, peer);
     const pulled = this.pulled(call, peer, this.group.self, bytes);
-    exchange.receivedAt = this.receivedAt(call, peer);
-    exchange.received = pulled;
+    pairing.receivedAt = this.receivedAt(call, peer);
+    pairing.received = pulled;
     if (peer.hasInput) this.group.mapInput(peer, this.placeInInputOf(call, peer), pulled);
     return pulled < bytes;
   }

@@ -1,15 +1,9 @@
 // How much of an array is staged at a time. Every rank of a group works out the same sizes.
-import type { Span } from '../../../memory/span.js';
 import type { Thresholds } from '../algorithms/thresholds.js';
 
 const LINE = 64;
 /** A pipeline takes a step or two to fill, which matters less the more pieces there are. */
 const PIECES = 4;
-
-/** An array from the pool can be read where it lies, which pays sooner than a pipeline does. */
-export function eagerLimitOf({ eagerPool, eagerOrdinary }: Thresholds, { extent }: Span): number {
-  return extent === undefined ? eagerOrdinary : eagerPool;
-}
 
 /** For a rank that has `bytes` to stage. */
 export function chunkBytesOf({ minChunk, maxChunk }: Thresholds, bytes: number): number {

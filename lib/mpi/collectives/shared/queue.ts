@@ -13,6 +13,7 @@ import { Request, type Task } from '../../core/request.js';
 import { closingError } from '../../failure/finalize.js';
 import type { Thresholds } from '../algorithms/thresholds.js';
 import { type Call, Kind } from '../call.js';
+import { Outcome } from './exchange.js';
 import type { Protocol, SharedGroup } from './group.js';
 import { Movement } from './movement.js';
 import { Reduction, Scan } from './reduction.js';
@@ -27,7 +28,6 @@ const LAST_STEP = 2 ** 30 - 1;
 const enum Stage {
   /** It waits for a free header. */
   Room,
-  Offer,
   Headers,
   Work,
   /** It waits for the others to finish the step. */
@@ -111,8 +111,6 @@ export class SharedQueue implements Poller {
   // The phase under way.
   /** Its turn, unless it is still within its call. */
   private running: Turn | undefined = undefined;
-  private protocol: Protocol | undefined = undefined;
-  private hasDeadline = false;
   private stage: Stage = Stage.Room;
   private step = 0;
   private steps = 0;
@@ -137,8 +135,8 @@ export class SharedQueue implements Poller {
     const polls = engine.calls.length === 0 ? FLAG_POLLS_PER_POLL * engine.pollsPerCall : 1;
     let error: RdmaError | undefined;
     try {
-      this.begin(call, tag, 0, hasDeadline);
-      if (this.advance(call, polls) === Progress.Done) return undefined;
+      this.stage = Stage.Room;
+      if (this.group.begin(tag) && this.offer(call, 0, hasDeadline, polls) === Progress.Done) return undefined;
     } catch (thrown) {
       error = toRdmaError(thrown);
     }
@@ -161,16 +159,11 @@ export class SharedQueue implements Poller {
 
   poll(): boolean {
     const turn = this.turns.peek() as Turn;
-    const call = turn.call as Call;
     let progress: Progress = Progress.None;
     this.isAdvancing = true;
     try {
       if (this.context.closure !== undefined) throw this.context.closure;
-      if (this.running === undefined) {
-        this.running = turn;
-        this.begin(call, turn.tag, turn.phase, turn.hasDeadline);
-      }
-      progress = this.advance(call, Math.min(FLAG_POLLS_PER_POLL, this.engine.pollsPerCall));
+      progress = this.advance(turn, Math.min(FLAG_POLLS_PER_POLL, this.engine.pollsPerCall));
       if (progress === Progress.None) this.noteWait(turn.request as Request);
     } catch (thrown) {
       turn.error ??= toRdmaError(thrown);
@@ -204,7 +197,7 @@ export class SharedQueue implements Poller {
     const { group } = this;
     const isRunning = turn === this.running;
     if (isRunning && this.isAdvancing) return;
-    const isPublished = isRunning && this.stage >= Stage.Headers;
+    const isPublished = isRunning && group.isPublished;
     const isLent = isPublished && (group.lendsInput || group.lendsOutput);
     const isWritten = isLent && group.lendsOutput;
     // A rank that closes its world sends no error to wait for, and its eager data is as good as sent.
@@ -253,43 +246,47 @@ export class SharedQueue implements Poller {
     this.engine.beginWait(request, endpoint);
   }
 
-  private begin({ kind, operator }: Call, tag: number, phase: number, hasDeadline: boolean): void {
-    if (operator === undefined) this.protocol = kind === Kind.Barrier ? undefined : this.movement;
-    else this.protocol = kind === Kind.Scan || kind === Kind.ExclusiveScan ? this.scan : this.reduction;
-    this.hasDeadline = hasDeadline;
-    this.stage = Stage.Room;
-    if (this.group.enterCollective(tag, phase)) this.stage = Stage.Offer;
+  private protocolOf({ kind, operator }: Call): Protocol {
+    if (operator === undefined) return this.movement;
+    return kind === Kind.Scan || kind === Kind.ExclusiveScan ? this.scan : this.reduction;
   }
 
-  private advance(call: Call, polls: number): Progress {
-    const { group, protocol, stage } = this;
-    if (stage > Stage.Headers) return this.work(call, polls);
-    if (stage === Stage.Room && !group.hasRoom()) return Progress.None;
-    if (stage < Stage.Headers) {
-      group.openHeader();
-      if (protocol === undefined) group.stage(undefined);
-      else protocol.offer(call, this.hasDeadline);
-      group.publish(call);
-      this.stage = Stage.Headers;
-    }
-    if (!group.awaitHeaders(call, polls)) return stage === Stage.Headers ? Progress.None : Progress.Some;
-    if (protocol === undefined) return Progress.Done;
-    if (!group.allEager) return this.plan(call, polls);
-    protocol.finishEagerly(call);
-    return Progress.Done;
+  private advance(turn: Turn, polls: number): Progress {
+    const { group } = this;
+    const call = turn.call as Call;
+    if (this.running === undefined) {
+      this.running = turn;
+      this.stage = Stage.Room;
+      if (!group.begin(turn.tag)) return Progress.None;
+    } else if (this.stage === Stage.Headers) return this.exchange(call, polls);
+    else if (this.stage !== Stage.Room) return this.work(call, polls);
+    else if (!group.hasRoom()) return Progress.None;
+    return this.offer(call, turn.phase, turn.hasDeadline, polls) || Progress.Some;
+  }
+
+  private offer(call: Call, phase: number, hasDeadline: boolean, polls: number): Progress {
+    if (!this.group.prepareHeader(call, phase)) this.protocolOf(call).offer(call, hasDeadline);
+    this.stage = Stage.Headers;
+    return this.exchange(call, polls);
+  }
+
+  private exchange(call: Call, polls: number): Progress {
+    const outcome = this.group.exchangeHeaders(call, polls);
+    if (outcome === Outcome.Done) return Progress.Done;
+    return outcome === Outcome.Waiting ? Progress.None : this.plan(call, polls);
   }
 
   private plan(call: Call, polls: number): Progress {
     this.group.readPlaces();
-    this.steps = (this.protocol as Protocol).plan(call);
+    this.steps = this.protocolOf(call).plan(call);
     this.step = 0;
     this.stage = Stage.Work;
-    return this.work(call, polls) === Progress.Done ? Progress.Done : Progress.Some;
+    return this.work(call, polls) || Progress.Some;
   }
 
   private work(call: Call, polls: number): Progress {
     const { group, steps } = this;
-    const protocol = this.protocol as Protocol;
+    const protocol = this.protocolOf(call);
     for (let done = 0; ; done++) {
       const isLast = this.step === steps;
       const stalled = done === 0 ? Progress.None : Progress.Some;

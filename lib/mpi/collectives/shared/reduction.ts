@@ -1,21 +1,18 @@
 // Reductions in shared memory. The operands are always combined in the order of the ranks.
 //
-// Small arrays come with the headers, and each rank that wants a result computes it. Of a large array each rank reduces one
-// block, straight from all the inputs into all the outputs. Arrays that cannot be mapped go through a pipeline whose chunks
-// have a lane for each block. A piece of each block is staged in one step and reduced in the next, and its result is left in
-// the reducer's own lane, and fetched in the step after that.
+// Each rank reduces one block, straight from all the inputs into all the outputs. Arrays that cannot be mapped go through a
+// pipeline whose chunks have a lane for each block. A piece of each block is staged in one step and reduced in the next. Its
+// result is left in the reducer's own lane, and fetched in the step after that.
 //
 // A function of the user's may run for any time, so it works on staged data alone, and no peer ever waits for it to leave.
 import { copyAt } from '../../../base/copy.js';
 import { core } from '../../../base/core-addon.js';
 import { Span } from '../../../memory/span.js';
-import { detachedError } from '../../../memory/views.js';
 import type { Thresholds } from '../algorithms/thresholds.js';
 import { type Call, Kind } from '../call.js';
 import { applyOperator, type Operator, Reduce, reduceNatively } from '../operators.js';
-import { Bytes } from './areas.js';
 import type { Member, Protocol, SharedGroup } from './group.js';
-import { chunkBytesOf, eagerLimitOf, laneBytesOf } from './pipeline.js';
+import { chunkBytesOf, laneBytesOf } from './pipeline.js';
 
 function spanAt(address: number, bytes: number): Span {
   return new Span(address, 0, bytes, undefined);
@@ -24,30 +21,6 @@ function spanAt(address: number, bytes: number): Span {
 /** Whether the rank gets all of the result. */
 function getsAll({ kind, root }: Call, index: number): boolean {
   return kind === Kind.Allreduce || (kind === Kind.Reduce && index === root);
-}
-
-/** Makes our header eager if the input is small. Each rank reads all the others' then, so their number counts. */
-function tryStage(group: SharedGroup, thresholds: Thresholds, call: Call, isRead: boolean): boolean {
-  const { input } = call;
-  const isSmall = input.bytes <= Bytes.InlineRoom || input.bytes * (group.size - 1) <= eagerLimitOf(thresholds, input);
-  // A function need not give the same bits twice, so only one rank may compute each element.
-  if (!isSmall || (call.operator as Operator).call !== undefined) return false;
-  if (!group.stage(isRead ? input : undefined)) throw detachedError();
-  return true;
-}
-
-/** Combines `bytes` at `offset` in the eager inputs of the first `ranks` members, into the output. */
-function reduceEagerly({ members, self }: SharedGroup, call: Call, ranks: number, offset: number, bytes: number): void {
-  if (bytes === 0 || ranks === 0) return;
-  const { reduceOperands } = core();
-  for (let index = 0; index < ranks; index++) {
-    const member = members[index];
-    const input = member === self ? call.input.locate() : member.area.address + member.payload;
-    reduceOperands[Reduce.Inputs + index] = input + offset;
-  }
-  reduceOperands[Reduce.Outputs] = call.output.locate();
-  if (ranks === 1) copyAt(reduceOperands[Reduce.Outputs], reduceOperands[Reduce.Inputs], bytes);
-  else reduceNatively(call.operator as Operator, call.type, bytes, ranks, 1);
 }
 
 /** Allreduce, reduce and reduceScatter. */
@@ -70,17 +43,8 @@ export class Reduction implements Protocol {
   offer(call: Call, hasDeadline: boolean): void {
     const { group } = this;
     const isReceiver = getsAll(call, group.self.index);
-    if (tryStage(group, this.thresholds, call, call.kind !== Kind.Reduce || !isReceiver)) return;
     const mayLend = (call.operator as Operator).call === undefined;
-    group.lend(mayLend ? call.input : undefined, mayLend && isReceiver && !hasDeadline ? call.output : undefined);
-  }
-
-  finishEagerly(call: Call): void {
-    const { group } = this;
-    const { index } = group.self;
-    const offset = call.kind === Kind.ReduceScatter ? call.inputStart(index) * call.type.bytes : 0;
-    if (call.kind !== Kind.Reduce || index === call.root)
-      reduceEagerly(group, call, group.size, offset, call.output.bytes);
+    group.lend(0, mayLend ? call.input : undefined, mayLend && isReceiver && !hasDeadline ? call.output : undefined);
   }
 
   plan(call: Call): number {
@@ -218,14 +182,8 @@ export class Scan implements Protocol {
     readonly thresholds: Thresholds,
   ) {}
 
-  offer(call: Call): void {
-    const { group } = this;
-    if (!tryStage(group, this.thresholds, call, group.self.index < group.size - 1)) group.lend(undefined, undefined);
-  }
-
-  finishEagerly(call: Call): void {
-    const { group } = this;
-    reduceEagerly(group, call, group.self.index + Number(call.kind === Kind.Scan), 0, call.input.bytes);
+  offer(): void {
+    this.group.lend(0, undefined, undefined);
   }
 
   plan({ input }: Call): number {

@@ -22,7 +22,7 @@ import {
 } from '../transport.js';
 import type { Sender } from './channel.js';
 import { type ControlPlane, type LocalPeer, TABLE_REGION } from './control.js';
-import { SharedMemory, Slots } from './segment.js';
+import { At, SharedMemory, Slots } from './segment.js';
 
 const ENTRIES = 4096;
 const PAGE = 4096;
@@ -56,13 +56,18 @@ interface Link {
 class IpcPeer implements MappedPeer {
   table: Table | undefined = undefined;
   readonly local: LocalPeer;
+  /** Holding it keeps its segment mapped. */
+  readonly sender: Sender | undefined;
+  readonly asleepFlag: number;
 
   constructor(
-    readonly link: Link,
+    { peer, sender }: Link,
     readonly busyFlag: number,
     readonly tableBytes: number,
   ) {
-    this.local = link.peer;
+    this.local = peer;
+    this.sender = sender;
+    this.asleepFlag = sender === undefined ? 0 : sender.segment.frames.address + 4 * At.ReceiverAsleep;
   }
 
   collectiveMemory(): Table | undefined {
@@ -91,7 +96,7 @@ class IpcPeer implements MappedPeer {
   }
 
   wake(): void {
-    this.link.sender?.wakeReceiver();
+    this.sender?.wakeReceiver();
   }
 }
 
