@@ -12,7 +12,7 @@ import { twoCores } from './machine.js';
 import { BLOCKING, ORDINARY, POOL } from './names.js';
 import { buildRampAddon } from './peers.js';
 import { outputOf } from './rounds.js';
-import { entriesOf, SUITES } from './suites.js';
+import { COLLECTIVE_SUITES, entriesOf, MESSAGE_SUITES, SUITES } from './suites.js';
 import { outputsInTurns } from './turns.js';
 
 const HERE = fileURLToPath(new URL('../..', import.meta.url));
@@ -34,7 +34,7 @@ const ROOTS = [HERE, ourRanksOver(resolve(checkout, 'dist'))];
 const PLACES = ['this checkout', 'the other checkout'];
 
 /** The others' samples are too long to fit in a turn, so their jobs run one after the other. */
-const IN_TURNS = ['ping-pong', 'sendrecv', 'stream', 'allreduce'];
+const IN_TURNS = [...MESSAGE_SUITES, ...COLLECTIVE_SUITES];
 
 /** Each goes first in every other round. A record's contender is its checkout's place. */
 async function race(suite, { command }) {

@@ -9,13 +9,14 @@ import { buildNativePeers, buildRampAddon, prepareOpenMpi5 } from './peers.js';
 import { parseSizes } from './plan.js';
 import { formatSuite, formatTargets, LEGEND } from './report.js';
 import { outputOf, runSuite } from './rounds.js';
-import { entriesOf, SUITES } from './suites.js';
-import { judge, MESSAGE_SUITES } from './targets.js';
+import { COLLECTIVE_SUITES, entriesOf, MESSAGE_SUITES, SUITES } from './suites.js';
+import { judge } from './targets.js';
 
 const NAMES = Object.keys(SUITES);
 const GROUPS = {
   messages: [...MESSAGE_SUITES, 'low-rate'],
-  shm: [...MESSAGE_SUITES, 'allreduce', 'crowded'],
+  collectives: COLLECTIVE_SUITES,
+  shm: [...MESSAGE_SUITES, ...COLLECTIVE_SUITES, 'crowded'],
   guest: NAMES.filter((name) => SUITES[name].guest),
 };
 const CHOICES = [...NAMES, ...Object.keys(GROUPS)];
@@ -86,7 +87,7 @@ try {
     .description('Races this library against its peers. It fails if a contender does, but not for a missed target.')
     .option('--only <suites>', `some of ${CHOICES.join(', ')}, with commas between`)
     .option('--contenders <names>', `some of ${CONTENDER_CHOICES.join(', ')}, with commas between`)
-    .option('--sizes <sizes>', 'for ping-pong, sendrecv, stream and allreduce, such as 8,64K,4M')
+    .option('--sizes <sizes>', 'for messages and the collectives of 2 ranks, such as 8,64K,4M')
     .option('--rounds <n>', `how often each contender starts (default: ${ROUNDS}, and ${GUEST_ROUNDS} in the guest)`)
     .option('--json <file>', 'keep every sample, in nanoseconds')
     .action(race)

@@ -29,6 +29,7 @@ const ascending = (sizes) => [...new Set(sizes)].sort((a, b) => a - b);
 const clamp = (value, least, most) => Math.min(Math.max(Math.floor(value), least), most);
 
 export const SIZES = ascending([DOUBLE, 2 * MiB, ...Array.from({ length: 12 }, (_, power) => 16 * 4 ** power)]);
+export const COLLECTIVE_SIZES = SIZES.filter((bytes) => bytes <= 16 * MiB);
 export const MESSAGE_SIZES = SIZES.filter((bytes) => bytes <= 4 * MiB);
 
 export function parseSizes(list) {

@@ -1,9 +1,12 @@
 // Who runs in each suite, and with which command. An entry is one setting of one contender.
 import { fileURLToPath } from 'node:url';
-import { KiB, MiB } from '../../dist/base/size.js';
+import { MiB } from '../../dist/base/size.js';
 import { BLOCKING, LIMIT, MPI4PY, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from './names.js';
 import { PYTHON } from './peers.js';
-import { heat, heatsFor, MESSAGE_SIZES, SIZES } from './plan.js';
+import { COLLECTIVE_SIZES, heat, heatsFor, MESSAGE_SIZES, SIZES } from './plan.js';
+import { mpichSettings, openMpiSettings, RING, TUNED_GLIBC, VADER } from './settings.js';
+
+export const MESSAGE_SUITES = ['ping-pong', 'sendrecv', 'stream'];
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const built = (name) => path(`../../build/race/${name}`);
@@ -11,50 +14,34 @@ const pinned = (cpus, ranks) => ['-n', String(ranks), 'bash', path('ranks/pin.sh
 const mca = (parameters) => Object.entries(parameters).flatMap(([name, value]) => ['--mca', name, String(value)]);
 const OPEN_MPI_FLAGS = ['--allow-run-as-root', '--oversubscribe', '--bind-to', 'none'];
 
-/** Huge pages make the kernel's single copy cheaper, and a heap that never shrinks spares scratch buffers their faults. */
-const TUNED_MALLOC = {
-  GLIBC_TUNABLES: `glibc.malloc.hugetlb=1:glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=${1024 * MiB}`,
-};
-const VADER = { pml: 'ob1', btl: 'self,vader' };
-const SINGLE_COPY = { ...VADER, btl_vader_single_copy_mechanism: 'cma' };
-const TWO_COPIES = { ...VADER, btl_vader_single_copy_mechanism: 'none', btl_vader_eager_limit: 32 * KiB };
-const RING = { coll_tuned_use_dynamic_rules: 1, coll_tuned_allreduce_algorithm: 'ring' };
 const UCX_ON_RXE = { UCX_NET_DEVICES: 'rxe0:1', UCX_TLS: 'rc,self', UCX_IB_GID_INDEX: '1' };
 
-/** No one setting is best at every size, so each runs, and the fastest counts. */
-const OPEN_MPI_SETTINGS = { 'single copy': SINGLE_COPY, 'two copies': TWO_COPIES };
-const OPEN_MPI_ALLREDUCE_SETTINGS = {
-  'single copy': SINGLE_COPY,
-  'single copy, ring': { ...SINGLE_COPY, ...RING },
-  'two copies, ring': { ...TWO_COPIES, ...RING },
-};
-const MPICH_SETTINGS = { 'single copy': {}, 'two copies': { UCX_TLS: 'self,posix' } };
-
-function overOpenMpi(contender, settings, args, yielding) {
-  return Object.entries(settings).map(([setting, parameters]) => {
+function overOpenMpi(contender, suite, args, yielding) {
+  return Object.entries(openMpiSettings(suite)).map(([setting, parameters]) => {
     const flags = [...OPEN_MPI_FLAGS, ...mca({ ...parameters, mpi_yield_when_idle: Number(yielding) })];
-    return { contender, setting, command: ['mpirun.openmpi', ...flags, ...args], env: TUNED_MALLOC };
+    return { contender, setting, command: ['mpirun.openmpi', ...flags, ...args], env: TUNED_GLIBC };
   });
 }
 
-function openMpi(settings, job, heats, yielding = false) {
-  return overOpenMpi(OPEN_MPI, settings, [...job, built('openmpi'), ...heats], yielding);
+function openMpi(suite, job, heats, yielding = false) {
+  return overOpenMpi(OPEN_MPI, suite, [...job, built('openmpi'), ...heats], yielding);
 }
 
 /** Debian builds mpi4py on Open MPI, so it runs under each of the same settings. */
-function mpi4py(settings, job, heats) {
-  return overOpenMpi(MPI4PY, settings, [...job, PYTHON, path('ranks/method.py'), ...heats], false);
+function mpi4py(suite, job, heats) {
+  return overOpenMpi(MPI4PY, suite, [...job, PYTHON, path('ranks/method.py'), ...heats], false);
 }
 
-function mpich(job, heats) {
-  return Object.entries(MPICH_SETTINGS).map(([setting, env]) => {
+function mpich(suite, job, heats) {
+  return Object.entries(mpichSettings(suite)).map(([setting, env]) => {
     const command = ['mpiexec.mpich', ...job, built('mpich'), ...heats];
-    return { contender: MPICH, setting, command, env: { ...TUNED_MALLOC, ...env } };
+    return { contender: MPICH, setting, command, env: { ...TUNED_GLIBC, ...env } };
   });
 }
 
 function limit(work, job, heats) {
-  return (work === 'allreduce' ? ['limit'] : ['limit', 'limit-loop']).map((setting) => {
+  const programs = MESSAGE_SUITES.includes(work) ? ['limit', 'limit-loop'] : work === 'allreduce' ? ['limit'] : [];
+  return programs.map((setting) => {
     const command = ['mpirun.openmpi', ...OPEN_MPI_FLAGS, ...mca(VADER), ...job, built(setting), ...heats];
     return { contender: LIMIT, setting, command };
   });
@@ -72,7 +59,7 @@ function ours(transport, job, heats) {
   ];
 }
 
-function twoRanks(work, settings, defaultSizes, { cpus, sizes = defaultSizes }) {
+function twoRanks(work, defaultSizes, { cpus, sizes = defaultSizes }) {
   const job = pinned(cpus, 2);
   const heats = heatsFor(work, sizes);
   return [
@@ -81,18 +68,18 @@ function twoRanks(work, settings, defaultSizes, { cpus, sizes = defaultSizes }) 
     ...(work === 'stream'
       ? []
       : [{ contender: BLOCKING, command: node(job, 'method.js', 'shm', 'blocking', ...heats) }]),
-    ...openMpi(settings, job, heats),
-    ...mpich(job, heats),
-    ...mpi4py(settings, job, heats),
+    ...openMpi(work, job, heats),
+    ...mpich(work, job, heats),
+    ...mpi4py(work, job, heats),
     ...limit(work, job, heats),
   ];
 }
 
 function crowded({ cpus }) {
   const job = pinned(cpus, 8);
-  // Eight engines that compile on two cores take hundreds of calls to finish.
-  const heats = [heat('allreduce', MiB, 600, 60)];
-  return [...ours('shm', job, heats), ...openMpi(OPEN_MPI_ALLREDUCE_SETTINGS, job, heats, true)];
+  // Eight engines that compile on two cores take hundreds of large calls to finish, and thousands of small ones.
+  const heats = [heat('allreduce', MiB, 600, 60), heat('allreduce', 8, 100, 60)];
+  return [...ours('shm', job, heats), ...openMpi('crowded', job, heats, true)];
 }
 
 export const MESSAGES_PER_SECOND = 100;
@@ -127,23 +114,43 @@ function newBuffers({ openMpi5 }) {
   return [...ours('verbs', GUEST_JOB, heats), overUcx('default', {}), overUcx('ring', RING)];
 }
 
+function collective(work, title, sizes = COLLECTIVE_SIZES) {
+  return { title: `${title} over shared memory, 2 ranks`, entries: (options) => twoRanks(work, sizes, options) };
+}
+
+const ofBlocks = (work, title) => collective(work, `${title}, by the size of one rank's block,`);
+
+const COLLECTIVES = {
+  barrier: {
+    title: 'Barrier over shared memory, 2 ranks',
+    entries: ({ cpus }) => twoRanks('barrier', [0], { cpus }),
+  },
+  broadcast: collective('broadcast', 'Broadcast'),
+  reduce: collective('reduce', 'Reduce of doubles'),
+  allreduce: collective('allreduce', 'Allreduce of doubles', SIZES),
+  'reduce-scatter': ofBlocks('reduce-scatter', 'Reduce-scatter of doubles'),
+  scan: collective('scan', 'Scan of doubles'),
+  gather: ofBlocks('gather', 'Gather'),
+  scatter: ofBlocks('scatter', 'Scatter'),
+  allgather: ofBlocks('allgather', 'Allgather'),
+  alltoall: ofBlocks('alltoall', 'Alltoall'),
+};
+export const COLLECTIVE_SUITES = Object.keys(COLLECTIVES);
+
 export const SUITES = {
   'ping-pong': {
     title: 'Ping-pong over shared memory, 2 ranks: half a round trip',
-    entries: (options) => twoRanks('ping-pong', OPEN_MPI_SETTINGS, SIZES, options),
+    entries: (options) => twoRanks('ping-pong', SIZES, options),
   },
   sendrecv: {
     title: 'Sendrecv over shared memory, 2 ranks: one exchange',
-    entries: (options) => twoRanks('sendrecv', OPEN_MPI_SETTINGS, MESSAGE_SIZES, options),
+    entries: (options) => twoRanks('sendrecv', MESSAGE_SIZES, options),
   },
   stream: {
     title: 'A stream over shared memory, 2 ranks: one message of a window',
-    entries: (options) => twoRanks('stream', OPEN_MPI_SETTINGS, MESSAGE_SIZES, options),
+    entries: (options) => twoRanks('stream', MESSAGE_SIZES, options),
   },
-  allreduce: {
-    title: 'Allreduce of doubles over shared memory, 2 ranks',
-    entries: (options) => twoRanks('allreduce', OPEN_MPI_ALLREDUCE_SETTINGS, SIZES, options),
-  },
+  ...COLLECTIVES,
   crowded: {
     title: 'Allreduce of doubles over shared memory, 8 ranks on 2 cores, Open MPI yielding',
     entries: crowded,

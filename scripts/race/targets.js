@@ -4,13 +4,12 @@ import { formatRatio } from '../../dist/bench/table.js';
 import { fastestOf, geometricMean, ratioOf, seriesOf } from './figures.js';
 import { BLOCKING, LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX, PERFTEST, POOL } from './names.js';
 import { MESSAGE_SIZES } from './plan.js';
-import { MESSAGES_PER_SECOND } from './suites.js';
+import { MESSAGE_SUITES, MESSAGES_PER_SECOND } from './suites.js';
 
 /** Resident memory moves by a few pages without any leak. */
 const LEVEL = 1.02;
 const IDLE_SHARE = 0.01;
 const LOW_RATE_SHARE = 0.05;
-export const MESSAGE_SUITES = ['ping-pong', 'sendrecv', 'stream'];
 
 export const formatShare = (share) => `${(100 * share).toFixed(2)}%`;
 

@@ -14,7 +14,7 @@ import {
 } from '../../scripts/race/names.js';
 import { heat, heatsFor, MESSAGE_SIZES, orderOfRound, parseSizes, SIZES } from '../../scripts/race/plan.js';
 import { formatSuite, formatTargets } from '../../scripts/race/report.js';
-import { entriesOf, SUITES } from '../../scripts/race/suites.js';
+import { COLLECTIVE_SUITES, entriesOf, SUITES } from '../../scripts/race/suites.js';
 import { judge } from '../../scripts/race/targets.js';
 
 const KiB = 1024;
@@ -71,6 +71,8 @@ describe('the plan', () => {
     ['ping-pong', undefined, 64 * MiB],
     ['sendrecv', undefined, 4 * MiB],
     ['stream', undefined, 4 * MiB],
+    ['alltoall', undefined, 16 * MiB],
+    ['barrier', [8], 0],
     ['stream', [8, 16 * MiB], 16 * MiB],
   ])('%s with the sizes %j ends at %d bytes', (suite, sizes, bytes) => {
     expect(entriesOf(suite, { cpus: [0, 1], sizes })[0].command.at(-1)).toMatch(`${suite}:${bytes}:`);
@@ -88,7 +90,7 @@ describe('the plan', () => {
     expect([0, 1, 2, 3].map((round) => orderOfRound([...'abc'], round).join(''))).toEqual(['abc', 'bca', 'cab', 'abc']);
   });
 
-  test.each(['ping-pong', 'sendrecv', 'stream', 'allreduce', 'crowded', 'new-buffers'])(
+  test.each(['ping-pong', 'sendrecv', 'stream', ...COLLECTIVE_SUITES, 'crowded', 'new-buffers'])(
     '%s gives everyone the same job',
     (suite) => {
       const jobs = SUITES[suite].entries({ cpus: [2, 5], sizes: SIZES, openMpi5: '/peer' }).map(({ command }) => {

@@ -3,6 +3,27 @@
 
 enum { LARGEST_BATCH = 256 };
 
+enum work {
+  PING_PONG,
+  SENDRECV,
+  STREAM,
+  BARRIER,
+  BROADCAST,
+  REDUCE,
+  ALLREDUCE,
+  ALLREDUCE_NEW,
+  REDUCE_SCATTER,
+  SCAN,
+  GATHER,
+  SCATTER,
+  ALLGATHER,
+  ALLTOALL,
+  WORKS
+};
+
+// `count` is that of one rank's block.
+typedef void operation(double* input, double* output, long count);
+
 // Every rank makes the same calls in the same order.
 void contender_open(int rank, long most_bytes);
 void contender_close(void);
@@ -16,4 +37,5 @@ void contender_ping_pong(double* input, double* output, long count);
 void contender_sendrecv(double* input, double* output, long count);
 // Rank 0's inputs go to rank 1's outputs, all under way at once. Rank 0 returns only when rank 1 has them all.
 void contender_stream(double** inputs, double** outputs, int window, long count);
-void contender_allreduce(double* input, double* output, long count);
+// NULL if the contender does not have it. The root is rank 0, and the operator is the sum.
+operation* contender_collective(enum work work);

@@ -94,9 +94,11 @@ static void add(long count, const double* restrict left, const double* restrict 
   }
 }
 
-void contender_allreduce(double* input, double* output, long count) {
+static void allreduce(double* input, double* output, long count) {
   long from = edge(self, count), to = edge(self + 1, count);
   contender_barrier();
   add(to - from, twin(0, input) + from, twin(1, input) + from, twin(0, output) + from, twin(1, output) + from);
   contender_barrier();
 }
+
+operation* contender_collective(enum work work) { return work == ALLREDUCE ? allreduce : NULL; }

@@ -10,8 +10,9 @@
 #include "contender.h"
 #include "ramp.h"
 
-enum work { PING_PONG, SENDRECV, STREAM, ALLREDUCE, ALLREDUCE_NEW, WORKS };
-static const char* const WORK_NAMES[WORKS] = {"ping-pong", "sendrecv", "stream", "allreduce", "allreduce-new"};
+static const char* const WORK_NAMES[WORKS] = {"ping-pong", "sendrecv",  "stream",        "barrier",        "broadcast",
+                                              "reduce",    "allreduce", "allreduce-new", "reduce-scatter", "scan",
+                                              "gather",    "scatter",   "allgather",     "alltoall"};
 
 struct heat {
   enum work work;
@@ -44,10 +45,16 @@ static long now_ns(void) {
   return time.tv_sec * 1000000000L + time.tv_nsec;
 }
 
-static void allocate(int batch, long count) {
+static int input_blocks(enum work work) {
+  return work == REDUCE_SCATTER || work == SCATTER || work == ALLTOALL ? ranks : 1;
+}
+
+static int output_blocks(enum work work) { return work == GATHER || work == ALLGATHER || work == ALLTOALL ? ranks : 1; }
+
+static void allocate(enum work work, int batch, long count) {
   for (int call = 0; call < batch; call++) {
-    inputs[call] = contender_alloc(count);
-    outputs[call] = contender_alloc(count);
+    inputs[call] = contender_alloc(count * input_blocks(work));
+    outputs[call] = contender_alloc(count * output_blocks(work));
     if (inputs[call] == NULL || outputs[call] == NULL) fail("out of memory", "arrays");
   }
 }
@@ -59,16 +66,65 @@ static void release(int batch) {
   }
 }
 
-static bool is_right(enum work work, const double* output, int count) {
-  if (work == ALLREDUCE || work == ALLREDUCE_NEW)
-    return is_ramp(output, count, ranks * (stamp + (ranks - 1) / 2.0), ranks);
-  // A stream fills only rank 1's outputs.
-  return (work == STREAM && rank == 0) || is_ramp(output, count, stamp + 1 - rank, 1);
+static double first_of(int owner) { return stamp + owner / 8.0; }
+
+static bool is_sum(const double* output, int count, int terms, int offset) {
+  return is_ramp(output, count, terms * ((first_of(0) + first_of(terms - 1)) / 2 + offset), terms);
 }
 
-static double time_calls(void (*operation)(double*, double*, long), int batch, long count) {
+static bool is_gathered(const double* output, int count, int offset) {
+  for (int owner = 0; owner < ranks; owner++) {
+    if (!is_ramp(output + owner * count, count, first_of(owner) + offset, 1)) return false;
+  }
+  return true;
+}
+
+static bool is_right(enum work work, const double* output, int count) {
+  switch (work) {
+    case BARRIER:
+      return true;
+    case STREAM:
+    case BROADCAST:
+      return rank == 0 || is_ramp(output, count, first_of(0), 1);
+    case REDUCE:
+      return rank > 0 || is_sum(output, count, ranks, 0);
+    case ALLREDUCE:
+    case ALLREDUCE_NEW:
+      return is_sum(output, count, ranks, 0);
+    case REDUCE_SCATTER:
+      return is_sum(output, count, ranks, rank * count);
+    case SCAN:
+      return is_sum(output, count, rank + 1, 0);
+    case GATHER:
+      return rank > 0 || is_gathered(output, count, 0);
+    case SCATTER:
+      return is_ramp(output, count, first_of(0) + rank * count, 1);
+    case ALLGATHER:
+      return is_gathered(output, count, 0);
+    case ALLTOALL:
+      return is_gathered(output, count, rank * count);
+    default:
+      return is_ramp(output, count, first_of(1 - rank), 1);
+  }
+}
+
+static void check_barriers(int batch) {
+  operation* barrier = contender_collective(BARRIER);
+  double entered[LARGEST_BATCH], left[LARGEST_BATCH];
+  for (int call = 0; call < batch; call++) {
+    entered[call] = now_ns();
+    barrier(NULL, NULL, 0);
+    left[call] = now_ns();
+  }
+  MPI_Allreduce(MPI_IN_PLACE, entered, batch, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
+  for (int call = 0; call < batch; call++) {
+    if (left[call] < entered[call]) fail("wrong result", "barrier");
+  }
+}
+
+static double time_calls(operation* timed, int batch, long count) {
   long start = now_ns();
-  for (int call = 0; call < batch; call++) operation(inputs[call], outputs[call], count);
+  for (int call = 0; call < batch; call++) timed(inputs[call], outputs[call], count);
   return now_ns() - start;
 }
 
@@ -82,12 +138,16 @@ static double time_batch(enum work work, int batch, long count) {
   if (work == PING_PONG) return time_calls(contender_ping_pong, batch, count) / 2;
   if (work == SENDRECV) return time_calls(contender_sendrecv, batch, count);
   if (work == STREAM) return time_stream(batch, count);
-  return time_calls(contender_allreduce, batch, count);
+  operation* collective = contender_collective(work);
+  if (collective == NULL) fail("this contender lacks", WORK_NAMES[work]);
+  return time_calls(collective, batch, count);
 }
 
 static double sample(const struct heat* heat) {
   long count = heat->bytes / sizeof(double);
-  for (int call = 0; call < heat->batch; call++) write_ramp(inputs[call], count, stamp + call + rank);
+  for (int call = 0; call < heat->batch; call++) {
+    write_ramp(inputs[call], count * input_blocks(heat->work), first_of(rank) + call);
+  }
   contender_barrier();
   contender_barrier();
   double ns = time_batch(heat->work, heat->batch, count);
@@ -102,12 +162,13 @@ static void run(const struct heat* heat) {
   bool renew = heat->work == ALLREDUCE_NEW;
   double* times = calloc(heat->samples + 1, sizeof(double));
   for (int i = -heat->warm; i < heat->samples; i++) {
-    if (renew || i == -heat->warm) allocate(heat->batch, heat->bytes / sizeof(double));
+    if (renew || i == -heat->warm) allocate(heat->work, heat->batch, heat->bytes / sizeof(double));
     double ns = sample(heat);
     if (i >= 0) times[i] = ns;
     if (renew || i == heat->samples - 1) release(heat->batch);
   }
   if (heat->samples > 0) {
+    if (heat->work == BARRIER) check_barriers(heat->batch);
     MPI_Allreduce(MPI_IN_PLACE, times, heat->samples, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
     if (rank == 0) {
       printf("{\"bytes\":%ld,\"samples\":[", heat->bytes);
@@ -125,7 +186,8 @@ int main(int argc, char** argv) {
   long most_bytes = 0;
   for (int i = 1; i < argc; i++) {
     struct heat heat = parse(argv[i]);
-    if (2 * heat.bytes * heat.batch > most_bytes) most_bytes = 2 * heat.bytes * heat.batch;
+    long bytes = (input_blocks(heat.work) + output_blocks(heat.work)) * heat.bytes * heat.batch;
+    if (bytes > most_bytes) most_bytes = bytes;
   }
   contender_open(rank, most_bytes);
   for (int i = 1; i < argc; i++) {

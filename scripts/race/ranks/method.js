@@ -5,6 +5,7 @@
 // A sample times a batch of calls, each with arrays of its own. Every input is written before it and every output is
 // checked after it, since arrays that nobody touches stay in the cache of whoever copied them last. The slowest rank's
 // time counts. Allocation is never timed. Rank 0 prints a line of JSON for each heat, with nanoseconds for one call.
+// BYTES is the size of one rank's block. The root is rank 0, and the operator is the sum.
 import { createRequire } from 'node:module';
 import { init } from '../../../dist/mpi/index.js';
 
@@ -26,10 +27,13 @@ function parse(text) {
   return { work, bytes, batch, warm, samples };
 }
 
-function allocate(batch, count) {
+const inputBlocks = (work) => (['reduce-scatter', 'scatter', 'alltoall'].includes(work) ? ranks : 1);
+const outputBlocks = (work) => (['gather', 'allgather', 'alltoall'].includes(work) ? ranks : 1);
+
+function allocate(work, batch, count) {
   for (let call = 0; call < batch; call++) {
-    inputs.push(make(count));
-    outputs.push(make(count));
+    inputs.push(make(count * inputBlocks(work)));
+    outputs.push(make(count * outputBlocks(work)));
   }
 }
 
@@ -53,13 +57,65 @@ const RAMP_IN_JAVASCRIPT = {
 const addon = transport === 'shm' ? process.env.RACE_RAMP_ADDON : undefined;
 const { writeRamp, isRamp } = addon === undefined ? RAMP_IN_JAVASCRIPT : createRequire(import.meta.url)(addon);
 
-function isRight(work, output) {
-  if (work.startsWith('allreduce')) return isRamp(output, ranks * (stamp + (ranks - 1) / 2), ranks);
-  // A stream fills only rank 1's outputs.
-  return (work === 'stream' && rank === 0) || isRamp(output, stamp + 1 - rank, 1);
+/** Where a rank's input starts. The fraction keeps one rank's elements from passing for another's. */
+const firstOf = (owner) => stamp + owner / 8;
+
+/** Whether `output` is the sum of the first `terms` ranks' inputs, from element `offset` on. */
+function isSum(output, terms, offset) {
+  return isRamp(output, terms * ((firstOf(0) + firstOf(terms - 1)) / 2 + offset), terms);
 }
 
-// Each timed loop is a function of its own, so that its call sites stay monomorphic.
+/** Whether each block of `output` is its rank's input, from element `offset` on. */
+function isGathered(output, count, offset) {
+  for (let owner = 0; owner < ranks; owner++) {
+    if (!isRamp(output.subarray(owner * count, (owner + 1) * count), firstOf(owner) + offset, 1)) return false;
+  }
+  return true;
+}
+
+/** A rank that the call gives no output has nothing to check. */
+function isRight(work, output, count) {
+  switch (work) {
+    case 'barrier':
+      return true;
+    case 'stream':
+    case 'broadcast':
+      return rank === 0 || isRamp(output, firstOf(0), 1);
+    case 'reduce':
+      return rank > 0 || isSum(output, ranks, 0);
+    case 'allreduce':
+    case 'allreduce-new':
+      return isSum(output, ranks, 0);
+    case 'reduce-scatter':
+      return isSum(output, ranks, rank * count);
+    case 'scan':
+      return isSum(output, rank + 1, 0);
+    case 'gather':
+      return rank > 0 || isGathered(output, count, 0);
+    case 'scatter':
+      return isRamp(output, firstOf(0) + rank * count, 1);
+    case 'allgather':
+      return isGathered(output, count, 0);
+    case 'alltoall':
+      return isGathered(output, count, rank * count);
+    default:
+      return isRamp(output, firstOf(1 - rank), 1);
+  }
+}
+
+/** A barrier has no output. One more batch, untimed, shows by the host's clock that no rank leaves before all enter. */
+async function checkBarriers(batch) {
+  const [entered, left] = [new Float64Array(batch), new Float64Array(batch)];
+  for (let call = 0; call < batch; call++) {
+    entered[call] = Number(process.hrtime.bigint());
+    await COLLECTIVES.barrier();
+    left[call] = Number(process.hrtime.bigint());
+  }
+  await world.allreduce(entered, { op: 'max' });
+  if (left.some((ns, call) => ns < entered[call])) throw new Error(`rank ${rank}: wrong result: barrier`);
+}
+
+// Each timed loop is a function of its own, so that its call sites stay monomorphic. A job runs only one collective.
 async function timePingPong(batch) {
   const start = performance.now();
   for (let call = 0; call < batch; call++) {
@@ -94,9 +150,9 @@ async function timeStream(batch) {
   return performance.now() - start;
 }
 
-async function timeAllreduce(batch) {
+async function timeCollective(batch, collective) {
   const start = performance.now();
-  for (let call = 0; call < batch; call++) await world.allreduce(inputs[call], { into: outputs[call] });
+  for (let call = 0; call < batch; call++) await collective(inputs[call], outputs[call]);
   return performance.now() - start;
 }
 
@@ -118,37 +174,61 @@ function timeSendrecvSync(batch) {
   return performance.now() - start;
 }
 
-function timeAllreduceSync(batch) {
+function timeCollectiveSync(batch, collective) {
   const start = performance.now();
-  for (let call = 0; call < batch; call++) world.allreduceSync(inputs[call], { into: outputs[call] });
+  for (let call = 0; call < batch; call++) collective(inputs[call], outputs[call]);
   return performance.now() - start;
 }
 
-const AWAITED = {
-  'ping-pong': timePingPong,
-  sendrecv: timeSendrecv,
-  stream: timeStream,
-  allreduce: timeAllreduce,
-  'allreduce-new': timeAllreduce,
+const AWAITED_COLLECTIVES = {
+  barrier: () => world.barrier(),
+  broadcast: (input, output) => world.broadcast(rank === 0 ? input : output),
+  reduce: (input, into) => world.reduce(input, { into }),
+  allreduce: (input, into) => world.allreduce(input, { into }),
+  'allreduce-new': (input, into) => world.allreduce(input, { into }),
+  'reduce-scatter': (input, into) => world.reduceScatter(input, { into }),
+  scan: (input, into) => world.scan(input, { into }),
+  gather: (input, into) => world.gather(input, { into }),
+  scatter: (input, into) => world.scatter(input, { into }),
+  allgather: (input, into) => world.allgather(input, { into }),
+  alltoall: (input, into) => world.alltoall(input, { into }),
 };
-const BLOCKING = { 'ping-pong': timePingPongSync, sendrecv: timeSendrecvSync, allreduce: timeAllreduceSync };
-const BLOCKING_CALLS = {
-  'ping-pong': ['sendSync', 'recvSync'],
-  sendrecv: ['sendrecvSync'],
-  allreduce: ['allreduceSync'],
+const BLOCKING_COLLECTIVES = {
+  barrier: () => world.barrierSync(),
+  broadcast: (input, output) => world.broadcastSync(rank === 0 ? input : output),
+  reduce: (input, into) => world.reduceSync(input, { into }),
+  allreduce: (input, into) => world.allreduceSync(input, { into }),
+  'reduce-scatter': (input, into) => world.reduceScatterSync(input, { into }),
+  scan: (input, into) => world.scanSync(input, { into }),
+  gather: (input, into) => world.gatherSync(input, { into }),
+  scatter: (input, into) => world.scatterSync(input, { into }),
+  allgather: (input, into) => world.allgatherSync(input, { into }),
+  alltoall: (input, into) => world.alltoallSync(input, { into }),
 };
-const TIMERS = blocking ? BLOCKING : AWAITED;
+const COLLECTIVES = blocking ? BLOCKING_COLLECTIVES : AWAITED_COLLECTIVES;
+const MESSAGE_TIMERS = blocking
+  ? { 'ping-pong': timePingPongSync, sendrecv: timeSendrecvSync }
+  : { 'ping-pong': timePingPong, sendrecv: timeSendrecv, stream: timeStream };
+
+function timeBatch(work, batch) {
+  if (work in MESSAGE_TIMERS) return MESSAGE_TIMERS[work](batch);
+  return (blocking ? timeCollectiveSync : timeCollective)(batch, COLLECTIVES[work]);
+}
+
+const blockingCallsOf = (work) =>
+  ({ 'ping-pong': ['sendSync', 'recvSync'], 'reduce-scatter': ['reduceScatterSync'] })[work] ?? [`${work}Sync`];
 
 async function sample({ work, bytes, batch }) {
-  for (let call = 0; call < batch; call++) writeRamp(inputs[call], stamp + call + rank);
+  const count = bytes / Float64Array.BYTES_PER_ELEMENT;
+  for (let call = 0; call < batch; call++) writeRamp(inputs[call], firstOf(rank) + call);
   // A rank that waited long leaves the first barrier late. All leave the second together.
   await world.barrier();
   await world.barrier();
-  const ms = await TIMERS[work](batch);
+  const ms = await timeBatch(work, batch);
   // No rank's checking takes a core from a rank that is still timed.
   await world.barrier();
   for (let call = 0; call < batch; call++, stamp++) {
-    if (!isRight(work, outputs[call])) throw new Error(`rank ${rank}: wrong result: ${work} of ${bytes} bytes`);
+    if (!isRight(work, outputs[call], count)) throw new Error(`rank ${rank}: wrong result: ${work} of ${bytes} bytes`);
   }
   return (ms * 1e6) / batch;
 }
@@ -157,18 +237,19 @@ async function run(heat) {
   const renew = heat.work === 'allreduce-new';
   const times = new Float64Array(heat.samples);
   for (let i = -heat.warm; i < heat.samples; i++) {
-    if (renew || i === -heat.warm) allocate(heat.batch, heat.bytes / Float64Array.BYTES_PER_ELEMENT);
+    if (renew || i === -heat.warm) allocate(heat.work, heat.batch, heat.bytes / Float64Array.BYTES_PER_ELEMENT);
     const ns = await sample(heat);
     if (i >= 0) times[i] = ns;
     if (renew || i === heat.samples - 1) release();
   }
   if (heat.samples === 0) return;
+  if (heat.work === 'barrier') await checkBarriers(heat.batch);
   await world.allreduce(times, { op: 'max' });
   if (rank > 0) return;
   console.log(JSON.stringify({ bytes: heat.bytes, samples: Array.from(times, (ns) => Number(ns.toFixed(1))) }));
 }
 
-const lacks = blocking ? BLOCKING_CALLS[parse(heats[0]).work].filter((call) => !(call in world)) : [];
+const lacks = blocking ? blockingCallsOf(parse(heats[0]).work).filter((call) => !(call in world)) : [];
 if (lacks.length === 0) {
   for (const heat of heats) await run(parse(heat));
 } else if (rank === 0) {

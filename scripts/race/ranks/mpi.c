@@ -7,6 +7,8 @@
 // GCC takes MPICH's MPI_STATUSES_IGNORE for an array that is too short.
 #pragma GCC diagnostic ignored "-Wstringop-overflow"
 
+enum { LINE = 64 };
+
 static int self;
 
 void contender_open(int rank, long most_bytes) {
@@ -16,7 +18,8 @@ void contender_open(int rank, long most_bytes) {
 
 void contender_close(void) {}
 
-double* contender_alloc(long count) { return malloc(count * sizeof(double)); }
+// On a cache line, as pool arrays are.
+double* contender_alloc(long count) { return aligned_alloc(LINE, (count * sizeof(double) / LINE + 1) * LINE); }
 
 void contender_free(double* array) { free(array); }
 
@@ -48,6 +51,52 @@ void contender_stream(double** inputs, double** outputs, int window, long count)
   }
 }
 
-void contender_allreduce(double* input, double* output, long count) {
+static void barrier(double* input, double* output, long count) {
+  (void)input, (void)output, (void)count;
+  MPI_Barrier(MPI_COMM_WORLD);
+}
+
+static void broadcast(double* input, double* output, long count) {
+  MPI_Bcast(self == 0 ? input : output, count, MPI_DOUBLE, 0, MPI_COMM_WORLD);
+}
+
+static void reduce(double* input, double* output, long count) {
+  MPI_Reduce(input, output, count, MPI_DOUBLE, MPI_SUM, 0, MPI_COMM_WORLD);
+}
+
+static void allreduce(double* input, double* output, long count) {
   MPI_Allreduce(input, output, count, MPI_DOUBLE, MPI_SUM, MPI_COMM_WORLD);
+}
+
+static void reduce_scatter(double* input, double* output, long count) {
+  MPI_Reduce_scatter_block(input, output, count, MPI_DOUBLE, MPI_SUM, MPI_COMM_WORLD);
+}
+
+static void scan(double* input, double* output, long count) {
+  MPI_Scan(input, output, count, MPI_DOUBLE, MPI_SUM, MPI_COMM_WORLD);
+}
+
+static void gather(double* input, double* output, long count) {
+  MPI_Gather(input, count, MPI_DOUBLE, output, count, MPI_DOUBLE, 0, MPI_COMM_WORLD);
+}
+
+static void scatter(double* input, double* output, long count) {
+  MPI_Scatter(input, count, MPI_DOUBLE, output, count, MPI_DOUBLE, 0, MPI_COMM_WORLD);
+}
+
+static void allgather(double* input, double* output, long count) {
+  MPI_Allgather(input, count, MPI_DOUBLE, output, count, MPI_DOUBLE, MPI_COMM_WORLD);
+}
+
+static void alltoall(double* input, double* output, long count) {
+  MPI_Alltoall(input, count, MPI_DOUBLE, output, count, MPI_DOUBLE, MPI_COMM_WORLD);
+}
+
+operation* contender_collective(enum work work) {
+  static operation* const COLLECTIVES[WORKS] = {
+      [BARRIER] = barrier,         [BROADCAST] = broadcast,           [REDUCE] = reduce,     [ALLREDUCE] = allreduce,
+      [ALLREDUCE_NEW] = allreduce, [REDUCE_SCATTER] = reduce_scatter, [SCAN] = scan,         [GATHER] = gather,
+      [SCATTER] = scatter,         [ALLGATHER] = allgather,           [ALLTOALL] = alltoall,
+  };
+  return COLLECTIVES[work];
 }
