@@ -35,6 +35,7 @@ class Fence implements Task, Parent {
   constructor(
     readonly collectives: CollectiveContext,
     readonly pending: Set<Fence>,
+    readonly closedPeers: Set<number>,
     readonly number: number,
     readonly before: number,
     public remaining: number,
@@ -65,6 +66,8 @@ class Fence implements Task, Parent {
 
   onChildDone({ error }: Request): void {
     this.#barrier = undefined;
+    // A third rank can pass this on before the closing rank's own news arrives, and later accesses must agree with it.
+    if (error?.code === 'ERR_CLOSED' && error.rank !== undefined) this.closedPeers.add(error.rank);
     this.#complete(error);
   }
 
@@ -138,7 +141,14 @@ export class WindowState implements AccessOwner, PacketTarget {
 
   fence(): Request {
     const number = this.#fencesCalled++;
-    const fence = new Fence(this.collectives, this.#pendingFences, number, this.#accessesStarted, this.#unfenced);
+    const fence = new Fence(
+      this.collectives,
+      this.#pendingFences,
+      this.#closedPeers,
+      number,
+      this.#accessesStarted,
+      this.#unfenced,
+    );
     this.#unfenced = 0;
     this.#draining.push(fence);
     this.#failMissedFences();
