@@ -1,7 +1,9 @@
 import { release } from 'node:os';
 import { formatSize } from '../base/size.js';
 import { MEMLOCK_REMEDIES } from '../verbs/memlock.js';
-import { formatRate, formatRatio, formatTable, formatTime } from './table.js';
+import { OVERHEADS, type Overheads } from './overheads.js';
+import type { Saving } from './savings.js';
+import { formatPercent, formatRate, formatRatio, formatTable, formatTime } from './table.js';
 
 const MAX_TABLE_WIDTH = 120;
 
@@ -23,8 +25,11 @@ interface Environment {
   node: string;
 }
 
-/** The percentiles are over `iterations` batches, each of which gives the mean time of one operation. */
-export interface Row {
+/**
+ * The percentiles are over `iterations` batches, each of which gives the mean time of one operation.
+ * The overheads, where a benchmark times them, are medians for one operation too.
+ */
+export interface Row extends Partial<Overheads> {
   variant: string;
   bytes: number;
   p50Ns: number;
@@ -33,10 +38,11 @@ export interface Row {
 }
 
 /** What `--json` prints. Programs depend on this shape. */
-interface Report {
+export interface Report {
   benchmark: string;
   environment: Environment;
   rows: Row[];
+  savings?: Saving[];
 }
 
 /** A measurement that this host cannot make. */
@@ -48,6 +54,8 @@ export interface Omission {
 
 export interface Outcome {
   report: Report;
+  /** The main finding, to go before all else. */
+  headline?: string;
   /** Where the ranks were, if there were any. */
   job?: { ranks: number; hosts: number; transport: string };
   omissions: Omission[];
@@ -123,6 +131,20 @@ export function formatResults({ speedUps, showsRates }: TableLayout, rows: reado
     return `${formatColumns(rows, times)}\n\nSpeed-ups:\n\n${formatColumns(rows, ratios(true))}`;
   }
   return `${joined}\nvs: the speed-up of ${[...new Set(shown.map(({ of }) => of))].join(', then of ')}.`;
+}
+
+/** A line for each row that has any overhead. */
+export function formatOverheads(rows: readonly Row[]): string {
+  const lines = rows.flatMap((row) => {
+    const times = OVERHEADS.map((overhead) => row[overhead] ?? 0);
+    const total = times.reduce((sum, ns) => sum + ns);
+    if (total === 0) return [];
+    const cells = times.map((ns) => (ns === 0 ? '0' : formatTime(ns)));
+    return [[row.variant, formatSize(row.bytes), ...cells, formatPercent(total / row.p50Ns)]];
+  });
+  if (lines.length === 0) return 'No variant spent any time in registration, deregistration or unmaps.';
+  const table = formatTable([['variant', 'size', 'registration', 'deregistration', 'unmaps', 'of the call'], ...lines]);
+  return `What one call spends on these, timed directly. The variants and sizes that are not listed spend none.\n\n${table}`;
 }
 
 export function formatReport(layout: TableLayout, { environment, rows }: Report): string {

@@ -21,6 +21,10 @@ export function formatRatio(ratio: number): string {
   return `${threeDigits(ratio)}×`;
 }
 
+export function formatPercent(share: number): string {
+  return `${(100 * share).toFixed(1)}%`;
+}
+
 /** Aligns the first column to the left and the others to the right. */
 export function formatTable(rows: readonly (readonly string[])[]): string {
   const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));

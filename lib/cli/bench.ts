@@ -14,11 +14,12 @@ interface BenchFlags extends Flags {
 }
 
 function print(benchmark: Benchmark, outcome: Outcome, json: boolean): void {
+  const opening = outcome.headline === undefined ? [] : [outcome.headline];
   const remarks = remarksOf(outcome);
   if (json) {
     console.log(JSON.stringify(outcome.report, undefined, 2));
-    for (const remark of remarks) console.error(remark);
-  } else console.log([formatReport(benchmark, outcome.report), ...remarks].join('\n\n'));
+    for (const remark of [...opening, ...remarks]) console.error(remark);
+  } else console.log([...opening, formatReport(benchmark, outcome.report), ...remarks].join('\n\n'));
 }
 
 async function runBenchmark(benchmark: Benchmark, flags: BenchFlags): Promise<void> {

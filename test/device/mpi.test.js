@@ -43,14 +43,38 @@ test.each([
 // The examples and the other benchmarks run between two hosts, in test/two-hosts.
 test('bench allreduce starts its ranks, and prints one report', async () => {
   const sizes = [8, 65_536];
-  const variants = ['linux', 'offloaded', 'cached', 'preregistered', 'preregistered-lwk'];
+  const variants = ['linux', 'offloaded', 'cached', 'preregistered', 'preregistered-lwk', 'ordinary'];
   const { stdout, stderr } = await prereg('bench', 'allreduce', '--sizes', sizes.join(), '--iterations', '1', '--json');
   const time = expect.toSatisfy((ns) => ns > 0);
+  const none = { registrationNs: 0, deregistrationNs: 0, unmapNs: 0 };
+  const all = { registrationNs: time, deregistrationNs: time, unmapNs: time };
+  // At 8 bytes the scratch is kept, and the data is copied.
+  const overheads = {
+    65536: { linux: all, offloaded: all, 'preregistered-lwk': { unmapNs: time }, ordinary: { ...all, unmapNs: 0 } },
+  };
+  const pairs = [
+    ['preregistered', 'ordinary'],
+    ['preregistered', 'linux'],
+    ['preregistered', 'cached'],
+    ['preregistered-lwk', 'offloaded'],
+    ['preregistered-lwk', 'cached'],
+  ];
   expect(JSON.parse(stdout)).toEqual({
     benchmark: 'allreduce',
     environment: { device: 'rxe0', emulated: true, kernel: release(), node: process.version },
     rows: sizes.flatMap((bytes) =>
-      variants.map((variant) => ({ variant, bytes, p50Ns: time, p99Ns: time, iterations: 1 })),
+      variants.map((variant) => ({
+        variant,
+        bytes,
+        p50Ns: time,
+        p99Ns: time,
+        iterations: 1,
+        ...none,
+        ...overheads[bytes]?.[variant],
+      })),
+    ),
+    savings: pairs.flatMap(([variant, baseline]) =>
+      sizes.map((bytes) => ({ variant, baseline, bytes, saved: expect.any(Number), interval: null })),
     ),
   });
   expect(stderr).toContain('2 ranks over verbs');

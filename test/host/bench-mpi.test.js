@@ -2,9 +2,10 @@ import { spawnSync } from 'node:child_process';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { RdmaError } from '../../dist/base/errors.js';
-import { allreduce, formatGains, measureAllreduce, sumOn } from '../../dist/bench/mpi/allreduce.js';
+import { allreduce, measureAllreduce, sumOn } from '../../dist/bench/mpi/allreduce.js';
 import { bandwidth, hasPattern, pingPong, stream } from '../../dist/bench/mpi/pair.js';
 import { measureTogether, samplerOf } from '../../dist/bench/mpi/together.js';
+import { Stopwatch } from '../../dist/bench/overheads.js';
 import { environmentOf, formatReport } from '../../dist/bench/report.js';
 import { poolAllocator } from '../../dist/mpi/collectives/scratch.js';
 import { ROOT } from '../support/process.js';
@@ -32,6 +33,21 @@ describe('ranks that measure together', () => {
     expect(results[0].rows).toMatchObject([{ variant: 'b' }]);
     expect(results[0].omissions).toEqual([{ variant: 'a', bytes: LARGE, reason: 'On rank 1: No module on nœud 1.' }]);
     expect(results).toEqual([results[0], results[0], results[0]]);
+  });
+
+  test('report the overheads of one call, as the mean of all ranks', async () => {
+    const results = await onRanks(2, (world) => {
+      let calls = 0;
+      const exercise = {
+        ...idle,
+        weight: 1 / 2,
+        before: async () => (calls = 0),
+        call: async () => calls++,
+        after: () => ({ registrationNs: calls * 100 * (world.rank + 1), deregistrationNs: calls * 7, unmapNs: calls }),
+      };
+      return measureTogether(world, { ...settings, sizes: [8, LARGE], variants: ['a'] }, () => exercise, ignore);
+    });
+    expect(results[0].rows).toMatchObject(new Array(2).fill({ registrationNs: 150, deregistrationNs: 7, unmapNs: 1 }));
   });
 
   test('end at a refusal in the middle of a call', async () => {
@@ -109,20 +125,35 @@ describe('checks', () => {
   });
 });
 
-test('without a device, allreduce measures the pool alone', async () => {
+test("a call's overheads include the work that it put off, and none of what came before", async () => {
+  const results = await onRanks(2, async (world) => {
+    let now = 0n;
+    const stopwatch = new Stopwatch(() => now);
+    const spend = (overhead) => stopwatch.time(overhead, () => (now += 10n));
+    const kit = {
+      arrays: new Float64Array(2 * LARGE),
+      scratch: poolAllocator(world.pool),
+      settle: () => spend('deregistrationNs'),
+    };
+    spend('registrationNs');
+    return samplerOf(world, sumOn({ world }, 'ordinary', kit, LARGE, stopwatch), 'ordinary', LARGE)();
+  });
+  expect(results[0].overheads).toEqual({ registrationNs: 0, deregistrationNs: 10, unmapNs: 0 });
+});
+
+test('without a device, allreduce compares the pool with ordinary arrays', async () => {
   const settings = { ...allreduce.defaults, sizes: [8, 40_000], iterations: 1 };
-  const [{ rows, omissions }] = await onRanks(3, (world) => measureAllreduce({ world }, settings, ignore));
-  expect(rows).toMatchObject(settings.sizes.map((bytes) => ({ variant: 'preregistered', bytes })));
+  const [{ rows, omissions, savings }] = await onRanks(3, (world) => measureAllreduce({ world }, settings, ignore));
+  expect(rows).toMatchObject(
+    settings.sizes.flatMap((bytes) => ['preregistered', 'ordinary'].map((variant) => ({ variant, bytes }))),
+  );
+  expect(savings).toMatchObject(
+    settings.sizes.map((bytes) => ({ variant: 'preregistered', baseline: 'ordinary', bytes })),
+  );
   expect(omissions.map(({ reason }) => reason)).toEqual(new Array(8).fill(expect.stringContaining('No RDMA device')));
 });
 
 describe('text', () => {
-  test('gives the time saved as a share of the baseline', () => {
-    const rows = [row('offloaded', MiB, 200), row('cached', MiB, 100), row('preregistered-lwk', MiB, 150)];
-    expect(formatGains(rows)[0]).toMatch(/vs offloaded +vs cached\n1 MiB +25.0% +-50.0%$/);
-    expect(formatGains(rows.slice(0, 2))).toEqual([]);
-  });
-
   test('gives bandwidth as a rate, also with no device', () => {
     const environment = environmentOf(undefined);
     expect(environment).toMatchObject({ device: null, emulated: false });

@@ -59,7 +59,7 @@ function processesWith(mark) {
 test.each([
   ['latency', 'auto', [], ['pool', 'ordinary']],
   ['bandwidth', 'shm', LAUNCHED, ['pool', 'ordinary']],
-  ['allreduce', 'auto', [], ['preregistered']],
+  ['allreduce', 'auto', [], ['preregistered', 'ordinary']],
 ])('bench %s over %s needs no device, and prints and draws its rows', async (name, transport, launcher, variants) => {
   const args = [...launcher, 'bench', name, ...QUICK, '--transport', transport, '--json', '--plot', '$(a) b.svg'];
   const { status, stdout, stderr, files, read } = await prereg(args, { env: { PREREG_DEVICE: 'absent0' } });
@@ -71,6 +71,15 @@ test.each([
   expect(stderr).toContain('2 ranks over shm, on one host');
   expect(stderr).not.toMatch(/(?!\n)\p{Cc}/u);
   expect(read(files[0])).toContain('>256 KiB<');
+});
+
+test('allreduce opens with the verdict on the pool, in the text and in the plot', async () => {
+  const args = ['bench', 'allreduce', '--sizes', '8', '--iterations', '6', '--plot', 'a.svg'];
+  const { stdout, read } = await prereg(args, { env: SHM });
+  const opening = 'In an allreduce by 2 ranks over shm, ';
+  expect(stdout).toMatch(new RegExp(`^${opening}.*the pool wins against ordinary arrays`));
+  expect(stdout).toMatch(/^preregistered vs ordinary +8 B +\S+% +\S+% to \S+% +(wins|loses|includes zero)$/m);
+  expect(read('a.svg')).toContain(opening);
 });
 
 test('allreduce insists on a device that the user has named, and says so once', async () => {

@@ -68,6 +68,19 @@ describe('the page', () => {
     expect(text).not.toContain('saved at 4 MiB');
   });
 
+  test('opens with the headline, and prefers the paired saving to the ratio of medians', () => {
+    const outcome = outcomeOf([row('linux', 2 * MiB, 200), row('preregistered', 2 * MiB, 150)]);
+    outcome.headline = 'The pool wins.';
+    outcome.report.savings = [
+      { variant: 'preregistered', baseline: 'linux', bytes: 2 * MiB, saved: 0.03, interval: [-0.01, 0.05] },
+    ];
+    const html = page([{ benchmark: allreduce, outcome }], {});
+    expect(html).toMatch(/<\/h1>\n<p[^>]*>The pool wins\.</);
+    expect(textOf(html)).toContain(
+      '3.0% by preregistered against linux (95% interval -1.0% to 5.0%, which includes zero)',
+    );
+  });
+
   test('holds the raw figures, and loads nothing', () => {
     const html = page([{ benchmark: reg, outcome: outcomeOf(ROWS) }], { node: 'v20' });
     const raw = JSON.parse(html.match(/<pre id="raw">(.*?)<\/pre>/s)[1].replaceAll('&quot;', '"'));
@@ -78,7 +91,7 @@ describe('the page', () => {
 
 test("users' text stays text", () => {
   const name = '<q>&"\x01';
-  const outcome = { ...outcomeOf(ROWS, { device: name, kernel: name }), notes: [name] };
+  const outcome = { ...outcomeOf(ROWS, { device: name, kernel: name }), headline: name, notes: [name] };
   const parts = [
     { benchmark: reg, outcome },
     { benchmark: allreduce, failure: name },

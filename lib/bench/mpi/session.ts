@@ -10,6 +10,7 @@ import { Device, openDevice } from '../../verbs/device.js';
 import { contextOfPool } from '../../verbs/device-context.js';
 import type { Benchmark, Progress, Settings } from '../benchmark.js';
 import { environmentOf, type Omission, type Row } from '../report.js';
+import type { Saving } from '../savings.js';
 
 export interface Session {
   readonly world: World;
@@ -18,7 +19,9 @@ export interface Session {
 }
 
 export interface Findings {
+  headline?: string;
   rows: Row[];
+  savings?: Saving[];
   omissions: Omission[];
   notes: string[];
 }
@@ -59,11 +62,13 @@ export function onEveryRank(name: string, work: Work, usual: () => TransportChoi
 
     const device = deviceOf(world);
     const hosts = await countHosts(world);
-    const { rows, omissions, notes } = await work({ world, device }, settings, rank === 0 ? progress : () => {});
+    const findings = await work({ world, device }, settings, rank === 0 ? progress : () => {});
+    const { headline, rows, savings, omissions, notes } = findings;
     await world.close();
     if (rank !== 0) return undefined;
     return {
-      report: { benchmark: name, environment: environmentOf(device), rows },
+      report: { benchmark: name, environment: environmentOf(device), rows, savings },
+      headline,
       job: { ranks: size, hosts, transport },
       omissions,
       notes: rows.length === 0 ? [] : notes,

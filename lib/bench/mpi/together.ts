@@ -2,7 +2,8 @@
 import { KiB } from '../../base/size.js';
 import type { Communicator } from '../../mpi/communicator.js';
 import type { Progress, Settings } from '../benchmark.js';
-import { isUnavailable, measure, type Sampler, Unavailable } from '../measure.js';
+import { isUnavailable, measure, type Sample, type Sampler, Unavailable } from '../measure.js';
+import { OVERHEADS, type Overheads, overheadsFrom } from '../overheads.js';
 
 /** Calls of up to this size are too short to time singly, and their data is in the cache either way. */
 const MAX_BACK_TO_BACK = 4 * KiB;
@@ -19,8 +20,10 @@ export interface Exercise {
   call(): Promise<unknown>;
   /** Reads all of the output. */
   isRight(turn: number): boolean;
-  /** Surrounds the timed calls, which give their nanoseconds. */
-  around?(timed: () => Promise<number>): Promise<number>;
+  /** Precedes the timed calls of a turn. */
+  before?(): Promise<void>;
+  /** Follows them once every rank has returned, and gives their overheads on this rank. */
+  after?(): Overheads;
 }
 
 /** Makes something on every rank. If any host cannot, all throw `Unavailable` with the lowest such rank's reason. */
@@ -60,26 +63,30 @@ export function samplerOf(world: Communicator, exercise: Exercise, variant: stri
   let turn = 0;
 
   // The barriers keep one rank's writing and reading out of another's time.
-  async function takeTurn(): Promise<number> {
+  async function takeTurn(): Promise<Sample> {
     exercise.write(++turn);
-    const timed = async (): Promise<number> => {
-      await world.barrier();
-      return timeCalls(exercise, inARow ? calls : 1);
-    };
-    const ns = await (exercise.around?.(timed) ?? timed());
+    await exercise.before?.();
     await world.barrier();
+    const ns = await timeCalls(exercise, inARow ? calls : 1);
+    await world.barrier();
+    const overheads = exercise.after?.();
     if (!exercise.isRight(turn))
       throw new Error(`Rank ${world.rank} got wrong data from ${variant} at ${bytes} bytes.`);
-    return ns;
+    return { ns, overheads };
   }
 
   return async () => {
-    let ns = 0;
-    for (let turns = inARow ? 1 : calls; turns > 0; turns--) ns += await takeTurn();
-    const shared = Float64Array.of(ns * exercise.weight, ns / world.size).map((total) => total / calls);
+    const turns: Sample[] = [];
+    while (turns.length < (inARow ? 1 : calls)) turns.push(await takeTurn());
+    const perCall = (nsOf: (sample: Sample) => number): number =>
+      turns.reduce((sum, sample) => sum + nsOf(sample), 0) / calls;
+    const own = perCall(({ ns }) => ns);
+    const spent = OVERHEADS.map((overhead) => perCall(({ overheads }) => overheads?.[overhead] ?? 0));
+    const shared = Float64Array.of(own / world.size, ...[own, ...spent].map((ns) => ns * exercise.weight));
     await world.allreduce(shared);
-    calls = Math.max(least, Math.min(most, Math.floor(BATCH_NS / shared[1])));
-    return shared[0];
+    const [mean, ns, ...overheads] = shared;
+    calls = Math.max(least, Math.min(most, Math.floor(BATCH_NS / mean)));
+    return { ns, overheads: exercise.after && overheadsFrom((_, index) => overheads[index]) };
   };
 }
 

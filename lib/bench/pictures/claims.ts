@@ -1,15 +1,15 @@
 // What the paper claims for each of its figures, beside what a run has found.
 import { formatSize, MiB } from '../../base/size.js';
-import { savingOf } from '../mpi/allreduce.js';
 import { medianOf, type Row, sizesOf } from '../report.js';
-import { formatRatio, formatTime } from '../table.js';
+import { formatConfidence, type Saving, savingsFor } from '../savings.js';
+import { formatPercent, formatRatio, formatTime } from '../table.js';
 import { type Markup, markup } from './markup.js';
 
 export interface Claim {
   readonly figure: string;
   readonly paper: Markup;
   /** Empty if the rows lack what the claim is about. */
-  findings(rows: readonly Row[]): Markup[];
+  findings(rows: readonly Row[], savings: readonly Saving[]): Markup[];
 }
 
 const PAPER_SAVINGS = new Map([
@@ -48,7 +48,21 @@ function bars(rows: readonly Row[]): Markup {
   return markup`<div class="bars">${rows.map(bar)}</div>`;
 }
 
-function savings(rows: readonly Row[]): Markup[] {
+/** Rows that come without paired savings give only the ratio of their medians. */
+function savingItem(
+  rows: readonly Row[],
+  savings: readonly Saving[],
+  variant: string,
+  baseline: string,
+  bytes: number,
+): Markup {
+  const paired = savingsFor(savings, { variant, baseline }).find((saving) => saving.bytes === bytes);
+  const saved = paired?.saved ?? 1 - Number(medianOf(rows, variant, bytes)) / Number(medianOf(rows, baseline, bytes));
+  const confidence = paired === undefined ? '' : ` (${formatConfidence(paired)})`;
+  return markup`<li><b>${formatPercent(saved)}</b> by <code>${variant}</code> against <code>${baseline}</code>${confidence}</li>`;
+}
+
+function timeSaved(rows: readonly Row[], savings: readonly Saving[]): Markup[] {
   return [...PAPER_SAVINGS].flatMap(([bytes, claimed]) => {
     const here = rows.filter((row) => row.bytes === bytes);
     const pairs = pairsIn(here, [
@@ -57,10 +71,7 @@ function savings(rows: readonly Row[]): Markup[] {
       ['preregistered', 'cached'],
     ]);
     if (pairs.length === 0) return [];
-    const items = pairs.map(
-      ({ ours, baseline }) =>
-        markup`<li><b>${savingOf(here, ours, baseline, bytes)}</b> by <code>${ours}</code> against <code>${baseline}</code></li>`,
-    );
+    const items = pairs.map(({ ours, baseline }) => savingItem(here, savings, ours, baseline, bytes));
     return [
       markup`<p>Time saved at ${formatSize(bytes)} (the paper: ${claimed}; negative is a loss):</p><ul>${items}</ul>${bars(here)}`,
     ];
@@ -83,6 +94,6 @@ a system call and ours is not. <code>linux-touched</code> is a harder baseline, 
 <b>12% at 4 MB</b>, because that library registers new scratch memory in every call.</p>
 <p>Our <code>linux</code> and <code>offloaded</code> do the same. <code>cached</code> is a harder baseline, which
 registers its scratch once and keeps it.</p>`,
-    findings: savings,
+    findings: timeSaved,
   },
 };

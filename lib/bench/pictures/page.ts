@@ -19,6 +19,7 @@ dl { display: grid; grid-template-columns: max-content 1fr; gap: .25rem 1rem }
 dt { color: #555 }
 dd { margin: 0 }
 ul { padding-left: 1.25rem }
+.headline { padding: .75rem; border-left: 4px solid #0072b2; background: #eef6fb; font-size: 1.125rem }
 .warning { padding: .75rem; border-left: 4px solid #a33800; background: #fff3ea }
 .beside { display: grid; grid-template-columns: 1fr 1fr; gap: 1rem }
 .beside > div { padding: 1rem 1rem .25rem; border: 1px solid #ccc; border-radius: 6px }
@@ -54,7 +55,7 @@ function remark(text: string): Markup {
 }
 
 function comparison({ paper, findings }: Claim, outcome: Outcome | undefined): Markup {
-  const found = findings(outcome?.report.rows ?? []);
+  const found = findings(outcome?.report.rows ?? [], outcome?.report.savings ?? []);
   const caveat = outcome?.report.environment.emulated ? ', on an emulated device' : '';
   return markup`<div class="beside">
 <div><h3>The paper</h3>${paper}</div>
@@ -102,6 +103,7 @@ export function page(parts: readonly Part[], host: Record<string, string>): stri
 <title>rdma-prereg report</title>
 <style>${STYLE}</style>
 <h1>rdma-prereg report</h1>
+${parts.flatMap(({ outcome }) => (outcome?.headline ? markup`<p class="headline">${outcome.headline}</p>` : []))}
 <p>What pre-registered memory saves on this system, beside the claims of Balazs Gerofi, Masamichi Takagi and Yutaka
 Ishikawa in <a href="https://doi.org/10.1145/2966884.2966888">Revisiting RDMA Buffer Registration in the Context of
 Lightweight Multi-kernels</a> (EuroMPI 2016). They measured McKernel on Ivy Bridge Xeons with ConnectX-3 InfiniBand.

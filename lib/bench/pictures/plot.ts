@@ -103,13 +103,14 @@ ${all.map((series) =>
   return { drawn, bottom: bottom + 46 };
 }
 
-/** The outcome must have rows. */
-export function drawPlot(benchmark: Benchmark, { report, job }: Outcome, width: number): Markup {
+/** The outcome must have rows. A plot that stands alone has the `headline`, which a page gives at its top. */
+export function drawPlot(benchmark: Benchmark, { report, job }: Outcome, width: number, headline: string = ''): Markup {
   const { environment, rows } = report;
   const all = seriesOf(benchmark, rows);
   const setting = `Medians ${formatEnvironment(environment)}.${job === undefined ? '' : ` ${formatJob(job)}.`}`;
   const title = paragraph(benchmark.title, MARGIN, width, TITLE_SIZE, 'font-weight:bold');
-  const where = paragraph(setting, title.bottom, width, FONT_SIZE, 'fill:#555');
+  const finding = paragraph(headline, title.bottom, width, FONT_SIZE, 'fill:#1a1a1a');
+  const where = paragraph(setting, finding.bottom, width, FONT_SIZE, 'fill:#555');
   const warning = paragraph(emulationWarning(environment).join(), where.bottom, width, FONT_SIZE, 'fill:#a33800');
   const keys = legend(all, warning.bottom + 4, width);
   const curves = chart(benchmark, all, keys.bottom + 4, width);
@@ -117,10 +118,10 @@ export function drawPlot(benchmark: Benchmark, { report, job }: Outcome, width: 
   return markup`<svg xmlns="http://www.w3.org/2000/svg" width="${width}" height="${height}" viewBox="0 0 ${width} ${height}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="${FONT_SIZE}" fill="#1a1a1a">
 <title>${benchmark.title}</title>
 <rect width="${width}" height="${height}" fill="#fff"/>
-${[title, where, warning, keys, curves].map(({ drawn }) => drawn)}
+${[title, finding, where, warning, keys, curves].map(({ drawn }) => drawn)}
 </svg>`;
 }
 
 export function plot(benchmark: Benchmark, outcome: Outcome): string {
-  return `${drawPlot(benchmark, outcome, USUAL_WIDTH).source}\n`;
+  return `${drawPlot(benchmark, outcome, USUAL_WIDTH, outcome.headline).source}\n`;
 }
