@@ -1,5 +1,6 @@
 #!/bin/bash
 # Usage: race.sh [--only SUITES] [--contenders NAMES] [--sizes SIZES] [--rounds N] [--json FILE]
+#                [--plot FILE] [--summary] [--from FILES]
 # Installs Open MPI, MPICH, mpi4py and perftest, and races this library against them.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh

@@ -37,12 +37,14 @@ const PLACES = ['this checkout', 'the other checkout'];
 const IN_TURNS = [...MESSAGE_SUITES, ...COLLECTIVE_SUITES];
 
 /** Each goes first in every other round. A record's contender is its checkout's place. */
-async function race(suite, { command }) {
+async function race(suite, { command, digest }) {
   const records = [];
   for (let round = 0; round < integer('ROUNDS', Number(rounds), 1, 1000); round++) {
     const order = round % 2 === 0 ? [0, 1] : [1, 0];
     const commands = order.map((contender) => command.map((word) => word.replace(HERE, () => ROOTS[contender])));
-    const outputs = IN_TURNS.includes(suite) ? await outputsInTurns(commands) : commands.map((each) => outputOf(each));
+    const outputs = IN_TURNS.includes(suite)
+      ? await outputsInTurns(commands)
+      : commands.map((each) => outputOf(each, { digest }));
     for (const [index, contender] of order.entries()) {
       records.push(...outputs[index].map((each) => ({ suite, contender, round, ...each })));
     }

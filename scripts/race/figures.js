@@ -40,6 +40,19 @@ export function ratioOf(above, below) {
   return Math.sqrt(ratios[Math.floor(middle)] * ratios[Math.ceil(middle)]);
 }
 
+/** The C peers that a suite over shared memory has. */
+const peersOf = (suite) => (suite === 'crowded' ? [OPEN_MPI] : [OPEN_MPI, MPICH]);
+
+/** How many times as fast as the faster C peer a contender is over shared memory, if every peer ran. */
+export function speedOf(records, suite, bytes, contender) {
+  return ratioOf(fastestOf(records, suite, bytes, peersOf(suite)), seriesOf(records, suite, bytes, contender));
+}
+
+export function sizesOf(records, suite) {
+  const sizes = records.flatMap((record) => (record.suite === suite ? (record.bytes ?? []) : []));
+  return [...new Set(sizes)].sort((a, b) => a - b);
+}
+
 /** Nothing if a ratio is missing, since the mean of the rest would pass for that of all. */
 export function geometricMean(ratios) {
   if (ratios.includes(undefined)) return undefined;

@@ -16,11 +16,11 @@ const NO_MICROMAMBA =
 const run = (program, args, env) =>
   execFileSync(program, args, { stdio: ['ignore', 2, 2], env: { ...process.env, ...env } });
 
-function compile(compiler, name, contender, flags) {
+function compile(compiler, name, files, flags) {
   mkdirSync('build/race', { recursive: true });
-  const sources = ['method.c', contender].map((file) => `scripts/race/ranks/${file}`);
+  const sources = files.map((file) => `scripts/race/ranks/${file}`);
   // conda-forge's wrapper would look for conda's own compiler.
-  run(compiler, [...flags, '-Wall', '-Wextra', '-o', `build/race/${name}`, ...sources], { OMPI_CC: 'gcc' });
+  run(compiler, [...flags, '-Wall', '-Wextra', '-o', `build/race/${name}`, ...sources, '-lm'], { OMPI_CC: 'gcc' });
 }
 
 /** Our ranks find it through the environment. */
@@ -43,11 +43,13 @@ export function buildRampAddon() {
 }
 
 export function buildNativePeers() {
-  compile('mpicc.openmpi', 'openmpi', 'mpi.c', NATIVE);
-  compile('mpicc.mpich', 'mpich', 'mpi.c', NATIVE);
-  compile('mpicc.openmpi', 'limit', 'limit.c', NATIVE);
+  compile('mpicc.openmpi', 'openmpi', ['method.c', 'mpi.c'], NATIVE);
+  compile('mpicc.mpich', 'mpich', ['method.c', 'mpi.c'], NATIVE);
+  compile('mpicc.openmpi', 'cg-openmpi', ['cg.c'], NATIVE);
+  compile('mpicc.mpich', 'cg-mpich', ['cg.c'], NATIVE);
+  compile('mpicc.openmpi', 'limit', ['method.c', 'limit.c'], NATIVE);
   // Without the last flag the compiler turns the loop back into memcpy.
-  compile('mpicc.openmpi', 'limit-loop', 'limit.c', [...NATIVE, '-DCOPY_IN_A_LOOP', '-fno-builtin']);
+  compile('mpicc.openmpi', 'limit-loop', ['method.c', 'limit.c'], [...NATIVE, '-DCOPY_IN_A_LOOP', '-fno-builtin']);
 }
 
 /** Gives the directory of Open MPI 5, or nothing if micromamba is missing. Debian's 4.1 fails on soft-RoCE. */
@@ -63,6 +65,6 @@ export function prepareOpenMpi5() {
     }
   }
   // The guest's processor is not this one.
-  compile(join(prefix, 'bin', 'mpicc'), 'openmpi-5', 'mpi.c', ['-O3']);
+  compile(join(prefix, 'bin', 'mpicc'), 'openmpi-5', ['method.c', 'mpi.c'], ['-O3']);
   return prefix;
 }

@@ -29,8 +29,12 @@ const ascending = (sizes) => [...new Set(sizes)].sort((a, b) => a - b);
 const clamp = (value, least, most) => Math.min(Math.max(Math.floor(value), least), most);
 
 export const SIZES = ascending([DOUBLE, 2 * MiB, ...Array.from({ length: 12 }, (_, power) => 16 * 4 ** power)]);
-export const COLLECTIVE_SIZES = SIZES.filter((bytes) => bytes <= 16 * MiB);
+export const LARGEST_IN_MEAN = 16 * MiB;
+export const COLLECTIVE_SIZES = SIZES.filter((bytes) => bytes <= LARGEST_IN_MEAN);
 export const MESSAGE_SIZES = SIZES.filter((bytes) => bytes <= 4 * MiB);
+
+/** The sizes that a suite's mean needs. */
+export const meanSizesOf = (suite) => (['sendrecv', 'stream'].includes(suite) ? MESSAGE_SIZES : COLLECTIVE_SIZES);
 
 export function parseSizes(list) {
   const parse = (text) => {

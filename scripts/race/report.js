@@ -1,8 +1,10 @@
 // The tables that a race prints.
 import { formatSize, MiB } from '../../dist/base/size.js';
 import { formatRatio, formatTable, formatTime } from '../../dist/bench/table.js';
-import { fastestOf, geometricMean, hasFigures, PEERS, ratioOf, seriesOf, spreadOf } from './figures.js';
+import { fastestOf, geometricMean, hasFigures, PEERS, ratioOf, seriesOf, sizesOf, spreadOf } from './figures.js';
 import { BLOCKING, LIMIT, MPI4PY, ORDINARY, POOL } from './names.js';
+import { LARGEST_IN_MEAN } from './plan.js';
+import { timedBy } from './solver.js';
 import { formatShare, judge } from './targets.js';
 
 export const LEGEND = `Times: the median of the rounds' medians, ± half their range. A peer's is that of its fastest setting.
@@ -19,14 +21,17 @@ const ratioCell = (ratio) => (ratio === undefined ? '-' : formatRatio(ratio));
 
 const present = (records, names) => names.filter((name) => records.some(({ contender }) => contender === name));
 
-function timeTable(records, suite, sizes) {
+/** What a table's rows stand for. */
+const BY_SIZE = { heading: 'size', label: formatSize };
+
+function timeTable(records, suite, sizes, { heading, label }) {
   const contenders = present(records, [...Object.keys(OURS), ...PEERS, MPI4PY, LIMIT]);
   const row = (bytes) => contenders.map((contender) => timeCell(seriesOf(records, suite, bytes, contender)));
-  return formatTable([['size', ...contenders], ...sizes.map((bytes) => [formatSize(bytes), ...row(bytes)])]);
+  return formatTable([[heading, ...contenders], ...sizes.map((bytes) => [label(bytes), ...row(bytes)])]);
 }
 
 /** A column is the time of the fastest of `above` over that of `below`. It is shown only if both sides ran. */
-function ratioTable(records, suite, sizes) {
+function ratioTable(records, suite, sizes, by) {
   const peers = present(records, PEERS);
   const columns = [
     ...Object.keys(OURS).map((name) => ({ heading: `${OURS[name]} speed`, above: peers, below: name })),
@@ -40,20 +45,39 @@ function ratioTable(records, suite, sizes) {
   const peerCell = (peer) => (peer === undefined ? '-' : [peer.contender, peer.setting].filter(Boolean).join(': '));
   const ifPeers = (cell) => (peers.length > 0 ? [cell] : []);
   const rows = sizes.map((bytes) => [
-    formatSize(bytes),
+    by.label(bytes),
     ...columns.map((column) => ratioCell(ratioAt(bytes, column))),
     ...ifPeers(peerCell(fastestOf(records, suite, bytes, peers))),
   ]);
-  if (sizes.length > 1) {
-    const means = columns.map((column) => geometricMean(sizes.map((bytes) => ratioAt(bytes, column))));
-    rows.push(['geometric mean', ...means.map(ratioCell), ...ifPeers('')]);
+  const inMean = sizes.filter((bytes) => bytes <= LARGEST_IN_MEAN);
+  if (inMean.length > 1) {
+    const means = columns.map((column) => geometricMean(inMean.map((bytes) => ratioAt(bytes, column))));
+    const range = inMean.length < sizes.length ? ` to ${formatSize(LARGEST_IN_MEAN)}` : '';
+    rows.push([`geometric mean${range}`, ...means.map(ratioCell), ...ifPeers('')]);
   }
-  return formatTable([['size', ...columns.map(({ heading }) => heading), ...ifPeers('faster C peer')], ...rows]);
+  return formatTable([[by.heading, ...columns.map(({ heading }) => heading), ...ifPeers('faster C peer')], ...rows]);
 }
 
-function timeTables(records, suite) {
-  const sizes = [...new Set(records.flatMap(({ bytes }) => bytes ?? []))].sort((a, b) => a - b);
-  return [timeTable(records, suite, sizes), ratioTable(records, suite, sizes)].filter(Boolean).join('\n\n');
+function timeTables(records, suite, by = BY_SIZE) {
+  const sizes = sizesOf(records, suite);
+  return [timeTable(records, suite, sizes, by), ratioTable(records, suite, sizes, by)].filter(Boolean).join('\n\n');
+}
+
+const SOLVER_TIMES = [
+  ["Communication: from the last rank's entry to each call until the last rank's exit", 'communication'],
+  ['In calls, with the wait for a rank that still computes: the mean of the ranks', 'inCalls'],
+  ['The whole solve, with its arithmetic, but without the launch and init', 'total'],
+];
+
+function solverTables(records, suite) {
+  const label = (bytes) => {
+    const { width, iterations } = records.find((record) => record.bytes === bytes);
+    return `${width} × ${width}, ${iterations}`;
+  };
+  const by = { heading: 'grid, iterations', label };
+  return SOLVER_TIMES.map(([caption, time]) => `\n${caption}\n${timeTables(timedBy(records, time), suite, by)}`).join(
+    '\n',
+  );
 }
 
 function lowRateTable(records) {
@@ -75,7 +99,7 @@ function memoryTable([{ messages, ranks }]) {
   return formatTable([['rank', 'resident at first', 'once warm', after, 'peak', 'idle in', 'of a core'], ...rows]);
 }
 
-const TABLES = { memory: memoryTable, 'low-rate': lowRateTable };
+const TABLES = { cg: solverTables, memory: memoryTable, 'low-rate': lowRateTable };
 
 function formatAbsence({ contender, setting, failure, lacks }) {
   const who = setting ? `${contender} (${setting})` : contender;
@@ -97,5 +121,7 @@ export function formatTargets(records) {
   const rows = judge(records)
     .filter(({ suites }) => suites.every((suite) => ran.has(suite)))
     .map(({ work, wanted, measured, verdict }) => [work, wanted, measured, verdict]);
-  return rows.length === 0 ? '' : formatTable([['work', 'target, for pool arrays', 'measured', ''], ...rows]);
+  return rows.length === 0
+    ? ''
+    : formatTable([['work', 'target, for pool arrays unless said', 'measured', ''], ...rows]);
 }

@@ -7,7 +7,7 @@ import { entriesOf, SUITES } from './suites.js';
 const ENTRY_TIMEOUT_MS = 180_000;
 
 /** The lines of JSON that a command prints. A launcher ends its ranks when the timeout signals it. */
-export function outputOf([program, ...args], { env, timeout = ENTRY_TIMEOUT_MS } = {}) {
+export function outputOf([program, ...args], { env, digest = (line) => line, timeout = ENTRY_TIMEOUT_MS } = {}) {
   const { error, status, signal, stdout } = spawnSync(program, args, {
     env: { ...process.env, ...env },
     stdio: ['ignore', 'pipe', 'inherit'],
@@ -24,7 +24,7 @@ export function outputOf([program, ...args], { env, timeout = ENTRY_TIMEOUT_MS }
     );
   }
   if (!lines.some(isJson)) throw new Error('printed no figures');
-  return lines.filter(isJson).map((line) => JSON.parse(line));
+  return lines.filter(isJson).map((line) => digest(JSON.parse(line)));
 }
 
 function runEntry(entry) {
@@ -50,5 +50,5 @@ export function runSuite(suite, options) {
       records.push(...output.map((line) => ({ ...who, ...line })));
     }
   }
-  return records;
+  return [...records, ...(SUITES[suite].failuresAmong?.(records) ?? [])];
 }

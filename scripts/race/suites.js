@@ -5,6 +5,7 @@ import { BLOCKING, LIMIT, MPI4PY, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFT
 import { PYTHON } from './peers.js';
 import { COLLECTIVE_SIZES, heat, heatsFor, MESSAGE_SIZES, SIZES } from './plan.js';
 import { mpichSettings, openMpiSettings, RING, TUNED_GLIBC, VADER } from './settings.js';
+import { digestSolve, disagreements, WIDTHS } from './solver.js';
 
 export const MESSAGE_SUITES = ['ping-pong', 'sendrecv', 'stream'];
 
@@ -32,9 +33,9 @@ function mpi4py(suite, job, heats) {
   return overOpenMpi(MPI4PY, suite, [...job, PYTHON, path('ranks/method.py'), ...heats], false);
 }
 
-function mpich(suite, job, heats) {
+function mpich(suite, job, args, program = 'mpich') {
   return Object.entries(mpichSettings(suite)).map(([setting, env]) => {
-    const command = ['mpiexec.mpich', ...job, built('mpich'), ...heats];
+    const command = ['mpiexec.mpich', ...job, built(program), ...args];
     return { contender: MPICH, setting, command, env: { ...TUNED_GLIBC, ...env } };
   });
 }
@@ -80,6 +81,20 @@ function crowded({ cpus }) {
   // Eight engines that compile on two cores take hundreds of large calls to finish, and thousands of small ones.
   const heats = [heat('allreduce', MiB, 600, 60), heat('allreduce', 8, 100, 60)];
   return [...ours('shm', job, heats), ...openMpi('crowded', job, heats, true)];
+}
+
+/** Each grid is a job of its own, so that every solve starts cold. */
+function solver({ cpus }) {
+  const job = pinned(cpus, 2);
+  return WIDTHS.map(String)
+    .flatMap((width) => [
+      { contender: POOL, command: node(job, 'cg.js', 'pool', width) },
+      { contender: BLOCKING, command: node(job, 'cg.js', 'blocking', width) },
+      { contender: ORDINARY, command: node(job, 'cg.js', 'ordinary', width) },
+      ...overOpenMpi(OPEN_MPI, 'cg', [...job, built('cg-openmpi'), width], false),
+      ...mpich('cg', job, [width], 'cg-mpich'),
+    ])
+    .map((entry) => ({ ...entry, digest: digestSolve }));
 }
 
 export const MESSAGES_PER_SECOND = 100;
@@ -154,6 +169,11 @@ export const SUITES = {
   crowded: {
     title: 'Allreduce of doubles over shared memory, 8 ranks on 2 cores, Open MPI yielding',
     entries: crowded,
+  },
+  cg: {
+    title: 'Conjugate gradients over shared memory, 2 ranks, from a cold start',
+    entries: solver,
+    failuresAmong: disagreements,
   },
   memory: {
     title: 'Memory and idleness over shared memory, 2 ranks',

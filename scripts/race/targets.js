@@ -1,9 +1,9 @@
-// The project's targets for speed, judged on pool arrays, with awaited calls unless a target says blocking.
+// The project's targets for speed, judged on pool arrays and awaited calls unless a target names others.
 import { formatSize, KiB, MiB } from '../../dist/base/size.js';
 import { formatRatio } from '../../dist/bench/table.js';
-import { fastestOf, geometricMean, ratioOf, seriesOf } from './figures.js';
-import { BLOCKING, LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX, PERFTEST, POOL } from './names.js';
-import { MESSAGE_SIZES } from './plan.js';
+import { fastestOf, geometricMean, ratioOf, seriesOf, speedOf } from './figures.js';
+import { BLOCKING, LIMIT, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from './names.js';
+import { COLLECTIVE_SIZES, MESSAGE_SIZES } from './plan.js';
 import { MESSAGE_SUITES, MESSAGES_PER_SECOND } from './suites.js';
 
 /** Resident memory moves by a few pages without any leak. */
@@ -28,14 +28,32 @@ const farAheadOrAtLimit = (least) => [asFastAsC(least), timeWithin(1.25, LIMIT, 
 
 /** A target is met if any one of its tests holds. */
 const TIMED = [
-  ...[2, 4].map((size) => ['Allreduce', 'allreduce', size * MiB, farAheadOrAtLimit(3)]),
+  ['Allreduce, blocking', 'allreduce', 8, [asFastAsC(1)], BLOCKING],
+  ['Barrier, blocking', 'barrier', 0, [asFastAsC(1)], BLOCKING],
   ['Ping-pong, blocking', 'ping-pong', 8, [asFastAsC(1)], BLOCKING],
   ['Ping-pong', 'ping-pong', 8, [asFastAsC(0.7)]],
   ...[16, 64, 256, 1024].map((size) => ['Ping-pong', 'ping-pong', size * KiB, [asFastAsC(1.6)]]),
   ...[1, 2, 4].map((size) => ['Large ping-pong', 'ping-pong', size * MiB, farAheadOrAtLimit(2)]),
   ['Emulated RDMA write', 'write', MiB, [asFast(0.95, [PERFTEST], PERFTEST)]],
   ['Emulated allreduce, new buffers', 'new-buffers', 4 * MiB, [asFast(1.15, [OPEN_MPI_UCX], 'Open MPI with UCX')]],
-  ['Allreduce, 8 ranks on 2 cores', 'crowded', MiB, [asFast(1, [OPEN_MPI], 'Open MPI, yielding')]],
+  ...[8, MiB].map((bytes) => [
+    'Allreduce, 8 ranks on 2 cores',
+    'crowded',
+    bytes,
+    [asFast(1.25, [OPEN_MPI], 'Open MPI, yielding')],
+  ]),
+];
+
+/** The least speed in the geometric mean, and at the worst size. */
+const OVER_SIZES = [
+  { work: 'Allreduce', suites: ['allreduce'], mean: 1.7, worst: 0.7 },
+  { work: 'Broadcast', suites: ['broadcast'], mean: 1.2 },
+  { work: 'Reduce', suites: ['reduce'], mean: 1.2 },
+  { work: 'Allgather', suites: ['allgather'], mean: 1.2 },
+  { work: 'Alltoall', suites: ['alltoall'], mean: 1.2 },
+  { work: 'Ping-pong of ordinary arrays', suites: ['ping-pong'], contender: ORDINARY, mean: 1, worst: 0.7 },
+  { work: 'Allreduce of ordinary arrays', suites: ['allreduce'], contender: ORDINARY, mean: 1, worst: 0.7 },
+  { work: 'Messages', suites: MESSAGE_SUITES, sizes: MESSAGE_SIZES, mean: 1.2, worst: 0.5 },
 ];
 
 function verdictOf(outcomes) {
@@ -57,7 +75,7 @@ function judgeTimed(records, [work, suite, bytes, tests, contender = POOL]) {
   const ran = seriesOf(records, suite, bytes, contender) !== undefined;
   return {
     suites: [suite],
-    work: `${work}, ${formatSize(bytes)}`,
+    work: bytes === 0 ? work : `${work}, ${formatSize(bytes)}`,
     wanted: tests.map(({ wanted }) => wanted).join(', or '),
     measured: ran ? ratios.map((ratio) => (ratio === undefined ? '-' : formatRatio(ratio))).join(', ') : '-',
     verdict: verdictOf(ratios.map((ratio, i) => (ratio === undefined ? undefined : tests[i].holds(ratio)))),
@@ -65,18 +83,21 @@ function judgeTimed(records, [work, suite, bytes, tests, contender = POOL]) {
 }
 
 /** Judged only if every size of every suite ran, since one that is missing may be the worst. */
-function judgeMessages(records) {
-  const [onAverage, atWorst] = [asFastAsC(1.2), asFastAsC(0.5)];
-  const speeds = MESSAGE_SUITES.flatMap((suite) =>
-    MESSAGE_SIZES.map((bytes) => ({ suite, bytes, ratio: measureAt(records, suite, bytes, POOL, onAverage) })),
+function judgeOverSizes(records, { work, suites, sizes = COLLECTIVE_SIZES, contender = POOL, ...least }) {
+  const speeds = suites.flatMap((suite) =>
+    sizes.map((bytes) => ({ suite, bytes, ratio: speedOf(records, suite, bytes, contender) })),
   );
   const mean = geometricMean(speeds.map(({ ratio }) => ratio));
   const worst = mean === undefined ? undefined : speeds.toSorted((a, b) => a.ratio - b.ratio)[0];
-  const formatWorst = ({ suite, bytes, ratio }) => `${formatRatio(ratio)} (${suite}, ${formatSize(bytes)})`;
-  const work = `Messages to ${formatSize(MESSAGE_SIZES.at(-1))}`;
+  const formatWorst = ({ suite, bytes, ratio }) =>
+    `${formatRatio(ratio)} (${suites.length > 1 ? `${suite}, ` : ''}${formatSize(bytes)})`;
+  const range = `${work} to ${formatSize(sizes.at(-1))}`;
+  const [onAverage, atWorst] = [asFastAsC(least.mean), asFastAsC(least.worst)];
+  const byMean = judgeFigure(`${range}, geometric mean`, onAverage.wanted, mean, formatRatio, onAverage.holds);
+  if (least.worst === undefined) return [byMean];
   return [
-    judgeFigure(`${work}, geometric mean`, onAverage.wanted, mean, formatRatio, onAverage.holds),
-    judgeFigure(`${work}, worst size`, atWorst.wanted, worst, formatWorst, ({ ratio }) => atWorst.holds(ratio)),
+    byMean,
+    judgeFigure(`${range}, worst size`, atWorst.wanted, worst, formatWorst, ({ ratio }) => atWorst.holds(ratio)),
   ];
 }
 
@@ -107,7 +128,7 @@ export function judge(records) {
   const from = (suites, targets) => targets.map((target) => ({ suites, ...target }));
   return [
     ...TIMED.map((target) => judgeTimed(records, target)),
-    ...from(MESSAGE_SUITES, judgeMessages(records)),
+    ...OVER_SIZES.flatMap((target) => from(target.suites, judgeOverSizes(records, target))),
     ...from(['low-rate'], judgeLowRate(records)),
     ...from(['memory'], judgeMemory(records)),
   ];

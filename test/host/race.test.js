@@ -12,9 +12,21 @@ import {
   PERFTEST,
   POOL,
 } from '../../scripts/race/names.js';
-import { heat, heatsFor, MESSAGE_SIZES, orderOfRound, parseSizes, SIZES } from '../../scripts/race/plan.js';
+import {
+  COLLECTIVE_SIZES,
+  heat,
+  heatsFor,
+  MESSAGE_SIZES,
+  orderOfRound,
+  parseSizes,
+  SIZES,
+} from '../../scripts/race/plan.js';
+import { drawPlot } from '../../scripts/race/plot.js';
 import { formatSuite, formatTargets } from '../../scripts/race/report.js';
+import { mergeRecords } from '../../scripts/race/saved.js';
+import { digestSolve, disagreements } from '../../scripts/race/solver.js';
 import { COLLECTIVE_SUITES, entriesOf, SUITES } from '../../scripts/race/suites.js';
+import { formatSummary } from '../../scripts/race/summary.js';
 import { judge } from '../../scripts/race/targets.js';
 
 const KiB = 1024;
@@ -24,6 +36,9 @@ const rounds = (suite, bytes, contender, times, setting) =>
   times.map((ns, round) => ({ suite, bytes, contender, setting, round, samples: [ns / 2, ns, ns * 9] }));
 const field = (suite, bytes, times) => Object.entries(times).flatMap(([who, ns]) => rounds(suite, bytes, who, [ns]));
 const target = (records, start) => judge(records).find(({ work }) => work.startsWith(start));
+/** Records in which `ours` has the given speeds against Open MPI, the faster peer. */
+const sweep = (suite, ours, speedAt, sizes = SIZES) =>
+  sizes.flatMap((bytes) => field(suite, bytes, { [ours]: 100 / speedAt(bytes), [OPEN_MPI]: 100, [MPICH]: 999 }));
 
 describe('the plan', () => {
   test('covers 8 B, the powers of 4 up to 64 MiB, and 2 MiB', () => {
@@ -133,6 +148,11 @@ describe('the figures', () => {
     expect(formatSuite(records, 'allreduce')).toMatch(/0\.500× +0\.250× +4\.00× +MPICH$/);
   });
 
+  test('leave sizes above 16 MiB out of the mean, and say so', () => {
+    const records = sweep('allreduce', POOL, (bytes) => (bytes > 16 * MiB ? 9 : 0.5));
+    expect(formatSuite(records, 'allreduce')).toMatch(/geometric mean to 16 MiB +0\.500×$/);
+  });
+
   test('compare with mpi4py apart, even where it beats C', () => {
     const records = field('ping-pong', 8, { [POOL]: 100, [OPEN_MPI]: 300, [MPICH]: 200, [MPI4PY]: 50 });
     expect(formatSuite(records, 'ping-pong')).toMatch(/2\.00× +0\.500× +MPICH$/);
@@ -154,18 +174,19 @@ describe('the figures', () => {
 
 describe('the targets', () => {
   test.each([
-    [300, 50, '3.00×, 2.00×', 'met'],
-    [200, 80, '2.00×, 1.25×', 'met'],
-    [299, 79, '2.99×, 1.27×', 'missed'],
-  ])('allreduce in 100 ns, against a faster peer of %d and a limit of %d', (peer, limit, measured, verdict) => {
-    const records = field('allreduce', 2 * MiB, { [POOL]: 100, [OPEN_MPI]: 999, [MPICH]: peer, [LIMIT]: limit });
-    expect(target(records, 'Allreduce, 2 MiB')).toMatchObject({ measured, verdict });
+    [200, 50, '2.00×, 2.00×', 'met'],
+    [100, 80, '1.00×, 1.25×', 'met'],
+    [199, 79, '1.99×, 1.27×', 'missed'],
+  ])('a large ping-pong in 100 ns, against a faster peer of %d and a limit of %d', (peer, limit, measured, verdict) => {
+    const records = field('ping-pong', 2 * MiB, { [POOL]: 100, [OPEN_MPI]: 999, [MPICH]: peer, [LIMIT]: limit });
+    expect(target(records, 'Large ping-pong, 2 MiB')).toMatchObject({ measured, verdict });
   });
 
   test.each([
     ['Emulated RDMA write', 'write', MiB, PERFTEST, 95],
     ['Emulated allreduce', 'new-buffers', 4 * MiB, OPEN_MPI_UCX, 115],
-    ['Allreduce, 8 ranks', 'crowded', MiB, OPEN_MPI, 100],
+    ['Allreduce, 8 ranks on 2 cores, 8 B', 'crowded', 8, OPEN_MPI, 125],
+    ['Allreduce, 8 ranks on 2 cores, 1 MiB', 'crowded', MiB, OPEN_MPI, 125],
   ])('%s turns at its threshold', (work, suite, bytes, peer, threshold) => {
     const verdict = (ns) => target(field(suite, bytes, { [POOL]: 100, [peer]: ns }), work).verdict;
     expect([verdict(threshold + 0.1), verdict(threshold - 0.1)]).toEqual(['met', 'missed']);
@@ -184,6 +205,29 @@ describe('the targets', () => {
     expect(verdict({ [OPEN_MPI]: 999, [MPICH]: threshold - 0.1 })).toBe('missed');
     expect(verdict({ [OPEN_MPI]: threshold - 0.1, [MPICH]: 999 })).toBe('missed');
     expect(verdict({ [OPEN_MPI]: 999 })).toBe('not run');
+  });
+
+  test.each([
+    ['Allreduce, blocking, 8 B', 'allreduce', BLOCKING, 1, [8]],
+    ['Barrier, blocking', 'barrier', BLOCKING, 1, [0]],
+    ['Allreduce to 16 MiB, geometric mean', 'allreduce', POOL, 1.7, SIZES],
+    ['Broadcast to 16 MiB, geometric mean', 'broadcast', POOL, 1.2, SIZES],
+    ['Reduce to 16 MiB, geometric mean', 'reduce', POOL, 1.2, SIZES],
+    ['Allgather to 16 MiB, geometric mean', 'allgather', POOL, 1.2, SIZES],
+    ['Alltoall to 16 MiB, geometric mean', 'alltoall', POOL, 1.2, SIZES],
+    ['Ping-pong of ordinary arrays to 16 MiB, geometric mean', 'ping-pong', ORDINARY, 1, SIZES],
+    ['Allreduce of ordinary arrays to 16 MiB, geometric mean', 'allreduce', ORDINARY, 1, SIZES],
+    ['Allreduce to 16 MiB, worst size', 'allreduce', POOL, 0.7, SIZES],
+    ['Ping-pong of ordinary arrays to 16 MiB, worst size', 'ping-pong', ORDINARY, 0.7, SIZES],
+    ['Allreduce of ordinary arrays to 16 MiB, worst size', 'allreduce', ORDINARY, 0.7, SIZES],
+  ])('%s turns at its speed, and needs its last size', (work, suite, ours, least, sizes) => {
+    const verdict = (speed, ran) =>
+      target(
+        sweep(suite, ours, (bytes) => (bytes > 16 * MiB ? 0.01 : speed), ran),
+        work,
+      ).verdict;
+    expect([verdict(least + 0.01, sizes), verdict(least - 0.01, sizes)]).toEqual(['met', 'missed']);
+    expect(verdict(9, sizes.slice(0, -2))).toBe('not run');
   });
 
   describe('for all messages', () => {
@@ -233,7 +277,7 @@ describe('the targets', () => {
       ...field('crowded', MiB, { [POOL]: 1, [OPEN_MPI]: 100 }),
       { suite: 'crowded', contender: OPEN_MPI, setting: 'ring', round: 0, failure: 'ended with status 1' },
     ];
-    expect(target(records, 'Allreduce, 8 ranks').verdict).toBe('not run');
+    expect(target(records, 'Allreduce, 8 ranks on 2 cores, 1 MiB').verdict).toBe('not run');
     expect(formatSuite(records, 'crowded')).toContain('FAILED: Open MPI (ring): ended with status 1');
   });
 
@@ -245,5 +289,105 @@ describe('the targets', () => {
         .map(({ verdict }) => verdict);
     expect(verdicts({ ...calm, resident: [100, 103] })).toEqual(['missed', 'met']);
     expect(verdicts({ ...calm, idleShare: 0.01 })).toEqual(['met', 'missed']);
+  });
+});
+
+describe('the solver', () => {
+  const solve = (contender, outcome) => ({
+    suite: 'cg',
+    contender,
+    round: 0,
+    width: 64,
+    iterations: 9,
+    residual: 1e-8,
+    ...outcome,
+  });
+  // Rank 1 starts late, and rank 0 comes late to the second call.
+  const clocks = [...[0, 10, 125, 300, 302, 310], ...[100, 120, 123, 200, 307, 320]];
+  const digest = (scale) => digestSolve({ ...solve(), ranks: 2, clocks: clocks.map((ns) => scale * ns) });
+
+  test('tells communication from the wait for a rank that computes', () => {
+    expect(digest(1)).toMatchObject({ samples: [5 + 7], inCalls: (25 + 2 + 3 + 107) / 2, total: 220 });
+  });
+
+  test('stands in the summary with its communication and its whole time', () => {
+    const records = [solve(POOL, digest(2)), solve(MPICH, digest(1)), solve(OPEN_MPI, digest(3))];
+    expect(formatSummary(records).split('\n').at(-1)).toBe(
+      '| 64 × 64 | 9 | 24.0 ns (440 ns) |  |  | 12.0 ns (220 ns) |',
+    );
+  });
+
+  test('shows each of its times', () => {
+    const text = formatSuite([solve(POOL, digest(2)), solve(MPICH, digest(1))], 'cg');
+    expect(text.match(/(?<=^64 × 64, 9 +)\S+ ns/gm)).toEqual(['24.0 ns', '137 ns', '440 ns']);
+  });
+
+  test.each([
+    [{ residual: 1.009e-8 }, []],
+    [{ width: 128, iterations: 20 }, []],
+    [{ residual: 1.011e-8 }, [MPICH]],
+    [{ iterations: 10 }, [MPICH]],
+  ])('with %j beside our solve fails %j', (outcome, failed) => {
+    expect(disagreements([solve(POOL), solve(MPICH, outcome)]).map(({ contender }) => contender)).toEqual(failed);
+  });
+});
+
+describe('saved races', () => {
+  const failure = { suite: 'scan', contender: MPICH, failure: 'ended with status 1' };
+  const first = [...sweep('scan', POOL, () => 1, [8, 16]), ...sweep('reduce', POOL, () => 1, [8]), failure];
+
+  test("give each size from the last that has it, and never pair one's rounds with another's", () => {
+    const second = field('scan', 8, { [POOL]: 5 });
+    const merged = mergeRecords([first, second]);
+    expect(merged.filter(({ suite, bytes }) => suite === 'scan' && bytes === 8)).toEqual(second);
+    expect(merged).toHaveLength(first.length - 3 + 1);
+  });
+
+  test('keep a failure until its suite has been run again in full', () => {
+    const after = (sizes) => mergeRecords([first, sweep('scan', POOL, () => 2, sizes)]);
+    expect(after([8])).toContain(failure);
+    expect(after([8, 16])).not.toContain(failure);
+  });
+});
+
+test('the summary gives a mean only of all sizes, and a speed only against both peers', () => {
+  const records = [
+    ...sweep('reduce', POOL, (bytes) => (bytes === 8 ? 2 ** -13 : 1), COLLECTIVE_SIZES),
+    ...sweep('barrier', BLOCKING, () => 2, [0]),
+    ...sweep('scan', ORDINARY, () => 3, [KiB]),
+    ...field('scan', 8, { [ORDINARY]: 1, [MPICH]: 9 }),
+  ];
+  expect(formatSummary(records).split('\n').slice(-3)).toEqual([
+    '| barrier | – / 2.00 / – |  |  |  |  |  |',
+    `| reduce | 0.00 / – / – |${' 1.00 / – / – |'.repeat(4)} 0.50 / – / – |`,
+    '| scan |  | – / – / 3.00 |  |  |  |  |',
+  ]);
+});
+
+describe('the plot', () => {
+  const machine = { processor: '<b>&', Node: '20', [OPEN_MPI]: '4', [MPICH]: '4' };
+
+  test('puts twice and half the speed equally far above and below the line at 1', () => {
+    const svg = drawPlot(
+      sweep('reduce', POOL, (bytes) => (bytes === 8 ? 0.5 : 2), [8, MiB]),
+      machine,
+    );
+    const even = Number(svg.match(/d="M\S+ (\S+)H\S+" stroke="#1a1a1a"/)[1]);
+    const [slow, fast] = [...svg.matchAll(/translate\(\S+ (\S+)\)" fill/g)].slice(-2).map(([, y]) => y - even);
+    expect(slow).toBeGreaterThan(0);
+    expect(fast).toBeCloseTo(-slow);
+  });
+
+  test("keeps the machine's name as text", () => {
+    expect(
+      drawPlot(
+        sweep('reduce', POOL, () => 1),
+        machine,
+      ),
+    ).toContain('&lt;b&gt;&amp;');
+  });
+
+  test('says what it needs', () => {
+    expect(() => drawPlot(field('reduce', 8, { [POOL]: 1, [MPICH]: 1 }), machine)).toThrow(/--plot needs .* both/);
   });
 });
