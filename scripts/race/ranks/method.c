@@ -160,21 +160,18 @@ static double sample(const struct heat* heat) {
 
 static void run(const struct heat* heat) {
   bool renew = heat->work == ALLREDUCE_NEW;
-  double* times = calloc(heat->samples + 1, sizeof(double));
+  double* times = calloc(heat->warm + heat->samples, sizeof(double));
   for (int i = -heat->warm; i < heat->samples; i++) {
     if (renew || i == -heat->warm) allocate(heat->work, heat->batch, heat->bytes / sizeof(double));
-    double ns = sample(heat);
-    if (i >= 0) times[i] = ns;
+    times[heat->warm + i] = sample(heat);
     if (renew || i == heat->samples - 1) release(heat->batch);
   }
-  if (heat->samples > 0) {
-    if (heat->work == BARRIER) check_barriers(heat->batch);
-    MPI_Allreduce(MPI_IN_PLACE, times, heat->samples, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
-    if (rank == 0) {
-      printf("{\"bytes\":%ld,\"samples\":[", heat->bytes);
-      for (int i = 0; i < heat->samples; i++) printf("%s%.1f", i == 0 ? "" : ",", times[i]);
-      puts("]}");
-    }
+  if (heat->work == BARRIER) check_barriers(heat->batch);
+  MPI_Allreduce(MPI_IN_PLACE, times, heat->warm + heat->samples, MPI_DOUBLE, MPI_MAX, MPI_COMM_WORLD);
+  if (rank == 0 && heat->samples > 0) {
+    printf("{\"bytes\":%ld,\"samples\":[", heat->bytes);
+    for (int i = 0; i < heat->samples; i++) printf("%s%.1f", i == 0 ? "" : ",", times[heat->warm + i]);
+    puts("]}");
   }
   free(times);
 }

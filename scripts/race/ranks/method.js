@@ -235,18 +235,18 @@ async function sample({ work, bytes, batch }) {
 
 async function run(heat) {
   const renew = heat.work === 'allreduce-new';
-  const times = new Float64Array(heat.samples);
+  const times = new Float64Array(heat.warm + heat.samples);
   for (let i = -heat.warm; i < heat.samples; i++) {
     if (renew || i === -heat.warm) allocate(heat.work, heat.batch, heat.bytes / Float64Array.BYTES_PER_ELEMENT);
-    const ns = await sample(heat);
-    if (i >= 0) times[i] = ns;
+    times[heat.warm + i] = await sample(heat);
     if (renew || i === heat.samples - 1) release();
   }
-  if (heat.samples === 0) return;
+  // A heat that only warms up does these too, or V8 would first meet them between two timed heats, and compile again.
   if (heat.work === 'barrier') await checkBarriers(heat.batch);
   await world.allreduce(times, { op: 'max' });
-  if (rank > 0) return;
-  console.log(JSON.stringify({ bytes: heat.bytes, samples: Array.from(times, (ns) => Number(ns.toFixed(1))) }));
+  if (rank > 0 || heat.samples === 0) return;
+  const samples = Array.from(times.subarray(heat.warm), (ns) => Number(ns.toFixed(1)));
+  console.log(JSON.stringify({ bytes: heat.bytes, samples }));
 }
 
 const lacks = blocking ? blockingCallsOf(parse(heats[0]).work).filter((call) => !(call in world)) : [];

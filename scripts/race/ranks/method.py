@@ -195,15 +195,13 @@ def run(heat):
     work, *numbers = heat.split(":")
     size, batch, warm, samples = map(int, numbers)
     allocate(work, batch, size // RAMP.itemsize)
-    times = numpy.array([sample(work, size, batch) for _ in range(warm + samples)][warm:])
+    times = numpy.array([sample(work, size, batch) for _ in range(warm + samples)])
     release()
-    if samples == 0:
-        return
     if work == "barrier":
         check_barriers(batch)
     world.Allreduce(MPI.IN_PLACE, times, MPI.MAX)
-    if rank == 0:
-        print(json.dumps({"bytes": size, "samples": times.round(1).tolist()}))
+    if rank == 0 and samples > 0:
+        print(json.dumps({"bytes": size, "samples": times[warm:].round(1).tolist()}))
 
 
 def abort(*exception):
