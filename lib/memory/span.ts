@@ -127,6 +127,10 @@ function spanOfNewView(name: string, view: ArrayBufferView): Span {
 
 export const EMPTY_SPAN: Span = new Span(0, 0, 0, undefined);
 
+// V8 learns here that `base` may be a view. To learn it from a program's first ordinary array would cost all the
+// code that it had compiled by then.
+new Span(new Uint8Array(0), 0, 0, undefined);
+
 /** An array keeps its span from its first use, so that a later call on it allocates none, and looks nothing up. */
 class SpanStamp extends Stamp {
   readonly #span: Span;

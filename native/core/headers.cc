@@ -2,6 +2,8 @@
 // numbers. It is one call, so that a small collective spends little time in JavaScript, compiled or not.
 #include "core/headers.h"
 
+#include <sched.h>
+
 #include <array>
 #include <atomic>
 #include <cstring>
@@ -44,15 +46,15 @@ struct Exchange {
   int32_t size, index, tag, phase, flags, is_pairwise;
   int32_t eager_bytes, is_sender, first, end, offset, bytes, op, element;
   // `passed` counts the peers whose headers have been seen, and is -1 until ours is published.
-  int32_t polls, passed;
+  int32_t polls, is_crowded, passed;
   Outcome outcome;
   // With kWaiting and kMismatch.
-  int32_t culprit;
+  int32_t culprit, unused;
   std::array<Member, kMaxArrays> members;
 };
 
 static_assert(offsetof(Area, headers) == 1024 && offsetof(Area, payloads) == 4096);
-static_assert(offsetof(Header, inline_data) == 40 && offsetof(Exchange, members) == 26 * sizeof(int32_t));
+static_assert(offsetof(Header, inline_data) == 40 && offsetof(Exchange, members) == 28 * sizeof(int32_t));
 
 int32_t Acquire(int32_t& word) { return std::atomic_ref(word).load(std::memory_order_acquire); }
 
@@ -95,22 +97,29 @@ bool Publish(Exchange& exchange) {
   return sleeps;
 }
 
-bool AwaitHeader(const Exchange& exchange, Member& peer) {
-  if (peer.area == 0) return false;
+bool HasHeader(const Exchange& exchange, Member& peer) {
   auto& headers = PointerTo<Area>(peer.area)->headers;
-  const int32_t stamp = ~exchange.tag;
-  for (int32_t left = exchange.polls; left > 0; left--) {
-    for (int32_t which = 0; which < 2; which++) {
-      Header& header = headers[which];
-      if (Acquire(header.stamp) != stamp || Acquire(header.phase) != exchange.phase || header.tenant != peer.tenant) {
-        continue;
-      }
+  for (int32_t which = 0; which < 2; which++) {
+    Header& header = headers[which];
+    if (Acquire(header.stamp) == ~exchange.tag && Acquire(header.phase) == exchange.phase &&
+        header.tenant == peer.tenant) {
       peer.header = which;
       peer.flags = header.flags;
       return true;
     }
   }
   return false;
+}
+
+// The polls are counted over all the peers.
+bool AwaitHeader(Exchange& exchange, Member& peer) {
+  if (peer.area == 0) return false;
+  while (!HasHeader(exchange, peer)) {
+    if (--exchange.polls <= 0) return false;
+    // The peer may need this processor. Coming back through JavaScript, with cold caches, costs more than the switch.
+    if (exchange.is_crowded != 0) sched_yield();
+  }
+  return true;
 }
 
 void Finish(const Exchange& exchange) {

@@ -242,6 +242,8 @@ export interface MappedPeer {
 
 /** Lets the ranks of one host work on each other's memory where it lies. */
 export interface Mapping {
+  /** Whether the host has more ranks than processors for them. */
+  readonly isCrowded: boolean;
   /** The caller keeps the span pinned until it is revoked. One outside the world's pool cannot be exported. */
   export(peers: readonly number[], span: Span): Export;
   /** Takes a peer's handle, and the size that its span must have. It may throw. */

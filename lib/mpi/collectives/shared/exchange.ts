@@ -35,10 +35,11 @@ const enum Word {
   Operator,
   Element,
   Polls,
+  IsCrowded,
   Passed,
   Outcome,
   Culprit,
-  Members = 26,
+  Members = 28,
 }
 
 const enum MemberWord {
@@ -76,6 +77,7 @@ export class Exchange {
   constructor(
     private readonly size: number,
     private readonly index: number,
+    isCrowded: boolean,
     thresholds: Thresholds,
   ) {
     const buffer = new ArrayBuffer(4 * (Word.Members + size * MemberWord.Length));
@@ -86,6 +88,7 @@ export class Exchange {
     this.ordinaryLimit = thresholds.eagerOrdinary;
     this.words[Word.Size] = size;
     this.words[Word.Index] = index;
+    this.words[Word.IsCrowded] = Number(isCrowded);
   }
 
   /** An index among the members. */
@@ -171,7 +174,7 @@ export class Exchange {
     this.words[Word.Flags] = flags;
   }
 
-  /** Publishes our header the first time, and looks up to `polls` times for each peer's. It throws only beforehand. */
+  /** Publishes our header the first time, and looks up to `polls` times for the peers'. It throws only beforehand. */
   advance({ input, output }: Call, polls: number): Outcome {
     const { words, numbers, addon } = this;
     if (this.isEager) {

@@ -127,7 +127,7 @@ export class SharedGroup {
     this.self.area = areaIn(mapping.collectiveMemory, this.self.areaIndex);
     this.peers = [...this.members.slice(index + 1), ...this.members.slice(0, index)];
     this.awaited = this.peers[0];
-    this.exchange = new Exchange(this.size, index, thresholds);
+    this.exchange = new Exchange(this.size, index, mapping.isCrowded, thresholds);
     this.exchange.setMember(index, this.self.tenant, this.self.area.address, 0);
   }
 

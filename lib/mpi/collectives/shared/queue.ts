@@ -104,6 +104,8 @@ export class SharedQueue implements Poller {
   private readonly movement: Movement;
   private readonly reduction: Reduction;
   private readonly scan: Scan;
+  /** V8 forgets the shape of objects that have all been collected, and discards the code that it has compiled for them. */
+  readonly idleTurn: Turn = new Turn(this, 0, false, undefined);
   private isPolled = false;
   /** Set while a function of the user's may be running, which can call anything. */
   private isAdvancing = false;

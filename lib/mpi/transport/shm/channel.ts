@@ -22,7 +22,7 @@
 // send then in flight, which costs the others only speed.
 //
 // The peer may change the segment at any time, so each field is read once, and then checked.
-import { copyBytes } from '../../../base/copy.js';
+import { copyAt } from '../../../base/copy.js';
 import { RdmaError } from '../../../base/errors.js';
 import { Fifo } from '../../../base/fifo.js';
 import type { Span } from '../../../memory/span.js';
@@ -77,10 +77,12 @@ const RELEASE_BYTES = 16 * 1024;
 const SLOT_WEIGHT = 256;
 const FINS_PER_RELEASE = 8;
 const MAX_CHUNK_BYTES = 512 * 1024;
+/** Only one rank works on the first chunk of a pipe, and on the last. So a short message goes in smaller ones. */
+const MAX_FINELY_PIPED = 128 * 1024;
 
 /** Both ends cut a transfer alike. Each claim costs cache misses, so most messages are only halved. */
 function chunkBytesOf(bytes: number, piped: boolean): number {
-  if (piped) return Bytes.PipeChunk;
+  if (piped) return bytes <= MAX_FINELY_PIPED ? Bytes.PipeChunk / 2 : Bytes.PipeChunk;
   return (Math.ceil(Math.min(bytes / 2, MAX_CHUNK_BYTES)) + 63) & ~63;
 }
 
@@ -279,7 +281,9 @@ export class Sender extends End implements OutboundRing {
       return true;
     }
     const targetOffset = piped ? (pushed % Bytes.PipeChunks) * step : offset;
-    if (!copyBytes(target, targetOffset, span.base, span.offset + offset, Math.min(step, bytes - offset))) {
+    const source = span.address();
+    if (source !== 0) copyAt(target + targetOffset, source + offset, Math.min(step, bytes - offset));
+    else {
       send.error = detachedError();
       words[At.Spoiled] = 1;
     }
@@ -517,17 +521,19 @@ export class Receiver extends End implements InboundRing {
   #drainPipe(receive: Request): boolean {
     const { words, address } = this.frames;
     if (this.#taken >= acquire(words, At.Pushed)) return false;
-    const offset = this.#taken * Bytes.PipeChunk;
-    const source = address + Bytes.Pipe + (this.#taken % Bytes.PipeChunks) * Bytes.PipeChunk;
-    this.#copy(receive, offset, source, Math.min(Bytes.PipeChunk, receive.bytes - offset));
+    const step = this.#step;
+    const offset = this.#taken * step;
+    const source = address + Bytes.Pipe + (this.#taken % Bytes.PipeChunks) * step;
+    this.#copy(receive, offset, source, Math.min(step, receive.bytes - offset));
     Atomics.store(words, At.PushLimit, ++this.#taken + Bytes.PipeChunks);
     this.wakePeer(At.SenderAsleep);
     return true;
   }
 
   #copy(receive: Request, offset: number, source: number, bytes: number): void {
-    const { span } = receive;
-    if (!copyBytes(span.base, span.offset + offset, source, 0, bytes)) receive.error = detachedError();
+    const target = receive.span.address();
+    if (target !== 0) copyAt(target + offset, source, bytes);
+    else receive.error = detachedError();
   }
 
   #finish(receive: Request): void {

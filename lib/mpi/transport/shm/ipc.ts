@@ -113,6 +113,7 @@ export class IpcMapping implements Mapping {
     readonly plane: ControlPlane,
     readonly callbacks: TransportCallbacks,
     readonly index: number,
+    readonly isCrowded: boolean,
     readonly connect: (rank: number) => Link,
   ) {
     this.#memory = new SharedMemory(roundUp(4 * busyFlagOf(plane.peers.size + 1), PAGE) + COLLECTIVE_MEMORY_BYTES);

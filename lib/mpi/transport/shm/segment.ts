@@ -50,8 +50,8 @@ export const enum Bytes {
   Payloads = 20 * 1024,
   PayloadRoom = 160 * 1024,
   Pipe = Payloads + PayloadRoom,
-  PipeChunk = 32 * 1024,
-  PipeChunks = 8,
+  PipeChunk = 64 * 1024,
+  PipeChunks = 4,
 }
 
 export const SEGMENT_BYTES: number = Bytes.Pipe + Bytes.PipeChunks * Bytes.PipeChunk;

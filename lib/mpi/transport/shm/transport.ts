@@ -154,7 +154,7 @@ export class ShmTransport implements Transport {
       this.pollsPerCall = POLLS_PER_CALL;
     }
     const connect = (rank: number): ShmConnection => this.#connect(rank);
-    this.mapping = new IpcMapping(plane, this.#settings.callbacks, ranks.indexOf(plane.rank), connect);
+    this.mapping = new IpcMapping(plane, this.#settings.callbacks, ranks.indexOf(plane.rank), this.#crowded, connect);
     plane.listen();
   }
 
