@@ -123,6 +123,8 @@ export interface NativeDatagramPort {
   readonly number: number;
   /** Readable while `take` has something. */
   readonly fd: number;
+  /** Its one element is not 0 while `take` has something. The port's thread writes it. */
+  readonly hasNews: Uint32Array;
   send(route: Route, queuePair: number, datagram: Uint8Array): void;
   take(): Buffer | undefined;
   /** How long ago the rank's last datagram came. Infinite if none has. */

@@ -5,7 +5,7 @@ import { verbs } from './addon.js';
 export const SUCCESS = 0;
 const LOCAL_LENGTH_ERROR = 1;
 const LOCAL_OPERATION_ERROR = 2;
-const FLUSHED = 5;
+export const FLUSHED = 5;
 const REMOTE_INVALID_REQUEST = 9;
 const REMOTE_ACCESS_ERROR = 10;
 const REMOTE_OPERATION_ERROR = 11;

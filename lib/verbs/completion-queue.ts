@@ -13,6 +13,8 @@ export interface CompletionConsumer {
   /** Whether any operation waits. */
   readonly busy: boolean;
   complete(id: number, status: number, bytes: number, immediate: number, queuePair: number): void;
+  /** Called after each batch of completions, so that what they have made room for goes in one chain. */
+  post?(): void;
   fail(error: RdmaError): void;
 }
 
@@ -64,6 +66,7 @@ export class CompletionQueue extends Source {
       for (let at = 0; at < end && !this.#closed; at += ROW) {
         this.#consumer.complete(batch[at], batch[at + 1], batch[at + 2], batch[at + 3], batch[at + 4]);
       }
+      this.#consumer.post?.();
     } catch (thrown) {
       this.#consumer.fail(toRdmaError(thrown));
     }

@@ -1,5 +1,7 @@
 import type { Deadline } from '../base/deadline.js';
 import { closedError, RdmaError, toRdmaError, withCallerStack } from '../base/errors.js';
+import { Timer } from '../base/event-loop.js';
+import { SETTLED } from '../base/progress.js';
 import { trace } from '../base/trace.js';
 import type { NativeQueuePair } from './addon.js';
 import { addressOf, planPath, type QueuePairAddress } from './addressing.js';
@@ -7,6 +9,7 @@ import {
   brokenError,
   completionError,
   connectError,
+  FLUSHED,
   isTruncation,
   noAtomicsError,
   SUCCESS,
@@ -16,8 +19,8 @@ import { type CompletionConsumer, CompletionQueue } from './completion-queue.js'
 import type { DeviceContext, DeviceUser } from './device-context.js';
 import type { Mr } from './mr.js';
 import type { Operation } from './operation.js';
-import { ReceiveQueue } from './receive-queue.js';
-import { SEND_ID, SendQueue } from './send-queue.js';
+import { RECEIVE_ID, ReceiveQueue } from './receive-queue.js';
+import { SendQueue } from './send-queue.js';
 import { COMPARE_SWAP, FETCH_ADD, isAtomicOpcode, RDMA_READ, RDMA_WRITE, RECEIVE, SEND } from './work-requests.js';
 
 /** How many operations of each queue an error lists. */
@@ -54,6 +57,9 @@ export class Connection implements CompletionConsumer, DeviceUser {
   readonly #pair: NativeQueuePair;
   readonly #sends: SendQueue;
   readonly #receives: ReceiveQueue;
+  /** No microtask runs while a blocking call of a world waits, but timers do. */
+  readonly #postTimer = new Timer(() => this.post(), 'background');
+  #postIsDue = false;
   #onClosed: (failure: RdmaError | undefined) => void = () => {};
   #peer: QueuePairAddress | undefined;
   #mayRead = false;
@@ -147,14 +153,24 @@ export class Connection implements CompletionConsumer, DeviceUser {
     } catch (thrown) {
       this.fail(toRdmaError(thrown));
     }
+    if (this.#sends.isGathering && !this.#postIsDue) this.#postSoon();
     this.#completions.wake();
   }
 
+  /** Posts all that waits and has room. */
+  post(): void {
+    if (this.#end !== undefined) return;
+    try {
+      this.#sends.post();
+      this.#receives.post();
+    } catch (thrown) {
+      this.fail(toRdmaError(thrown));
+    }
+  }
+
   complete(id: number, status: number, bytes: number, immediate: number): void {
-    if (id === SEND_ID) {
-      const culprit = this.#sends.oldest;
-      if (status === SUCCESS) this.#sends.complete();
-      else this.fail(completionError(NAMES[culprit?.opcode ?? SEND], status), culprit);
+    if (id !== RECEIVE_ID) {
+      this.#onSent(id, status);
       return;
     }
     const culprit = this.#receives.oldest;
@@ -168,6 +184,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
   }
 
   settle(): void {
+    this.post();
     this.#completions.drain();
   }
 
@@ -186,6 +203,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
     // Destroyed before any buffer is let go: in the error state, one more packet can still land.
     this.#pair.close();
     this.#completions.close();
+    this.#postTimer.stop();
     this.context.users.delete(this);
     const operations = [...this.#sends.takeAll(), ...this.#receives.takeAll()];
     // `closed` and the first operation share one error. One without a culprit is copied, as other queue pairs may get it.
@@ -206,6 +224,27 @@ export class Connection implements CompletionConsumer, DeviceUser {
     this.#onClosed(undefined);
     this.fail(closed);
     this.#end = closed;
+  }
+
+  /** Not in the next poll, which may have to wait for a turn of the event loop. */
+  #postSoon(): void {
+    this.#postIsDue = true;
+    if (!this.#postTimer.isRunning) this.#postTimer.start(0);
+    SETTLED.then(() => {
+      this.#postIsDue = false;
+      this.post();
+    });
+  }
+
+  #onSent(id: number, status: number): void {
+    if (status === SUCCESS) {
+      this.#sends.complete(id);
+      return;
+    }
+    // The unsignalled requests before one that fails have succeeded. A flush proves nothing of the kind.
+    if (status !== FLUSHED) this.#sends.completeBefore(id);
+    const culprit = this.#sends.oldest;
+    this.fail(completionError(NAMES[culprit?.opcode ?? SEND], status), culprit);
   }
 
   #queueOf({ opcode }: Operation): SendQueue | ReceiveQueue {

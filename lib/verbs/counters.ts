@@ -1,8 +1,8 @@
 /** A device's counters. The first four say which path each byte of our own operations took. */
 export interface DeviceStats {
-  /** Pool memory: no copy and no registration. */
+  /** Pool memory: no bounce buffer and no registration. Its small sends and writes count here, though they go inline. */
   preregisteredBytes: number;
-  /** Copied into the work request. */
+  /** Other memory, copied into the work request. */
   inlineBytes: number;
   /** Copied through a small pool of the device's own. */
   stagedBytes: number;

@@ -5,7 +5,7 @@ import type { Operation } from './operation.js';
 import type { Registrar } from './registrar.js';
 import { addRequest, chainIsFull, MORE_FOLLOWS, postReceives } from './work-requests.js';
 
-const RECEIVE_ID = 0;
+export const RECEIVE_ID = 0;
 
 /**
  * Receives in the order of their calls. A message above the limit arrives in parts, so nothing is posted behind a
@@ -41,41 +41,42 @@ export class ReceiveQueue {
   /** Nothing is posted before the peer's limit is known. */
   start(messageLimit: number): void {
     this.#messageLimit = messageLimit;
-    this.#post();
+    this.post();
   }
 
   add(operation: Operation): void {
     this.#backlog.push(operation);
-    if (this.#backlog.length === 1 && this.#messageLimit > 0) this.#post();
+    if (this.#backlog.length === 1) this.post();
   }
 
-  /** Returns false if the message goes on beyond the buffer. */
+  /** Returns false if the message goes on beyond the buffer. `post` must follow. */
   complete(bytes: number, immediate: number): boolean {
     const operation = this.#posted.peek() as Operation;
     operation.progress += bytes;
     if (immediate === MORE_FOLLOWS) {
       if (operation !== this.#barrier || operation.progress === operation.ref.bytes) return false;
       this.#addChunk(operation);
+      postReceives(this.#pair);
     } else {
       this.#posted.shift();
       if (operation === this.#barrier) this.#barrier = undefined;
       operation.finish(this.#registrar);
     }
-    this.#post();
     return true;
   }
 
   /** Takes out an operation that was not posted. */
   withdraw(operation: Operation): void {
     this.#backlog.remove(operation);
-    if (this.#messageLimit > 0) this.#post();
+    this.post();
   }
 
   takeAll(): Operation[] {
     return [...this.#posted.drain(), ...this.#backlog.drain()];
   }
 
-  #post(): void {
+  post(): void {
+    if (this.#messageLimit === 0) return;
     while (this.#backlog.length > 0 && this.#posted.length < this.#depth && this.#barrier === undefined) {
       const operation = this.#backlog.peek() as Operation;
       const state = operation.prepare(this.#registrar, 0, this.#posted.length > 0);

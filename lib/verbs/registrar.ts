@@ -35,6 +35,11 @@ export class MrRef {
   path: PathCounter | undefined = undefined;
   address = 0;
   key: Mr | undefined = undefined;
+  /**
+   * Our own address of the bytes, from which a post may copy them inline, or 0. It differs from `address` in an LWK.
+   * With a key, it holds until the release. Without one, it holds only until the caller's code next runs.
+   */
+  pointer = 0;
   /** The bounce buffer, if any: an extent of the staging pool, or a registered array. */
   staged: Extent | undefined = undefined;
   copy: Uint8Array | undefined = undefined;
@@ -49,6 +54,11 @@ export class MrRef {
 
   get bytes(): number {
     return this.span.bytes;
+  }
+
+  /** Whether to post it inline, which spares the NIC a read of our memory. */
+  goesInline(inlineBytes: number): boolean {
+    return this.bytes <= inlineBytes && this.direction === 'source' && this.pointer !== 0;
   }
 
   use(path: PathCounter, key: Mr, address: number): void {
@@ -81,8 +91,10 @@ export class Registrar {
   open(span: Span, direction: Direction, byPointer: boolean): MrRef {
     const ref = new MrRef(span, direction);
     const key = this.#poolKey(span, direction, byPointer);
-    if (key !== undefined) ref.use('preregisteredBytes', key, (span.extent as Extent).nicAddress + span.offset);
-    else if (span.bytes > this.#registrations.regionLimit) {
+    if (key !== undefined) {
+      ref.use('preregisteredBytes', key, (span.extent as Extent).nicAddress + span.offset);
+      ref.pointer = span.address();
+    } else if (span.bytes > this.#registrations.regionLimit) {
       throw tooLargeForRegion(span.bytes, this.#registrations.regionLimit);
     }
     span.pin();
@@ -102,7 +114,7 @@ export class Registrar {
     const proxy = this.#proxyOf(span);
     if (bytes === 0 || (bytes <= inlineBytes && direction === 'source' && proxy === undefined)) {
       ref.path = 'inlineBytes';
-      ref.address = span.address();
+      ref.pointer = span.address();
       return;
     }
     const kept = this.#keptKey(span, direction);
@@ -168,6 +180,7 @@ export class Registrar {
     if (staged === undefined) return false;
     if (ref.direction === 'source') copyBytes(staged.address, 0, ref.span.base, ref.span.offset, ref.bytes);
     ref.use('stagedBytes', staged.region.key as Mr, staged.nicAddress);
+    ref.pointer = staged.address;
     return true;
   }
 

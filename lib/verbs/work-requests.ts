@@ -20,6 +20,8 @@ export const INLINE = 8;
 export const MORE_FOLLOWS = 0x6d6f7265;
 
 export const MAX_CHAIN = 64;
+/** A send request's slot is free only once it, or a later one, has given a completion. So one in this many does. */
+export const SIGNAL_EVERY = 16;
 const ROW = 11;
 
 const table = new Float64Array(MAX_CHAIN * ROW);
@@ -56,6 +58,11 @@ export function setOperation(
   table[at + 6] = remoteAddress;
   table[at + 7] = rkey;
   table[at + 8] = immediate;
+}
+
+/** Asks for a completion of the send request that was added last, if the chain has any. */
+export function signalLastRequest(): void {
+  if (rows > 0) table[(rows - 1) * ROW + 5] |= SIGNALLED;
 }
 
 /** Completes an atomic that was added last. `compareOrAdd` is what a fetch-add adds, or a compare-swap expects. */

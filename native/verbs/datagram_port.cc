@@ -51,7 +51,7 @@ Token ToToken(const Napi::Value& value) {
 
 class DatagramPort::Listener {
  public:
-  Listener(const std::shared_ptr<Domain>& domain, const Napi::Object& shape)
+  Listener(const std::shared_ptr<Domain>& domain, const Napi::Object& shape, uint32_t& has_news)
       : route_(ToRoute(shape.Get("route"))),
         token_(ToToken(shape.Get("token"))),
         rank_(ToUnsigned<uint32_t>(shape.Get("rank"))),
@@ -59,6 +59,7 @@ class DatagramPort::Listener {
         socket_(shape.Env(), domain, route_.port_num, ToUnsigned<uint16_t>(shape.Get("pkeyIndex"))),
         readable_(MakeEvent(shape.Env())),
         stop_(MakeEvent(shape.Env())),
+        has_news_(has_news),
         thread_([this] { Run(); }) {}
   Listener(const Listener&) = delete;
 
@@ -72,14 +73,14 @@ class DatagramPort::Listener {
 
   // Empty if none waits.
   std::vector<std::byte> Take() {
-    if (!has_news_) return {};
+    if (has_news_ == 0) return {};
     const std::lock_guard lock(mutex_);
     std::vector<std::byte> datagram = std::move(queue_.front());
     queue_.pop_front();
     if (queue_.empty()) {
       eventfd_t unused = 0;
       eventfd_read(fd(), &unused);
-      has_news_ = false;
+      has_news_ = 0;
     }
     return datagram;
   }
@@ -117,7 +118,7 @@ class DatagramPort::Listener {
     heard_[le32toh(header.rank)] = Clock::now();
     if (header.kind == kProbe || header.kind == kAlive || queue_.size() == kMaxQueued) return;
     queue_.emplace_back(datagram.begin(), datagram.end());
-    if (!has_news_.exchange(true)) eventfd_write(fd(), 1);
+    if (has_news_.exchange(1) == 0) eventfd_write(fd(), 1);
   }
 
   void Answer(const Header& probe, const ibv_wc& from) {
@@ -140,7 +141,7 @@ class DatagramPort::Listener {
   std::mutex mutex_;
   std::deque<std::vector<std::byte>> queue_;
   std::unordered_map<uint32_t, Clock::time_point> heard_;
-  std::atomic<bool> has_news_ = false;
+  std::atomic_ref<uint32_t> has_news_;  // in an array that JavaScript reads
   std::thread thread_;  // last, so that it starts when all else is there
 };
 
@@ -156,10 +157,13 @@ Napi::Function DatagramPort::Define(Napi::Env env) {
 
 DatagramPort::DatagramPort(const Napi::CallbackInfo& info)
     : ObjectWrap(info),
-      listener_(std::make_unique<Listener>(ToWrapper<Context>(info[0]).domain(), info[1].As<Napi::Object>())) {
+      has_news_(Napi::Persistent(Napi::Uint32Array::New(info.Env(), 1))),
+      listener_(std::make_unique<Listener>(ToWrapper<Context>(info[0]).domain(), info[1].As<Napi::Object>(),
+                                           *has_news_.Value().Data())) {
   Napi::Object self = info.This().As<Napi::Object>();
   self.Set("number", listener_->socket().number());
   self.Set("fd", listener_->fd());
+  self.Set("hasNews", has_news_.Value());
 }
 
 DatagramPort::~DatagramPort() = default;

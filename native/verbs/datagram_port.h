@@ -23,6 +23,7 @@ class DatagramPort : public Napi::ObjectWrap<DatagramPort> {
   Napi::Value SilentMs(const Napi::CallbackInfo& info);
   void Close(const Napi::CallbackInfo& info);
 
+  Napi::Reference<Napi::Uint32Array> has_news_;  // first, so that it outlives the thread that writes it
   std::unique_ptr<Listener> listener_;
 };
 

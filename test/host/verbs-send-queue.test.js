@@ -53,7 +53,8 @@ test('a closed connection gives back all that it held', () => {
 
 test('a long read leaves slots for frames, and ends with its last work request', () => {
   const { queue, send, complete } = makeQueue(new SendResources([]));
-  const read = { action: { opcode: RDMA_READ }, address: 0, remoteAddress: 0, remaining: 1000, outstanding: 0 };
+  const ref = { bytes: 1000, goesInline: () => false };
+  const read = { action: { opcode: RDMA_READ }, ref, address: 0, remoteAddress: 0, remaining: 1000, outstanding: 0 };
   while (read.remaining > 0) {
     while (read.remaining > 0 && queue.hasRdmaSlot) queue.addRdma(read, 7);
     expect(send(40)).toBe(true);
@@ -61,4 +62,12 @@ test('a long read leaves slots for frames, and ends with its last work request',
     complete();
   }
   expect(read).toMatchObject({ address: 1000, remoteAddress: 1000, outstanding: 0 });
+});
+
+test('a chain of frames in send buffers signals only its last, which frees them all', () => {
+  const shared = new SendResources(carve(5, 1024));
+  const { queue, complete } = makeQueue(shared);
+  for (const bytes of [1000, 1000, 1000, 1000, 40]) queue.addFrame(queue.bufferFor(bytes), bytes);
+  queue.post();
+  expect([complete(), shared.requests, shared.buffers.length]).toEqual([1, 0, 5]);
 });

@@ -177,7 +177,11 @@ export const SCENARIOS = {
     (name) => `computing past the timeout of a ${name} keeps the link`,
     ownPause,
   ),
-  ...each(Object.keys(TRANSFERS), (name) => `a peer that ignores an overdue ${name} cannot write later`, unresponsivePeer),
+  ...each(
+    Object.keys(TRANSFERS),
+    (name) => `a peer that ignores an overdue ${name} cannot write later`,
+    unresponsivePeer,
+  ),
 
   'computing past the timeout of a window access keeps the link': {
     async run(world) {

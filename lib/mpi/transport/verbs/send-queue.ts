@@ -3,6 +3,7 @@
 import { Fifo } from '../../../base/fifo.js';
 import type { NativeQueuePair } from '../../../verbs/addon.js';
 import { MAX_INLINE } from '../../../verbs/inline-size.js';
+import type { MrRef } from '../../../verbs/registrar.js';
 import {
   addRequest,
   INLINE,
@@ -10,9 +11,11 @@ import {
   MAX_CHAIN,
   postSends,
   SEND,
+  SIGNAL_EVERY,
   SIGNALLED,
   setOperands,
   setOperation,
+  signalLastRequest,
 } from '../../../verbs/work-requests.js';
 import { carve, type Vbuf } from './buffers.js';
 import type { Body } from './frames.js';
@@ -23,7 +26,6 @@ export const SEND_DEPTH = MAX_CHAIN;
 export const MAX_REQUESTS = 1024;
 /** The id of a request is this plus its slot. Receives have smaller ones. */
 export const FIRST_SEND_ID = 2 ** 24;
-const SIGNAL_EVERY = 16;
 /** The other slots are kept for frames, so that a small send need not wait for the end of a long read. */
 const RDMA_DEPTH = SEND_DEPTH - 16;
 
@@ -46,6 +48,8 @@ export interface RdmaAction {
 /** An operation of any length on the peer's memory, which takes one work request or several. */
 export interface Rdma {
   readonly action: RdmaAction;
+  /** Of our own buffer. */
+  readonly ref: MrRef;
   address: number;
   remoteAddress: number;
   /** What is not posted yet. The addresses move on with it. */
@@ -74,6 +78,8 @@ export class SendQueue {
   #inFlight = 0;
   #unsignalled = 0;
   #chained = 0;
+  /** Whether a frame in the chain holds a send buffer, and no request from there on is signalled. */
+  #owesSignal = false;
 
   constructor(pair: NativeQueuePair, inlineBytes: number, shared: SendResources) {
     this.pair = pair;
@@ -102,9 +108,11 @@ export class SendQueue {
     const slot = this.#takeSlot();
     if (!inline) this.#buffers[slot] = this.#shared.buffers.pop();
     addRequest(FIRST_SEND_ID + slot, buffer.address, bytes, buffer.lkey);
-    // Only a later completion frees an unsignalled request, and none may come. So it holds nothing that can run out.
-    const silent = inline && ++this.#unsignalled < SIGNAL_EVERY && this.#shared.requests < MAX_REQUESTS / 2;
+    // Only a later completion frees an unsignalled request, and none may come. So `post` signals the end of a chain
+    // that holds a send buffer, and the shared requests are not left to run out either.
+    const silent = ++this.#unsignalled < SIGNAL_EVERY && this.#shared.requests < MAX_REQUESTS / 2;
     if (!silent) this.#unsignalled = 0;
+    this.#owesSignal = silent && (this.#owesSignal || !inline);
     setOperation(SEND, (inline ? INLINE : 0) | (silent ? 0 : SIGNALLED), 0, 0, 0);
   }
 
@@ -112,9 +120,12 @@ export class SendQueue {
   addRdma(rdma: Rdma, maxBytes: number): void {
     const bytes = Math.min(rdma.remaining, maxBytes);
     const slot = this.#takeSlot();
-    addRequest(FIRST_SEND_ID + slot, rdma.address, bytes, rdma.lkey);
-    const { action } = rdma;
-    setOperation(action.opcode, SIGNALLED, rdma.remoteAddress, rdma.rkey, 0);
+    const { action, ref } = rdma;
+    const inline = bytes === ref.bytes && ref.goesInline(this.#inlineBytes);
+    // Send buffers must not wait for the end of a long read.
+    this.#signalIfOwed();
+    addRequest(FIRST_SEND_ID + slot, inline ? ref.pointer : rdma.address, bytes, rdma.lkey);
+    setOperation(action.opcode, inline ? SIGNALLED | INLINE : SIGNALLED, rdma.remoteAddress, rdma.rkey, 0);
     if (isAtomicOpcode(action.opcode)) setOperands(action.operand, action.desired);
     this.#unsignalled = 0;
     rdma.address += bytes;
@@ -125,6 +136,7 @@ export class SendQueue {
   }
 
   post(): void {
+    this.#signalIfOwed();
     this.#chained = 0;
     postSends(this.pair);
   }
@@ -142,6 +154,13 @@ export class SendQueue {
   close(): void {
     this.pair.close();
     this.#free(this.#inFlight);
+  }
+
+  #signalIfOwed(): void {
+    if (!this.#owesSignal) return;
+    signalLastRequest();
+    this.#owesSignal = false;
+    this.#unsignalled = 0;
   }
 
   #takeSlot(): number {

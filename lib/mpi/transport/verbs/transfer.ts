@@ -228,6 +228,7 @@ export abstract class RdmaTransfer extends Transfer {
     this.ref = ref;
     this.context.pending.addRdma({
       action: this.#action,
+      ref,
       address: ref.address,
       remoteAddress: this.#remoteAddress,
       remaining: ref.bytes,

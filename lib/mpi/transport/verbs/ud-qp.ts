@@ -140,6 +140,7 @@ export class UdQp {
   readonly #local: LocalPort;
   readonly #settings: TransportSettings;
   readonly #port: NativeDatagramPort;
+  readonly #hasNews: Uint32Array;
   #watcher: Watcher | undefined = undefined;
   #closed = false;
 
@@ -156,6 +157,7 @@ export class UdQp {
       UD_QP_BYTES,
       () => new (verbs().DatagramPort)(context.native, shape),
     );
+    this.#hasNews = this.#port.hasNews;
     this.card = { linkLayer, gid, lid, qpn: this.#port.number, token: token.toString('hex') };
   }
 
@@ -211,8 +213,9 @@ export class UdQp {
     return this.#closed ? Number.NEGATIVE_INFINITY : now() - this.#port.silentMs(peer);
   }
 
+  /** Every poll asks, so it calls the addon only if something has come. */
   take(): Buffer | undefined {
-    return this.#closed ? undefined : this.#port.take();
+    return this.#closed || this.#hasNews[0] === 0 ? undefined : this.#port.take();
   }
 
   close(): void {
