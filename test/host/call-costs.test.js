@@ -33,3 +33,9 @@ test.each([
   // The yield budget reads the clock once in many calls.
   expect(costs[name].clock).toBeLessThan(0.5);
 });
+
+test.each(['barrier', 'broadcast', 'allreduce', 'alltoall'])(
+  'a small %s whose peer has arrived is one call of the addon, and makes no request',
+  // Now and then the peer has gone to sleep, and is woken.
+  (name) => expect(costs[name]).toEqual({ other: expect.closeTo(1, 0), pending: 0 }),
+);

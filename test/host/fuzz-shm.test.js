@@ -3,6 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { RdmaError } from '../../dist/index.js';
+import { Header } from '../../dist/mpi/collectives/shared/areas.js';
 import { Handler } from '../../dist/mpi/core/active-messages.js';
 import { Slot } from '../../dist/mpi/transport/shm/channel.js';
 import {
@@ -143,6 +144,34 @@ test("garbage in a channel's counters never reaches past a receive's buffer", as
     }).then(() => {}),
   );
   await fc.assert(property, runs(150));
+});
+
+test("a damaged header of a collective fails the call or closes the link, and never reaches past the call's arrays", async () => {
+  const BLOCK = 8000;
+  const CALLS = {
+    allreduce: (world, input, into) => world.allreduce(input, { into }),
+    gather: (world, input, into) => world.gather(input.subarray(BLOCK), { root: 1, into, counts: [BLOCK, BLOCK] }),
+    alltoall: (world, input, into) => world.alltoall(input, { into, sendCounts: [BLOCK, BLOCK] }),
+    evenAlltoall: (world, input, into) => world.alltoall(input, { into }),
+  };
+  const doubles = [Header.Count, Header.InputOffset, Header.OutputOffset];
+  const starts = [Header.InputStarts, Header.OutputStarts].flatMap((first) => [first, first + 2]);
+  const change = fc.oneof(
+    fc.tuple(fc.constant('words'), fc.constantFrom(Header.Flags, Header.InputRegion, Header.OutputRegion), word),
+    fc.tuple(fc.constant('numbers'), fc.constantFrom(...[...doubles, ...starts].map((at) => at / 2)), double),
+  );
+  const input = fc.tuple(fc.constantFrom(...Object.values(CALLS)), fc.boolean(), fc.array(change, { maxLength: 2 }));
+  await fuzz(150, input, async ({ us, them, track }, [call, pooled, changes]) => {
+    await Promise.all([us.world.barrier(), them.world.barrier()]);
+    const room = pooled ? us.pool.alloc(Float64Array, 6 * BLOCK) : new Float64Array(6 * BLOCK);
+    const [theirInput, theirOutput] = [0, 1].map(() => them.pool.alloc(Float64Array, 2 * BLOCK).fill(1));
+    track(call(them.world, theirInput, theirOutput));
+    const { area, header } = them.world.collectives.shared.group.self;
+    damage(area, header, changes);
+    track(call(us.world, new Float64Array(2 * BLOCK).fill(1), room.subarray(2 * BLOCK, 4 * BLOCK)));
+    for (const { engine } of [us, them, us]) engine.progress();
+    expect(room.fill(0, 2 * BLOCK, 4 * BLOCK).some((value) => value !== 0)).toBe(false);
+  });
 });
 
 function sendControl({ connection: { peer } }, bytes, fd) {

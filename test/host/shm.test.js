@@ -151,8 +151,31 @@ describe('reductions in the arrays of the peers', () => {
     ),
   );
 
-  test('give way to messages if one rank has ordinary arrays', () =>
-    job(3, reductions('(count) => (rank === 1 ? new Float64Array(count) : world.alloc(Float64Array, count))')));
+  test('are right beside ordinary, shared, resizable and WebAssembly memory', () => {
+    const make = `(count) => [
+      () => world.alloc(Float64Array, count),
+      () => new Float64Array(count),
+      () => new Float64Array(new SharedArrayBuffer(8 * count)),
+      () => new Float64Array(new ArrayBuffer(8 * count, { maxByteLength: 16 * count })),
+      () => new Float64Array(new WebAssembly.Memory({ initial: 9 }).buffer, 8, count),
+    ][rank]()`;
+    return job(5, reductions(make));
+  });
+
+  test('fail on every rank if WebAssembly memory grows under one, and the next one works', () =>
+    job(
+      2,
+      `
+      const memory = new WebAssembly.Memory({ initial: 256 });
+      await world.barrier();
+      if (rank === 1) await world.recvValue();
+      const sum = world.allreduce(new Float64Array(memory.buffer));
+      if (rank === 0) world.sendValue(memory.grow(1), { to: 1 });
+      await assert.rejects(sum, { code: 'ERR_DETACHED' });
+      const x = new Float64Array(memory.buffer, 0, 50_000).fill(1);
+      await world.allreduce(x);
+      assert.equal(x.at(-1), 2);`,
+    ));
 
   test('fail on every rank if the counts differ, and the next one works', () =>
     job(

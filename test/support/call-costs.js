@@ -70,5 +70,26 @@ for (const [size, arrays] of Object.entries(ARRAYS)) {
     costs[`${name}, ${size}`] = { bytes, clock: (counts.clock - clock) / CALLS, other: (counts.other - other) / CALLS };
   }
 }
+// Only the last rank's call is counted: the first one's polls depend on how long it waits.
+const COLLECTIVES = {
+  barrier: (world) => world.barrier(),
+  broadcast: (world, array) => world.broadcast(array),
+  allreduce: (world, array) => world.allreduce(array),
+  alltoall: (world, array) => world.alltoall(array, { into: array }),
+};
+for (const [name, call] of Object.entries(COLLECTIVES)) {
+  const [first, last] = pooled(128);
+  const cost = { other: 0, pending: 0 };
+  await Promise.all([call(a, first), call(b, last)]);
+  for (let round = 0; round < 100; round++) {
+    const waiting = call(a, first);
+    const before = counts.other;
+    const done = call(b, last);
+    cost.other += (counts.other - before) / 100;
+    cost.pending += ranks[1].engine.calls.length;
+    await Promise.all([waiting, done]);
+  }
+  costs[name] = cost;
+}
 console.log(JSON.stringify(costs));
 endShmPair(ranks);

@@ -75,13 +75,26 @@ for (const array of [SMALL, LARGE].flatMap((count) => [world.alloc(Float64Array,
   for (const root of [0, 3]) {
     await world.broadcast(fill(array, rank + 1), { root });
     assertFilled(array, root + 1, `a broadcast from rank ${root}`);
+    await world.reduce(fill(array, 10 ** rank), { root });
+    assertFilled(array, rank === root ? 1111 : 10 ** rank, `a reduce to rank ${root}`);
   }
 }
-// Ranks 1 and 3 each have a neighbour in the ring on the other host, but two levels never bring them together.
-assert.equal(connections(), leads ? 2 : 1, `the connections of rank ${rank} after the collectives`);
+// Each rank has taken its share across the network, to the rank in its place on the other host.
+const { preregisteredBytes } = world.pool.stats();
+assert(preregisteredBytes >= 8 * LARGE, `the NIC moved only ${preregisteredBytes} bytes of rank ${rank}'s pool`);
+// The second connection is to its neighbour in the ring of ranks, with which it compares signatures.
+assert.equal(connections(), 2, `the connections of rank ${rank} after the collectives`);
 await meetThroughLeaders();
 
 for (const late of [0, 3]) await checkBarrier(late);
+
+const blocks = fill(world.alloc(Float64Array, size * LARGE), 1);
+const all = new Float64Array(size * LARGE);
+await world.allgather(blocks.subarray(rank * LARGE, (rank + 1) * LARGE), { into: all });
+assertFilled(all, 1, 'an allgather');
+await world.alltoall(all, { into: blocks });
+await world.alltoall(blocks, { into: all.fill(0) });
+assertFilled(all, 1, 'an alltoall there and back');
 
 const near = await world.split({ color: host });
 const shared = fill(world.alloc(Float64Array, LARGE), 10 ** rank);

@@ -37,7 +37,7 @@ export const THRESHOLDS: Thresholds = {
   largeAllreduce: 32 * KiB,
   ringBlock: 32 * KiB,
   broadcastBlock: 64 * KiB,
-  segment: 256 * KiB,
+  segment: MiB,
   window: 32,
   keptScratch: 4 * KiB,
   maxScratch: 2 * MiB,
