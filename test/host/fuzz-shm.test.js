@@ -174,6 +174,20 @@ test("a damaged header of a collective fails the call or closes the link, and ne
   });
 });
 
+test.each([Header.InputOffset, Header.OutputOffset])(
+  'a header whose array at word %i ends past its region closes the link',
+  async (field) => {
+    const verdict = await verdictAfter(async ({ us, them, track }) => {
+      await Promise.all([us.world.barrier(), them.world.barrier()]);
+      track(them.world.allreduce(them.pool.alloc(LARGE)));
+      const { area, header } = them.world.collectives.shared.group.self;
+      damage(area, header, [['numbers', field / 2, 2 ** 20 - 64]]);
+      track(us.world.allreduce(us.pool.alloc(LARGE)));
+    });
+    expect(verdict).toMatchObject(PROTOCOL);
+  },
+);
+
 function sendControl({ connection: { peer } }, bytes, fd) {
   peer.plane.native.send(peer.sockets[0], bytes, fd);
 }
