@@ -49,7 +49,7 @@ test('the check of a neighbour rides on data where it can', () => {
 
 test('a large allreduce reduces each piece as it arrives', () => {
   const [{ receives }] = SCHEDULES['allreduce of 4 MiB'](0, 2);
-  expect(receives.map(({ onArrival }) => 8 * onArrival.count)).toEqual(Array(8).fill(256 * 1024));
+  expect(receives.map(({ onArrival }) => 8 * onArrival.count)).toEqual([2 ** 20, 2 ** 20]);
 });
 
 test.each([2, 3, 4, 6, 7])(
