@@ -153,7 +153,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
     } catch (thrown) {
       this.fail(toRdmaError(thrown));
     }
-    if (this.#sends.isGathering && !this.#postIsDue) this.#postSoon();
+    if (this.#sends.isGathering) this.#postSoon();
     this.#completions.wake();
   }
 
@@ -228,8 +228,9 @@ export class Connection implements CompletionConsumer, DeviceUser {
 
   /** Not in the next poll, which may have to wait for a turn of the event loop. */
   #postSoon(): void {
-    this.#postIsDue = true;
     if (!this.#postTimer.isRunning) this.#postTimer.start(0);
+    if (this.#postIsDue) return;
+    this.#postIsDue = true;
     SETTLED.then(() => {
       this.#postIsDue = false;
       this.post();

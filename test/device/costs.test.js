@@ -2,6 +2,7 @@
 // library meets the real device.
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { core } from '../../dist/base/core-addon.js';
+import { serveEvents } from '../../dist/base/event-loop.js';
 import { verbs } from '../../dist/verbs/addon.js';
 import { INLINE } from '../../dist/verbs/work-requests.js';
 import { expectBytes, fill, KiB, openRig, outcomes } from '../support/verbs.js';
@@ -104,6 +105,18 @@ describe("a user's queue pair", () => {
     await Promise.all(writes);
     await Promise.all([send, b.recv(target)]);
     expectBytes(target, source);
+  });
+
+  test('gathered writes leave during each blocking call, when no microtask runs', async () => {
+    const { a, pool } = openRig();
+    const target = pool.alloc(1);
+    const writes = [];
+    for (const burst of [5, 1, 1]) {
+      for (let i = 0; i < burst; i++) writes.push(a.write(Uint8Array.of(writes.length + 1), pool.register(target)));
+      for (let naps = 0; naps < 500 && target[0] !== writes.length; naps++) serveEvents(10);
+      expect(target[0]).toBe(writes.length);
+    }
+    await Promise.all(writes);
   });
 
   test('in a chain that fails, the writes before the bad one succeed', async () => {

@@ -81,6 +81,18 @@ describe('messages', () => {
       }`,
     ));
 
+  test('are not held back from a sender that a collective waits for, behind another member', () =>
+    job(
+      3,
+      `
+      const [message, token] = [Buffer.alloc(8192), Buffer.alloc(1)];
+      for (let i = 0; rank === 2 && i < 2000; i++) await world.send(message, { to: 0 });
+      if (rank === 2) await world.send(token, { to: 1 });
+      if (rank === 1) await world.recv(token, { from: 2 });
+      await world.gather(token, { into: Buffer.alloc(3), timeoutMs: 20_000 });
+      for (let i = 0; rank === 0 && i < 2000; i++) await world.recv(message, { from: 2 });`,
+    ));
+
   test('leave a pool whose owner computes, and ordinary memory when it calls progress', () =>
     job(
       2,

@@ -55,6 +55,11 @@ export interface WaitCount {
   endedWaits: number;
 }
 
+export function endWait(count: WaitCount): void {
+  count.waits--;
+  count.endedWaits = (count.endedWaits + 1) & 0xfffffff;
+}
+
 /** Where a rendezvous's bytes lie. Only the transport reads the last three. */
 export interface RendezvousSource {
   /** The send's handle at its own endpoint. */
@@ -231,10 +236,7 @@ export class Request implements Rts, ListNode<Request> {
   }
 
   stopWaiting(): void {
-    const count = this.waitsOn;
-    if (count === undefined) return;
-    count.waits--;
-    count.endedWaits = (count.endedWaits + 1) & 0xfffffff;
+    if (this.waitsOn !== undefined) endWait(this.waitsOn);
     this.waitsOn = undefined;
   }
 

@@ -9,7 +9,7 @@ import { markUsed } from '../../../base/progress.js';
 import type { Engine, Poller } from '../../core/engine.js';
 import type { Context } from '../../core/matching.js';
 import { placeOf } from '../../core/pending.js';
-import { Request, type Task } from '../../core/request.js';
+import { endWait, Request, type Task } from '../../core/request.js';
 import { closingError } from '../../failure/finalize.js';
 import type { Thresholds } from '../algorithms/thresholds.js';
 import { type Call, Kind } from '../call.js';
@@ -116,6 +116,7 @@ export class SharedQueue implements Poller {
   private stage: Stage = Stage.Room;
   private step = 0;
   private steps = 0;
+  private waitsOnPeers = false;
 
   constructor(
     readonly group: SharedGroup,
@@ -166,7 +167,7 @@ export class SharedQueue implements Poller {
     try {
       if (this.context.closure !== undefined) throw this.context.closure;
       progress = this.advance(turn, Math.min(FLAG_POLLS_PER_POLL, this.engine.pollsPerCall));
-      if (progress === Progress.None) this.noteWait(turn.request as Request);
+      if (progress === Progress.None) this.noteWait();
     } catch (thrown) {
       turn.error ??= toRdmaError(thrown);
     }
@@ -228,8 +229,9 @@ export class SharedQueue implements Poller {
     if (turn === this.running) {
       this.running = undefined;
       this.movement.forget();
+      if (this.waitsOnPeers) for (const { endpoint } of this.group.peers) endWait(endpoint);
+      this.waitsOnPeers = false;
     }
-    request.stopWaiting();
     turn.call = undefined;
     turn.request = undefined;
     if (turn.owner === undefined) this.schedule();
@@ -238,14 +240,20 @@ export class SharedQueue implements Poller {
     return request;
   }
 
-  /** The failure detector and flow control see that we wait for the peer. It throws if that is in vain. */
-  private noteWait(request: Request): void {
-    const { endpoint } = this.group.awaited;
-    if (endpoint.error !== undefined) throw endpoint.error;
-    if (endpoint.state === 'closing') throw closingError(endpoint.rank, false);
-    if (request.waitsOn === endpoint) return;
-    request.stopWaiting();
-    this.engine.beginWait(request, endpoint);
+  /**
+   * The failure detector and flow control see that we wait for all the peers: the one that we have stopped at may itself be
+   * waiting for another, whose messages we hold back. It throws if the wait is in vain.
+   */
+  private noteWait(): void {
+    const { awaited, peers } = this.group;
+    if (awaited.endpoint.error !== undefined) throw awaited.endpoint.error;
+    if (awaited.endpoint.state === 'closing') throw closingError(awaited.endpoint.rank, false);
+    if (this.waitsOnPeers) return;
+    this.waitsOnPeers = true;
+    for (const { endpoint } of peers) {
+      endpoint.waits++;
+      this.engine.flowControl.onWait(endpoint);
+    }
   }
 
   private protocolOf({ kind, operator }: Call): Protocol {
