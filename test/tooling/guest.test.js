@@ -83,6 +83,13 @@ test('a kernel warning fails a command that succeeded', { timeout }, async () =>
   expect(stderr).toContain('WARNING: CPU: 0 PID: 1 at a test');
 });
 
+test('a kernel that crashes before init boots once more, and no further', { timeout }, async () => {
+  const { status, stderr } = await guest('--append', 'rdinit=/missing', 'true');
+  expect(status).toBe(125);
+  expect(stderr.match(/booting it once more/g)).toHaveLength(1);
+  expect(stderr).toContain('Kernel panic');
+});
+
 test('two guests exchange data by RDMA, and a failure of either is the result', { timeout }, async () => {
   const { status, stdout, stderr } = await guest(
     '--hosts',
