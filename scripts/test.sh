@@ -20,7 +20,7 @@ read -ra kernels <<<"${PREREG_TEST_KERNELS:-6.12 6.1}"
 
 # The first kernel runs every device test. One that neither of these two lists names is quick, and shares the cores.
 quick_alone=(test/device/model.test.js)
-slow_alone=(test/device/{bench,failures,launchers,mpi,scenarios,windows}.test.js)
+slow_alone=(test/device/{bench,failures,launchers,limits,mpi,scenarios,windows}.test.js)
 # The other kernels run the tests that lean most on the kernel.
 on_every_kernel=(test/device/{lwk,lwk-calls,transfers,verbs-transport}.test.js)
 

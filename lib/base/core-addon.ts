@@ -1,5 +1,5 @@
 import { RdmaError } from './errors.js';
-import { firstLineOf, loadAddon, requireLinux } from './load-addon.js';
+import { addonDirectory, firstLineOf, loadAddon, requireNodeOnLinux } from './load-addon.js';
 
 /** A view, whose bounds the addon checks at each use, or an address that the caller keeps valid. */
 export type Base = ArrayBufferView | number;
@@ -12,6 +12,7 @@ export interface AddressRange {
   mapAnonymous(address: number, bytes: number): void;
   unmap(address: number, bytes: number): void;
   discard(address: number, bytes: number): void;
+  removePages(address: number, bytes: number): void;
   createBuffer(address: number, bytes: number, id: number, generation: number): ArrayBuffer;
   /** The id and generation of each buffer whose finalizer has run since the last call. */
   takeCollected(): Float64Array | undefined;
@@ -31,16 +32,19 @@ export interface NativeWatcher {
 export interface LoopHooks {
   awaitTurn(): void;
   setTimer(ms: number, keepAlive: boolean): void;
+  isAliveWithoutUs(): boolean;
 }
 
 /** native/core/control_sockets.h */
 export interface ControlSockets {
   readonly fd: number;
   connect(name: string, pid: number): number;
+  accept(): void;
   ready(): number[];
   send(socket: number, bytes: Uint8Array, fd?: number): boolean;
-  receive(socket: number, into: Uint8Array): number;
+  peek(socket: number, into: Uint8Array): number;
   receivedFd(): number;
+  consume(socket: number): void;
   disconnect(socket: number): void;
   close(): void;
 }
@@ -57,6 +61,9 @@ interface CoreAddon {
   readClock(): void;
   readonly clock: Float64Array;
   yieldProcessor(): void;
+  /** native/core/process.cc */
+  joinLauncher(now: boolean): boolean;
+  reportPressure(bytes: number): void;
   addressOf(view: ArrayBufferView): number;
   isDetached(buffer: ArrayBufferLike): boolean;
   detach(buffer: ArrayBufferLike): void;
@@ -83,9 +90,10 @@ interface CoreAddon {
 let loaded: CoreAddon | undefined;
 
 function load(): CoreAddon {
-  requireLinux();
+  requireNodeOnLinux();
+  const directory = addonDirectory();
   try {
-    return loadAddon('prereg_core');
+    return loadAddon('prereg_core', directory);
   } catch (cause) {
     const remedy = 'Install g++, make and python3, then run `npx prereg build`.';
     throw new RdmaError('ERR_NO_ADDON', `The native addon did not load (${firstLineOf(cause)}). ${remedy}`, { cause });

@@ -1,3 +1,5 @@
+import { remedyFor } from './limits.js';
+
 /** The stable cause of a failure. docs/errors.md gives each one's remedy. */
 export type ErrorCode =
   | 'ERR_INVALID_ARGUMENT'
@@ -64,9 +66,11 @@ RdmaError.prototype.name = 'RdmaError';
 export function toRdmaError(thrown: unknown): RdmaError {
   if (thrown instanceof RdmaError) return thrown;
   const { message, errno, verb, syscall } = Object(thrown) as NodeJS.ErrnoException & { verb?: string };
-  return new RdmaError('ERR_SYSTEM', message ?? String(thrown), {
-    errno: errno && Math.abs(errno),
-    verb: verb ?? syscall,
+  const details = { errno: errno && Math.abs(errno), verb: verb ?? syscall };
+  const remedy = remedyFor(details.errno, details.verb);
+  const text = message ?? String(thrown);
+  return new RdmaError('ERR_SYSTEM', remedy === undefined ? text : `${text}. ${remedy}`, {
+    ...details,
     cause: verb === undefined ? thrown : undefined,
   });
 }

@@ -89,6 +89,11 @@ export function keepNodeAlive(keep: boolean): void {
   updateLoopTimer();
 }
 
+/** Whether Node would exit but for one call of `keepNodeAlive`. */
+export function isOnlyOurWaitAlive(): boolean {
+  return holders <= 1 && !loopHooks().isAliveWithoutUs();
+}
+
 /** Calls back once for each `start`. The callback must not throw. */
 export class Timer {
   due = NEVER;

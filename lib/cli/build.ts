@@ -6,7 +6,7 @@ import { availableParallelism, tmpdir } from 'node:os';
 import { basename, delimiter, dirname, join, resolve } from 'node:path';
 import type { Command } from 'commander';
 import { RdmaError } from '../base/errors.js';
-import { firstLineOf, LOCAL_BUILD, PACKAGE_ROOT, requireLinux } from '../base/load-addon.js';
+import { firstLineOf, localBuild, packageRoot, requireNodeOnLinux } from '../base/load-addon.js';
 import { examples } from './help.js';
 
 const NODE_PREFIX = dirname(dirname(process.execPath));
@@ -47,7 +47,7 @@ function copySources(workspace: string): void {
   const addonApi = dirname(createRequire(import.meta.url).resolve('node-addon-api'));
   fs.cpSync(addonApi, join(workspace, 'node_modules/node-addon-api'), { recursive: true });
   for (const path of ['native', 'kmod/prereg_uapi.h']) {
-    fs.cpSync(join(PACKAGE_ROOT, path), join(workspace, path), { recursive: true });
+    fs.cpSync(join(packageRoot(), path), join(workspace, path), { recursive: true });
   }
   fs.writeFileSync(join(workspace, 'binding.gyp'), "{'includes': ['native/addons.gypi']}\n");
 }
@@ -75,8 +75,8 @@ function install(addon: string, directory: string): void {
   }
 }
 
-async function build({ out = LOCAL_BUILD }: { out?: string }): Promise<void> {
-  requireLinux();
+async function build({ out = localBuild() }: { out?: string }): Promise<void> {
+  requireNodeOnLinux();
   const directory = resolve(out);
   requireWritable(directory);
   const stop = new AbortController();
@@ -96,7 +96,7 @@ async function build({ out = LOCAL_BUILD }: { out?: string }): Promise<void> {
   }
   if (stop.signal.aborted) return void process.kill(process.pid, stop.signal.reason);
   console.log(`The addons are in ${directory}.`);
-  if (directory !== LOCAL_BUILD) console.log('Set PREREG_ADDON_DIR to that directory to use them.');
+  if (directory !== localBuild()) console.log('Set PREREG_ADDON_DIR to that directory to use them.');
   if (fs.existsSync(join(directory, VERBS))) return;
   console.log('They serve shared memory alone. For RDMA, install the verbs headers (libibverbs-dev) and build again.');
 }

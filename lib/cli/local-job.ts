@@ -9,13 +9,17 @@ import { toRdmaError } from '../base/errors.js';
 import { LATE, within } from '../base/within.js';
 import { JOINED } from '../mpi/pmi/find-launcher.js';
 import { MAX_LOCAL_RANKS } from '../mpi/pmi/launcher.js';
+import { IS_DEBUGGED, OWN_NODE_OPTIONS, REPORTS_PROGRESS } from '../mpi/pmi/run-settings.js';
 import { LineMerger } from './line-merger.js';
 import { PmiServer } from './pmi-server.js';
+import { StallWatch } from './stall-watch.js';
 
 interface LocalJobOptions {
   readonly size: number;
   /** The program of each rank, and its arguments. */
   readonly command: readonly string[];
+  /** What to put before that. */
+  readonly prefixOf?: (rank: number) => readonly string[];
   /** Added to this process's environment. */
   readonly env?: NodeJS.ProcessEnv;
   /** Take the place of this process's streams. */
@@ -23,11 +27,22 @@ interface LocalJobOptions {
   readonly stderr?: Writable;
   /** Lets the other ranks go on when one fails, unless it aborts the job. Barriers then skip it. */
   readonly keepGoing?: boolean;
+  readonly tagOutput?: boolean;
+  /** It starts paused, for a debugger. */
+  readonly inspectedRank?: number;
+  /** Its status is the job's, if it ends by itself. */
+  readonly statusRank?: number;
+  readonly stallMs?: number;
 }
 
 const PMI_FD = 3;
 /** How long a process gets to end by itself. */
 const GRACE_MS = 2000;
+/** Long enough for a rank that is closing to hear of the stall, and to show an error that its `finally` has held up. */
+const STALL_GRACE_MS = 1500;
+/** As timeout(1) has it. */
+const STALLED = 124;
+const PRELOAD = new URL('rank-preload.js', import.meta.url).href;
 const PASSED_ON = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2', 'SIGCONT'] as const;
 
 /** Reads lines of a rank and its group, or of a rank alone once it has ended. When its input ends, it kills the rest. */
@@ -102,6 +117,10 @@ class LocalJob {
   /** By rank, in the order in which they failed. */
   readonly #failures = new Map<number, Failure>();
   readonly #timers: NodeJS.Timeout[] = [];
+  readonly #stalls: StallWatch | undefined;
+  /** That of `statusRank`. */
+  #chosenStatus: number | undefined;
+  #isAborted = false;
   #keepGoing: boolean;
   #ending = false;
   #interrupted = false;
@@ -110,12 +129,17 @@ class LocalJob {
     this.#options = options;
     this.#groups = groups;
     this.#keepGoing = options.keepGoing === true;
-    this.#server = new PmiServer(options.size, {
+    const { size, stallMs } = options;
+    this.#stalls = stallMs === undefined ? undefined : new StallWatch(size, stallMs, (lines) => this.#onStall(lines));
+    this.#server = new PmiServer(size, {
       onAbort: (rank, status) => {
-        this.#keepGoing = false;
-        // An aborting rank's status is the job's, whoever failed before. The rank may be about to print why.
-        if (!this.#ending && this.#options.keepGoing) this.#failures.clear();
+        this.#abort();
+        // The rank may be about to print why.
         this.#fail(rank, status, `aborted the job with status ${status}`, GRACE_MS);
+      },
+      onProgress: (rank, hasMoved, waits) => {
+        this.#stalls?.onReport(rank, hasMoved, waits);
+        return this.#stalls?.hasStalled === true;
       },
       onFault: (rank, error) =>
         this.#fail(rank, 1, `broke the PMI-1 protocol. ${error.message}`.slice(0, -1), GRACE_MS),
@@ -138,22 +162,37 @@ class LocalJob {
       throw toRdmaError(thrown);
     } finally {
       await Promise.all(ranks);
+      this.#stalls?.stop();
       for (const timer of this.#timers) clearTimeout(timer);
       for (const signal of PASSED_ON) process.off(signal, this.#passOn);
       process.off('SIGTSTP', this.#suspend);
     }
     const [first] = this.#failures;
-    if (first === undefined) return 0;
-    const [rank, { status, what }] = first;
-    await this.#output.say(this.#options.stderr ?? process.stderr, `prereg: rank ${rank} ${what}.`);
-    return status;
+    const hasStalled = this.#stalls?.hasStalled === true;
+    if (first !== undefined) await this.#say(`rank ${first[0]} ${first[1].what}.`);
+    else if (hasStalled) await this.#say('the job was ended by --stall-timeout.');
+    return (this.#isAborted ? undefined : this.#chosenStatus) ?? first?.[1].status ?? (hasStalled ? STALLED : 0);
+  }
+
+  #say(line: string): Promise<void> {
+    return this.#output.say(this.#options.stderr ?? process.stderr, `prereg: ${line}`);
   }
 
   #spawn(rank: number): ChildProcess {
-    const { size, command, env } = this.#options;
-    const pmi = { PMI_FD: String(PMI_FD), PMI_RANK: String(rank), PMI_SIZE: String(size) };
-    return spawn(command[0], command.slice(1), {
-      env: { ...process.env, ...env, ...pmi, [JOINED]: undefined, PMIX_NAMESPACE: undefined },
+    const { size, prefixOf, env, inspectedRank, stallMs } = this.#options;
+    const [program, ...args] = [...(prefixOf?.(rank) ?? []), ...this.#options.command];
+    const nodeOptions = process.env.NODE_OPTIONS ?? '';
+    const own = {
+      PMI_FD: String(PMI_FD),
+      PMI_RANK: String(rank),
+      PMI_SIZE: String(size),
+      NODE_OPTIONS: `--import=${PRELOAD}${rank === inspectedRank ? ' --inspect-brk' : ''} ${nodeOptions}`.trim(),
+      [OWN_NODE_OPTIONS]: nodeOptions,
+      [IS_DEBUGGED]: inspectedRank === undefined ? undefined : '1',
+      [REPORTS_PROGRESS]: stallMs === undefined ? undefined : '1',
+    };
+    return spawn(program, args, {
+      env: { ...process.env, ...env, ...own, [JOINED]: undefined, PMIX_NAMESPACE: undefined },
       stdio: [rank === 0 ? 'inherit' : 'ignore', 'pipe', 'pipe', 'pipe'],
       // A group of its own: a signal then reaches it once, and reaches its children.
       detached: true,
@@ -164,13 +203,17 @@ class LocalJob {
     const [, stdout, stderr, socket] = child.stdio as unknown as Socket[];
     this.#groups.add(rank, child.pid as number);
     this.#server.serve(rank, socket);
+    const tag = this.#options.tagOutput ? `[${rank}] ` : '';
     const shown = Promise.all([
-      this.#output.forward(stdout, this.#options.stdout ?? process.stdout),
-      this.#output.forward(stderr, this.#options.stderr ?? process.stderr),
+      this.#output.forward(stdout, this.#options.stdout ?? process.stdout, tag),
+      this.#output.forward(stderr, this.#options.stderr ?? process.stderr, tag),
     ]);
 
     const [code, signal] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
-    if (signal !== null) this.#fail(rank, 128 + constants.signals[signal], `was ended by ${signal}`, 0);
+    const status = signal === null ? code : 128 + constants.signals[signal];
+    if (rank === this.#options.statusRank && !this.#ending) this.#chosenStatus = status;
+    this.#stalls?.onEnd(rank);
+    if (signal !== null) this.#fail(rank, status, `was ended by ${signal}`, 0);
     else if (code !== 0) this.#fail(rank, code, `ended with status ${code}`, 0);
     else if (this.#failures.has(rank) && !this.#keepGoing) this.#end();
     if (!this.#ending) this.#server.skip(rank);
@@ -187,6 +230,21 @@ class LocalJob {
     socket.destroy();
   }
 
+  /** From here the next failure decides the job's status, whoever failed before. */
+  #abort(): void {
+    if (this.#ending) return;
+    if (this.#keepGoing) this.#failures.clear();
+    this.#keepGoing = false;
+    this.#isAborted = true;
+  }
+
+  #onStall(lines: readonly string[]): void {
+    const heading = `no rank has made progress for ${(this.#options.stallMs as number) / 1000} s.`;
+    for (const line of [heading, ...lines]) void this.#say(line);
+    this.#abort();
+    this.#timers.push(setTimeout(() => this.#end(), STALL_GRACE_MS));
+  }
+
   #fail(rank: number, status: number, what: string, delayMs: number): void {
     if (!this.#ending && !this.#failures.has(rank)) this.#failures.set(rank, { status, what });
     if (this.#keepGoing) return;
@@ -197,6 +255,7 @@ class LocalJob {
   #end(): void {
     if (this.#ending) return;
     this.#ending = true;
+    this.#stalls?.stop();
     // After Ctrl-C the others are ending already, and may be saving their work.
     if (!this.#interrupted) this.#groups.signal('SIGTERM');
     this.#timers.push(setTimeout(() => this.#groups.signal('SIGKILL'), GRACE_MS));

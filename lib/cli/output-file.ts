@@ -1,5 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import { accessSync, constants, realpathSync, renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  accessSync,
+  appendFileSync,
+  constants,
+  realpathSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { dirname, join } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 import { invalid, show } from '../base/arguments.js';
@@ -12,19 +21,19 @@ export class OutputFile {
   constructor(
     argument: string,
     readonly path: string,
-    extension: '.svg' | '.html',
+    extension: '.svg' | '.html' | '.json',
   ) {
     if (!path.toLowerCase().endsWith(extension)) throw invalid(argument, `a file name that ends in ${extension}`, path);
   }
 
   /** Makes a trial write, since permissions do not tell of a full or special file system. */
   requireWritable(): void {
-    this.#withDraft('ERR_INVALID_ARGUMENT', '\n', () => {});
+    this.#withDraft('ERR_INVALID_ARGUMENT', ['\n'], () => {});
   }
 
-  write(text: string): void {
+  write(text: string | Iterable<string>): void {
     stopCleanlyOnSignals();
-    this.#withDraft('ERR_SYSTEM', text, renameSync);
+    this.#withDraft('ERR_SYSTEM', typeof text === 'string' ? [text] : text, renameSync);
   }
 
   /** A link is followed, and stays a link. */
@@ -36,12 +45,13 @@ export class OutputFile {
     return realpathSync(this.path);
   }
 
-  #withDraft(code: ErrorCode, text: string, use: (draft: string, target: string) => void): void {
+  #withDraft(code: ErrorCode, pieces: Iterable<string>, use: (draft: string, target: string) => void): void {
     try {
       const target = this.#target();
       const draft = join(dirname(target), `.prereg-${randomUUID()}`);
       try {
-        writeFileSync(draft, text, { flag: 'wx' });
+        writeFileSync(draft, '', { flag: 'wx' });
+        for (const piece of pieces) appendFileSync(draft, piece);
         use(draft, target);
       } finally {
         rmSync(draft, { force: true });

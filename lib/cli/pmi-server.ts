@@ -1,7 +1,7 @@
 // The launcher's side of PMI-1, for ranks on one host.
 import type { Duplex } from 'node:stream';
 import { RdmaError } from '../base/errors.js';
-import { formatLine, OWN_STORE, type PmiFields, type PmiMessage, PmiReader } from '../mpi/pmi/pmi-wire.js';
+import { decodeValue, formatLine, OWN_STORE, type PmiFields, type PmiMessage, PmiReader } from '../mpi/pmi/pmi-wire.js';
 
 const MAX_KEY = 256;
 const MAX_VALUE = 1024;
@@ -10,6 +10,8 @@ const OK = { rc: 0 };
 
 interface PmiEvents {
   onAbort(rank: number, status: number): void;
+  /** Says whether the job has stalled. */
+  onProgress(rank: number, hasMoved: boolean, waits: string): boolean;
   /** The rank broke the protocol, and its socket is closed. */
   onFault(rank: number, error: Error): void;
 }
@@ -79,7 +81,10 @@ export class PmiServer {
     else if (command === 'lookup_name') reply('lookup_result', this.#find(this.#names, request, 'service', 'port'));
     else if (command === 'finalize') reply('finalize_ack', OK);
     else if (command === 'abort') this.#events.onAbort(rank, Number(request.get('exitcode')) & 255 || 1);
-    else if (command === 'barrier_in') {
+    else if (command === 'progress') {
+      const waits = decodeValue(field(request, 'waits'));
+      reply('progress_result', { stalled: Number(this.#events.onProgress(rank, request.get('moved') === '1', waits)) });
+    } else if (command === 'barrier_in') {
       this.#waiting.add(rank);
       this.#releaseBarrier();
     } else throw new RdmaError('ERR_PROTOCOL', `There is no command ${command}.`);

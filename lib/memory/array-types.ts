@@ -15,10 +15,17 @@ const NAMES = 'Int8 Uint8 Uint8Clamped Int16 Uint16 Int32 Uint32 BigInt64 BigUin
 const TYPES = new Set<unknown>(NAMES.split(' ').flatMap((name) => Reflect.get(globalThis, `${name}Array`) ?? []));
 TYPES.add(Buffer);
 
+const BUILT_IN = new RegExp(`^function (${NAMES.replaceAll(' ', '|')})Array\\(\\) \\{ \\[native code\\] \\}$`);
+
+/** A vm context, as test runners use, has classes of its own. No function of a program's can have this text. */
+function isArrayType(type: unknown): boolean {
+  return TYPES.has(type) || (typeof type === 'function' && BUILT_IN.test(Function.prototype.toString.call(type)));
+}
+
 /** The bytes that the arguments of `alloc` ask for. */
 export function requestedBytes(typeOrSize: unknown, count: unknown): number {
   let bytes: number;
-  if (TYPES.has(typeOrSize)) {
+  if (isArrayType(typeOrSize)) {
     bytes = integer('count', count, 0) * (typeOrSize as ArrayType<ArrayBufferView>).BYTES_PER_ELEMENT;
   } else if (typeof typeOrSize === 'function' || count !== undefined) {
     throw invalid('type', 'a typed array class, such as Float64Array', typeOrSize);

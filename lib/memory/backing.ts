@@ -51,6 +51,8 @@ export interface Backing {
   readonly wholePagesOnly: boolean;
   readonly remoteAccess: RemoteAccess;
 
+  /** How much more it could pin and still leave room for transfers, under a limit on that. */
+  spareBytes?(): number;
   addRegion(index: number, bytes: number): Region;
   /** Makes a block visible to the program, and returns its address. */
   attach(region: Region, offset: number, bytes: number, forArray: boolean): number;

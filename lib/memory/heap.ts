@@ -1,11 +1,12 @@
 import { core } from '../base/core-addon.js';
 import { closedError, hasCode, native, RdmaError, toRdmaError } from '../base/errors.js';
-import { formatSize, GiB, roundUp } from '../base/size.js';
+import { formatSize, GiB, roundDown, roundUp } from '../base/size.js';
 import { Allocator, type Block } from './allocator.js';
 import type { Backing, Region } from './backing.js';
 import { Extent, type ExtentKind, type ExtentOwner } from './extent.js';
 import { Grants } from './grant.js';
 import { PageTable } from './page-table.js';
+import { MIN_TRIMMED_BYTES, type ReclaimedHeap, Reclaimer } from './reclaimer.js';
 
 /** A pool doubles when it grows, but by no more than this unless one allocation needs it. */
 const MAX_STEP = GiB;
@@ -29,7 +30,7 @@ export interface PoolStats {
 }
 
 /** The extents of one pool, from allocation to reuse. It trusts its arguments. */
-export class Heap implements ExtentOwner {
+export class Heap implements ExtentOwner, ReclaimedHeap {
   readonly regions: Region[] = [];
   readonly backing: Backing;
   readonly maxSize: number;
@@ -38,7 +39,10 @@ export class Heap implements ExtentOwner {
   readonly beforeClose = new Set<() => void>();
   closed = false;
   preregisteredBytes = 0;
+  usedBytes = 0;
+  capacity = 0;
 
+  readonly #reclaimer = new Reclaimer(this);
   readonly #allocator: Allocator<Region>;
   readonly #table: PageTable;
   /** Live extents by id. Id 0 stays empty, for addresses that were never entered. */
@@ -50,7 +54,6 @@ export class Heap implements ExtentOwner {
   #generations = 0;
   #buffersMade = 0;
   #size = 0;
-  #usedBytes = 0;
   #collected = 0;
 
   /** Takes over the backing, and closes it on failure. */
@@ -67,6 +70,11 @@ export class Heap implements ExtentOwner {
     }
   }
 
+  /** Pinned pages cannot go back, and huge ones might not be had again. */
+  get isTrimmable(): boolean {
+    return this.regions.some(isTrimmable);
+  }
+
   /** The live extent that may hold an address: the caller checks its bounds. */
   find(address: number): Extent | undefined {
     return this.#byId[this.#table.find(address)];
@@ -78,11 +86,21 @@ export class Heap implements ExtentOwner {
     return extent;
   }
 
+  /** For memory that need not be in the pool. It returns nothing where the pool cannot grow with room to spare. */
+  allocateIfSpare(length: number, kind: ExtentKind): Extent | undefined {
+    this.requireOpen();
+    try {
+      return this.tryAllocate(length, kind, true);
+    } catch {
+      return undefined;
+    }
+  }
+
   /** Returns nothing if the pool is full. */
-  tryAllocate(length: number, kind: ExtentKind): Extent | undefined {
+  tryAllocate(length: number, kind: ExtentKind, onlySpare: boolean = false): Extent | undefined {
     this.requireOpen();
     if (length > this.maxSize || length > this.backing.regionLimit) return undefined;
-    const block = this.#allocator.allocate(length) ?? this.#makeRoom(length);
+    const block = this.#allocator.allocate(length) ?? this.#makeRoom(length, onlySpare);
     if (block === undefined) return undefined;
     let address: number;
     try {
@@ -93,25 +111,28 @@ export class Heap implements ExtentOwner {
     }
     const extent = new Extent(this, kind, block, address, length);
     extent.generation = ++this.#generations;
-    this.#usedBytes += block.bytes;
+    this.usedBytes += block.bytes;
     if (kind === 'internal') this.#internal.add(extent);
     else {
       extent.id = this.#spareIds.pop() ?? this.#byId.length;
       this.#byId[extent.id] = extent;
       this.#table.enter(address, block.bytes, extent.id);
     }
+    this.#reclaimer.onAllocated();
+    if (kind === 'array') this.#reclaimer.onArray(extent.generation, block.bytes);
     return extent;
   }
 
   /** Once the buffer is collected, its extent is freed unless it was published. */
   createBuffer({ address, length, id, generation }: Extent): ArrayBuffer {
-    if (++this.#buffersMade % BUFFERS_PER_SWEEP === 0) this.#sweep();
+    if (++this.#buffersMade % BUFFERS_PER_SWEEP === 0) this.sweep();
     return native(() => this.backing.range.createBuffer(address, length, id, generation));
   }
 
-  free(extent: Extent): void {
+  free(extent: Extent, wasCollected: boolean = false): void {
     extent.state = 'freed';
     if (this.closed) return;
+    if (extent.kind === 'array') this.#reclaimer.onArrayFreed(extent.generation, extent.bytes, wasCollected);
     if (extent.published) this.grants.revoke(extent);
     if (extent.kind === 'internal') this.#internal.delete(extent);
     else {
@@ -131,12 +152,12 @@ export class Heap implements ExtentOwner {
   }
 
   stats(): PoolStats {
-    if (!this.closed) this.#sweep();
+    if (!this.closed) this.sweep();
     const free = this.closed ? [] : this.#allocator.freeExtents();
     return {
       size: this.#size,
       maxSize: this.maxSize,
-      usedBytes: this.#usedBytes,
+      usedBytes: this.usedBytes,
       allocations: this.closed ? 0 : this.#byId.length - 1 - this.#spareIds.length,
       pendingFrees: this.#lazyQueue.size,
       collected: this.#collected,
@@ -149,7 +170,7 @@ export class Heap implements ExtentOwner {
   close(): void {
     if (this.closed) return;
     for (const listener of this.beforeClose) listener();
-    this.#sweep();
+    this.sweep();
     this.closed = true;
     this.grants.revokeAll();
     const live = this.#byId.filter((extent) => extent !== undefined);
@@ -162,8 +183,8 @@ export class Heap implements ExtentOwner {
     ];
     this.#byId = [undefined];
     this.#lazyQueue.clear();
-    const inUse = this.#usedBytes > 0;
-    this.#usedBytes = 0;
+    const inUse = this.usedBytes > 0;
+    this.usedBytes = 0;
     this.backing.close(kept);
     // A detached buffer may still be in use by a pending zlib call. Its stamp refers to this heap, and so holds the range.
     // So does an extent of our own that is still in use.
@@ -174,28 +195,41 @@ export class Heap implements ExtentOwner {
   #reuse(extent: Extent): void {
     this.backing.detach(extent);
     this.#allocator.release(extent.block);
-    this.#usedBytes -= extent.bytes;
+    this.usedBytes -= extent.bytes;
   }
 
   /** Frees the extents whose buffers were collected. */
-  #sweep(): void {
+  sweep(): void {
     const collected = this.backing.range.takeCollected() ?? [];
     for (let i = 0; i < collected.length; i += 2) {
       const extent = this.#byId[collected[i]];
       if (extent?.generation !== collected[i + 1] || extent.published) continue;
-      this.free(extent);
+      this.free(extent, true);
       this.#collected++;
     }
   }
 
-  #makeRoom(length: number): Block<Region> | undefined {
-    this.#sweep();
+  /** Gives the pages of large free runs back to the system. */
+  trim(): void {
+    const { pageSize } = core();
+    for (const { region, offset, bytes } of this.#allocator.freeExtents()) {
+      if (bytes < MIN_TRIMMED_BYTES || !isTrimmable(region)) continue;
+      const start = roundUp(offset, pageSize);
+      this.backing.range.removePages(region.nicAddress + start, roundDown(offset + bytes, pageSize) - start);
+    }
+  }
+
+  #makeRoom(length: number, onlySpare: boolean): Block<Region> | undefined {
+    this.sweep();
     const swept = this.#allocator.allocate(length);
     if (swept !== undefined) return swept;
 
     const needed = roundUp(Math.max(length, 1), core().pageSize);
-    const maxBytes = Math.min(this.maxSize - this.#size, this.backing.regionLimit);
+    const spare = onlySpare ? roundDown(Math.min(this.#spareBytes(), this.maxSize), core().pageSize) : this.maxSize;
+    const maxBytes = Math.min(this.maxSize - this.#size, this.backing.regionLimit, spare);
     if (needed > maxBytes) return undefined;
+    // What is free is too short, and an array that grows step by step would leave more of it behind each time.
+    this.trim();
     const generous = Math.min(maxBytes, roundUp(needed, Math.min(this.#size, MAX_STEP)));
     try {
       this.#addRegion(generous);
@@ -211,6 +245,11 @@ export class Heap implements ExtentOwner {
     this.regions.push(region);
     this.#allocator.addRegion(region, bytes);
     this.#size += bytes;
+    this.capacity = Math.min(this.maxSize, this.#size + this.#spareBytes());
+  }
+
+  #spareBytes(): number {
+    return this.#size >= this.maxSize ? 0 : (this.backing.spareBytes?.() ?? Number.POSITIVE_INFINITY);
   }
 
   #refusal(length: number): RdmaError {
@@ -224,6 +263,10 @@ export class Heap implements ExtentOwner {
         'Free the buffers that you are done with, or give the pool a larger size or maxSize.',
     );
   }
+}
+
+function isTrimmable({ fd, key, hugePages }: Region): boolean {
+  return fd !== undefined && key === undefined && !hugePages;
 }
 
 export function tooLargeForRegion(bytes: number, limit: number): RdmaError {

@@ -6,6 +6,7 @@ import type { Backing, Key, Placement, Region, RemoteAccess } from './backing.js
 /** The little that a pool needs to know of a device. */
 export interface RegionRegistrar {
   readonly regionLimit: number;
+  spareBytes(): number;
   registerRange(address: number, bytes: number, access: RemoteAccess): Key;
   registerGrant(address: number, bytes: number, access: RemoteAccess): Key;
 }
@@ -27,6 +28,10 @@ export class MemfdBacking implements Backing {
     this.range = native(() => new (core().AddressRange)(span));
     this.regionLimit = registrar?.regionLimit ?? Number.POSITIVE_INFINITY;
     this.#registrar = registrar;
+  }
+
+  spareBytes(): number {
+    return this.#registrar?.spareBytes() ?? Number.POSITIVE_INFINITY;
   }
 
   addRegion(index: number, bytes: number): Region {

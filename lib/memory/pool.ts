@@ -75,6 +75,13 @@ export class Pool {
     return this.#allocate(typeOrSize, count);
   }
 
+  /** @internal Like `allocUnsafe`, but gives ordinary memory if the pool has none to spare. */
+  allocAnywhere(type: unknown, count: number): ArrayBufferView {
+    const bytes = requestedBytes(type, count);
+    const extent = this.heap.closed ? undefined : this.heap.allocateIfSpare(bytes, 'array');
+    return extent === undefined ? viewOver(new ArrayBuffer(bytes), type) : this.#arrayOver(extent, type);
+  }
+
   /** Returns an array to the pool. Its memory is reused only once our own transfers are done with it. */
   free(array: ArrayBufferView, options?: FreeOptions): void {
     const detach = boolean('detach', knownOptions('free', options, ['detach']).detach ?? this.#detachOnFree);
@@ -166,7 +173,10 @@ export class Pool {
   }
 
   #allocate(typeOrSize: unknown, count: number | undefined): ArrayBufferView {
-    const extent = this.heap.allocate(requestedBytes(typeOrSize, count), 'array');
+    return this.#arrayOver(this.heap.allocate(requestedBytes(typeOrSize, count), 'array'), typeOrSize);
+  }
+
+  #arrayOver(extent: Extent, typeOrSize: unknown): ArrayBufferView {
     try {
       const buffer = this.heap.createBuffer(extent);
       const array = viewOver(buffer, typeOrSize);

@@ -2,6 +2,7 @@ import { integer, knownOptions } from '../base/arguments.js';
 import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { rejected, resolvedVoid, serveIfDue, yielding } from '../base/progress.js';
 import { COLLECTIVES, type Collective, type Options } from './collectives/arguments.js';
+import type { Call } from './collectives/call.js';
 import { type CollectiveContext, NO_COLOR } from './collectives/context.js';
 import type {
   AllgatherOptions,
@@ -16,6 +17,7 @@ import type {
   SplitOptions,
 } from './collectives/options.js';
 import { nameOf } from './collectives/signature.js';
+import type { Meter } from './core/meters.js';
 import { Sequence, type Steps } from './core/sequence.js';
 import { type Blocking, PointToPoint } from './point-to-point.js';
 import type { Windows } from './windows/create.js';
@@ -149,7 +151,7 @@ export class Communicator extends PointToPoint {
       const checked = color === null ? NO_COLOR : integer('color', color, 0);
       integer('key', key, Number.MIN_SAFE_INTEGER);
       const deadline = Deadline.of('split', given);
-      return await this.derive(this.collectives.split(checked, key, deadline !== undefined), deadline);
+      return await this.derive(this.collectives.split(checked, key, deadline !== undefined), deadline, 'split');
     });
   }
 
@@ -157,7 +159,7 @@ export class Communicator extends PointToPoint {
   dup(options?: WaitOptions): Promise<Communicator> {
     return yielding(async () => {
       const deadline = deadlineOf('dup', options);
-      return (await this.derive(this.collectives.dup(deadline !== undefined), deadline)) as Communicator;
+      return (await this.derive(this.collectives.dup(deadline !== undefined), deadline, 'dup')) as Communicator;
     });
   }
 
@@ -167,7 +169,9 @@ export class Communicator extends PointToPoint {
       const deadline = deadlineOf('createWindow', options);
       this.requireOpen();
       const request = this.windows.create(this.collectives, array, deadline !== undefined);
-      return await this.runtime.calls.promise<Window<T>>(request, deadline);
+      const { calls, meters } = this.runtime;
+      meters.createWindow.count(0);
+      return await calls.promise<Window<T>>(request, deadline, meters.createWindow);
     });
   }
 
@@ -184,10 +188,16 @@ export class Communicator extends PointToPoint {
   }
 
   /** @internal Runs the steps of a split or a dup. */
-  async derive(steps: Steps<CollectiveContext | null>, deadline: Deadline | undefined): Promise<Communicator | null> {
+  async derive(
+    steps: Steps<CollectiveContext | null>,
+    deadline: Deadline | undefined,
+    operation: 'split' | 'dup' = 'dup',
+  ): Promise<Communicator | null> {
+    const meter = this.runtime.meters[operation];
     this.requireOpen();
+    meter.count(0);
     const request = Sequence.start(this.runtime, 'to make a communicator', steps);
-    const made = await this.runtime.calls.promise<CollectiveContext | null>(request, deadline);
+    const made = await this.runtime.calls.promise<CollectiveContext | null>(request, deadline, meter);
     return made && new Communicator(made, this.windows);
   }
 
@@ -197,21 +207,29 @@ export class Communicator extends PointToPoint {
       const call = callOf(this.collectives, buffer, given);
       const deadline = options === undefined ? undefined : Deadline.of(nameOf(call.signature), given);
       this.requireOpen();
+      const meter = this.#count(name, call);
       const request = this.collectives.tryStart(call, deadline !== undefined);
-      return request === undefined ? resolvedVoid() : this.runtime.calls.promise(request, deadline);
+      return request === undefined ? resolvedVoid() : this.runtime.calls.promise(request, deadline, meter);
     } catch (thrown) {
       return rejected(thrown);
     }
   }
 
-  #block({ syncName, syncOptions, callOf }: Collective, buffer: unknown, options: unknown): void {
+  #block({ name, syncName, syncOptions, callOf }: Collective, buffer: unknown, options: unknown): void {
     const given = knownOptions(syncName, options as Options, syncOptions);
     const call = callOf(this.collectives, buffer, given);
     const deadline = Deadline.of(syncName, given);
     this.requireOpen();
     this.runtime.calls.requireMayBlock(syncName);
+    const meter = this.#count(name, call);
     const request = this.collectives.tryStart(call, deadline !== undefined);
     if (request === undefined) serveIfDue(this.runtime.engine);
-    else this.runtime.calls.block(request, deadline);
+    else this.runtime.calls.block(request, deadline, meter);
+  }
+
+  #count(name: Collective['name'], { input, output }: Call): Meter {
+    const meter = this.runtime.meters[name];
+    meter.count(Math.max(input.bytes, output.bytes));
+    return meter;
   }
 }

@@ -2,18 +2,22 @@
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
 import { MAX_TIMEOUT_MS, requireNotAborted } from '../base/deadline.js';
 import { closedError, RdmaError, toRdmaError } from '../base/errors.js';
-import { formatSize, MiB, parseSize, type Size } from '../base/size.js';
+import { freeAddressSpace } from '../base/limits.js';
+import { formatSize, MiB, parseSize, roundDown, type Size } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import { hostMemory } from '../memory/host-memory.js';
 import { Pool } from '../memory/pool.js';
 import { createPool } from '../verbs/create-pool.js';
 import { type Device, openDevice } from '../verbs/device.js';
 import { contextOfPool, type DeviceContext } from '../verbs/device-context.js';
+import { nameRankInMemlockErrors } from '../verbs/memlock.js';
 import { Engine } from './core/engine.js';
 import { MAX_EAGER_LIMIT, MAX_RANKS } from './core/envelope.js';
 import { Runtime } from './core/runtime.js';
 import { findLauncher } from './pmi/find-launcher.js';
 import type { Launcher } from './pmi/launcher.js';
+import { IS_DEBUGGED, TRACE_DIRECTORY } from './pmi/run-settings.js';
+import { recordTimeline } from './timeline.js';
 import { ShmTransport } from './transport/shm/transport.js';
 import {
   TRANSPORT_CHOICES,
@@ -71,7 +75,8 @@ export async function init(options?: InitOptions): Promise<World> {
     given.transport === undefined
       ? oneOf('PREREG_TRANSPORT', process.env.PREREG_TRANSPORT || 'auto', TRANSPORT_CHOICES)
       : oneOf('transport', given.transport, TRANSPORT_CHOICES);
-  const timeoutMs = integer('timeoutMs', given.timeoutMs ?? 60_000, 1, MAX_TIMEOUT_MS);
+  const usualTimeoutMs = process.env[IS_DEBUGGED] ? MAX_TIMEOUT_MS : 60_000;
+  const timeoutMs = integer('timeoutMs', given.timeoutMs ?? usualTimeoutMs, 1, MAX_TIMEOUT_MS);
   const eagerLimit = parseEagerLimit(given.eagerLimit);
   requireNotAborted('init', signal);
 
@@ -79,13 +84,20 @@ export async function init(options?: InitOptions): Promise<World> {
   if (launcher.size > MAX_RANKS) {
     throw new RdmaError('ERR_TOO_LARGE', `A job has at most ${MAX_RANKS} ranks, not ${launcher.size}. Start fewer.`);
   }
+  nameRankInMemlockErrors(launcher.rank);
+  const traces = process.env[TRACE_DIRECTORY];
+  // A child of a rank is a world of one, and has no place in the job's timeline.
+  delete process.env[TRACE_DIRECTORY];
+  if (traces) recordTimeline(traces, launcher.rank, World.prototype);
   const engine = new Engine(launcher.rank, launcher.size);
   return openWorld({ engine, launcher, pool, choice, timeoutMs, signal, eagerLimit });
 }
 
 function growingPool(device: Device | undefined): Pool {
   const size = parseSize('PREREG_POOL_SIZE', process.env.PREREG_POOL_SIZE || FIRST_POOL_SIZE, 1);
-  return createPool({ device, size, maxSize: Math.max(size, hostMemory()), remoteAccess: 'read' });
+  // Under `ulimit -v`, the rest is for the program's ordinary memory and for the pools of local peers.
+  const most = roundDown(Math.min(hostMemory(), freeAddressSpace() / 4), MiB);
+  return createPool({ device, size, maxSize: Math.max(size, most), remoteAccess: 'read' });
 }
 
 function readableContextOf(pool: Pool): DeviceContext {

@@ -4,7 +4,7 @@ import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { RdmaError, withCallerStack } from '../base/errors.js';
 import { rejected, resolved, resolvedVoid, serveIfDue, yielding } from '../base/progress.js';
 import { formatSize, type Size } from '../base/size.js';
-import { type ArrayType, requestedBytes, viewOver } from '../memory/array-types.js';
+import { type ArrayType, requestedBytes } from '../memory/array-types.js';
 import type { Pool } from '../memory/pool.js';
 import { Span } from '../memory/span.js';
 import type { Calls, Status } from './core/calls.js';
@@ -12,6 +12,7 @@ import type { Engine } from './core/engine.js';
 import { ANY, MAX_MESSAGE, MAX_TAG } from './core/envelope.js';
 import type { Group } from './core/group.js';
 import type { Context } from './core/matching.js';
+import type { Meter, Meters } from './core/meters.js';
 import { describeRequest } from './core/pending.js';
 import { Kind, type Parent, Request, type Task } from './core/request.js';
 import type { Runtime } from './core/runtime.js';
@@ -54,6 +55,7 @@ const SENDRECV_SYNC_OPTIONS = ['to', 'from', 'tag', 'recvTag', 'timeoutMs'] as c
 type Given = Partial<SendrecvOptions<number | null>>;
 
 const MAX_POLLS_IN_CALL = 8;
+const MAX_VALUE = 2 ** 32;
 /** For `null` as a rank. */
 const PROC_NULL = -2;
 
@@ -68,6 +70,7 @@ export class PointToPoint {
   readonly #group: Group;
   readonly #engine: Engine;
   readonly #calls: Calls;
+  readonly #meters: Meters;
   readonly #context: Context;
   /** By rank, made on first use. */
   readonly #shortPaths: (ShortPath | undefined)[] = [];
@@ -81,6 +84,7 @@ export class PointToPoint {
     this.#group = group;
     this.#engine = runtime.engine;
     this.#calls = runtime.calls;
+    this.#meters = runtime.meters;
     this.#context = context;
   }
 
@@ -97,8 +101,8 @@ export class PointToPoint {
       if (this.#trySend(buffer, options)) return resolvedVoid();
       const given = knownOptions('send', options, SEND_OPTIONS);
       const deadline = Deadline.of('send', given);
-      const send = this.#send(given, 'buffer', buffer, deadline);
-      return send === undefined ? resolvedVoid() : this.#calls.promise(send, deadline);
+      const send = this.#send(given, 'buffer', buffer, deadline, this.#meters.send);
+      return send === undefined ? resolvedVoid() : this.#calls.promise(send, deadline, this.#meters.send);
     } catch (thrown) {
       return rejected(thrown);
     }
@@ -121,7 +125,7 @@ export class PointToPoint {
       if (status !== undefined) return resolved(status);
       const given = knownOptions('recv', options, RECV_OPTIONS);
       const deadline = Deadline.of('recv', given);
-      return this.#calls.promise(this.#recv(given, buffer), deadline);
+      return this.#calls.promise(this.#recv(given, buffer), deadline, this.#meters.recv);
     } catch (thrown) {
       return rejected(thrown);
     }
@@ -148,7 +152,8 @@ export class PointToPoint {
       const given = knownOptions('sendrecv', options, SENDRECV_OPTIONS);
       const deadline = Deadline.of('sendrecv', given);
       const outcome = this.#sendrecv(given, sendBuffer, recvBuffer, deadline, false);
-      return outcome instanceof Request ? this.#calls.promise(outcome, deadline) : resolved(outcome);
+      if (outcome instanceof Request) return this.#calls.promise(outcome, deadline, this.#meters.sendrecv);
+      return resolved(outcome);
     } catch (thrown) {
       return rejected(thrown);
     }
@@ -164,7 +169,7 @@ export class PointToPoint {
     const deadline = Deadline.of('sendrecvSync', given);
     this.#calls.requireMayBlock('sendrecvSync');
     const outcome = this.#sendrecv(given, sendBuffer, recvBuffer, deadline, true);
-    if (outcome instanceof Request) return this.#calls.block(outcome, deadline);
+    if (outcome instanceof Request) return this.#calls.block(outcome, deadline, this.#meters.sendrecv);
     serveIfDue(this.#engine);
     return outcome;
   }
@@ -188,11 +193,7 @@ export class PointToPoint {
       return await this.#recvSized('recvNew', typed ? second : (first as RecvOptions), elementBytes, (bytes) => {
         if (bytes % elementBytes !== 0) throw notWholeElements(bytes, elementBytes);
         // The message is already ours, so a full pool must not lose it.
-        try {
-          return this.pool.allocUnsafe(type, bytes / elementBytes);
-        } catch {
-          return viewOver(new ArrayBuffer(bytes), type);
-        }
+        return this.pool.allocAnywhere(type, bytes / elementBytes);
       });
     });
   }
@@ -203,8 +204,8 @@ export class PointToPoint {
       const given = knownOptions('sendValue', options, SEND_OPTIONS);
       const encoded = encode(value);
       const deadline = Deadline.of('sendValue', given);
-      const send = this.#send(given, 'value', encoded, deadline);
-      return send === undefined ? resolvedVoid() : this.#calls.promise(send, deadline);
+      const send = this.#send(given, 'value', encoded, deadline, this.#meters.sendValue);
+      return send === undefined ? resolvedVoid() : this.#calls.promise(send, deadline, this.#meters.sendValue);
     } catch (thrown) {
       return rejected(thrown);
     }
@@ -241,7 +242,10 @@ export class PointToPoint {
     const tag = 'tag' in options ? options.tag : 0;
     if (path === undefined || !isTag(tag) || options.timeoutMs !== undefined || options.signal !== undefined)
       return false;
-    return path.trySend(tag, Span.of('buffer', buffer));
+    const span = Span.of('buffer', buffer);
+    if (!path.trySend(tag, span)) return false;
+    this.#meters.send.count(span.bytes);
+    return true;
   }
 
   #tryRecv(buffer: ArrayBufferView, options: Given | undefined, blocks: boolean): Status | undefined {
@@ -249,9 +253,15 @@ export class PointToPoint {
     for (const name in options) if (name !== 'from' && name !== 'tag') return undefined;
     const path = this.#shortPathTo(options.from);
     if (path === undefined || options.timeoutMs !== undefined || options.signal !== undefined) return undefined;
-    if (!('tag' in options)) return path.tryReceive(ANY, Span.of('buffer', buffer), blocks);
-    const { tag } = options;
-    return isTag(tag) ? path.tryReceive(tag, Span.of('buffer', buffer), blocks) : undefined;
+    let tag = ANY;
+    if ('tag' in options) {
+      const given = options.tag;
+      if (!isTag(given)) return undefined;
+      tag = given;
+    }
+    const status = path.tryReceive(tag, Span.of('buffer', buffer), blocks);
+    if (status !== undefined) this.#meters.recv.count(status.bytes);
+    return status;
   }
 
   #shortPathTo(rank: unknown): ShortPath | undefined {
@@ -280,11 +290,18 @@ export class PointToPoint {
   }
 
   /** Returns nothing if the send is over. */
-  #send(given: Given, name: string, buffer: ArrayBufferView, deadline: Deadline | undefined): Request | undefined {
+  #send(
+    given: Given,
+    name: string,
+    buffer: ArrayBufferView,
+    deadline: Deadline | undefined,
+    meter: Meter,
+  ): Request | undefined {
     const to = this.#rankOf('to', given.to);
     const tag = tagOf(given, 0);
     const span = Span.of(name, buffer);
     this.requireOpen();
+    meter.count(to === PROC_NULL ? 0 : span.bytes);
     return this.#startSend(to, tag, span, deadline);
   }
 
@@ -308,16 +325,16 @@ export class PointToPoint {
   #sendSync(buffer: ArrayBufferView, options: Blocking<SendOptions>): void {
     const given = knownOptions('sendSync', options, SEND_SYNC_OPTIONS);
     const deadline = Deadline.of('sendSync', given);
-    const send = this.#send(given, 'buffer', buffer, deadline);
+    const send = this.#send(given, 'buffer', buffer, deadline, this.#meters.send);
     if (send === undefined) serveIfDue(this.#engine);
-    else this.#calls.block(send, deadline);
+    else this.#calls.block(send, deadline, this.#meters.send);
   }
 
   #recvSync(buffer: ArrayBufferView, options: Blocking<RecvOptions<number | null>> | undefined): Status {
     const given = knownOptions('recvSync', options, RECV_SYNC_OPTIONS);
     const deadline = Deadline.of('recvSync', given);
     this.#calls.requireMayBlock('recvSync');
-    return this.#calls.block(this.#recv(given, buffer), deadline);
+    return this.#calls.block(this.#recv(given, buffer), deadline, this.#meters.recv);
   }
 
   #recv(given: Given, buffer: ArrayBufferView): Request {
@@ -325,6 +342,7 @@ export class PointToPoint {
     const tag = tagOf(given, ANY);
     const span = Span.of('buffer', buffer);
     this.requireOpen();
+    this.#meters.recv.count(0);
     return this.#receive(peer, tag, span);
   }
 
@@ -369,15 +387,19 @@ export class PointToPoint {
     if (to !== PROC_NULL && peer !== PROC_NULL && sent.overlaps(received)) {
       throw new RdmaError('ERR_INVALID_ARGUMENT', 'The two buffers of sendrecv overlap. Give each its own memory.');
     }
+    this.#meters.sendrecv.count(to === PROC_NULL ? 0 : sent.bytes);
     const send = this.#shortPathTo(to)?.trySend(tag, sent) ? undefined : this.#startSend(to, tag, sent, deadline);
     if (send !== undefined) return Exchange.of(this.runtime, send, this.#receive(peer, recvTag, received));
     const path = peer < 0 ? undefined : this.#shortPathTo(this.#group.rankOf(peer));
-    return path?.tryReceive(recvTag, received, blocks) ?? this.#receive(peer, recvTag, received);
+    const status = path?.tryReceive(recvTag, received, blocks);
+    if (status === undefined) return this.#receive(peer, recvTag, received);
+    this.#meters.sendrecv.bytes += status.bytes;
+    return status;
   }
 
   /** A probe, or a receive that gets its buffer from `accept`. */
   #match(
-    caller: string,
+    caller: 'probe' | 'recvNew' | 'recvValue',
     kind: Kind,
     options: RecvOptions<number | null> | undefined,
     elementBytes: number,
@@ -390,11 +412,12 @@ export class PointToPoint {
     this.requireOpen();
     const receive = Request.create(kind, peer, this.#context.id, tag);
     receive.accept = accept;
-    return this.#calls.promise(this.#post(receive, elementBytes), deadline);
+    this.#meters[caller].count(0);
+    return this.#calls.promise(this.#post(receive, elementBytes), deadline, this.#meters[caller]);
   }
 
   async #recvSized<T extends ArrayBufferView>(
-    caller: string,
+    caller: 'recvNew' | 'recvValue',
     options: RecvOptions<number | null> | undefined,
     elementBytes: number,
     allocate: (bytes: number) => T,
@@ -464,14 +487,23 @@ function tagOf(given: Given, fallback: number): number {
 
 function encode(value: unknown): Buffer {
   try {
-    return serialize(value);
+    const encoded = serialize(value);
+    // The format has 32 bits for the size of an array, and a newer Node does not check that.
+    if (encoded.length <= MAX_VALUE) return encoded;
   } catch (cause) {
+    if ((cause as NodeJS.ErrnoException)?.code === 'ERR_BUFFER_TOO_LARGE') throw valueTooLarge();
     throw new RdmaError(
       'ERR_INVALID_ARGUMENT',
       `This value cannot be sent: ${(cause as Error)?.message} Send plain data, such as structuredClone takes.`,
       { cause },
     );
   }
+  throw valueTooLarge();
+}
+
+function valueTooLarge(): RdmaError {
+  const message = `A value has at most ${formatSize(MAX_VALUE)} once it is serialized. Pass its large arrays to send.`;
+  return new RdmaError('ERR_TOO_LARGE', message);
 }
 
 function decode(data: Buffer, from: number, tag: number): unknown {

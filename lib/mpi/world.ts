@@ -1,16 +1,21 @@
 import { integer, knownOptions } from '../base/arguments.js';
 import { abortedError, Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { closedError, type RdmaError, withCallerStack } from '../base/errors.js';
-import { delay } from '../base/event-loop.js';
+import { delay, Timer } from '../base/event-loop.js';
 import { yielding } from '../base/progress.js';
 import { within } from '../base/within.js';
 import { CollectiveContext } from './collectives/context.js';
 import { Communicator } from './communicator.js';
+import type { PendingCall } from './core/calls.js';
+import { type OperationStats, statsOf } from './core/meters.js';
 import type { Runtime } from './core/runtime.js';
 import { Sequence } from './core/sequence.js';
+import { DeadlockDetector } from './failure/deadlock.js';
 import { FailureDetector } from './failure/detector.js';
 import { ClosingPeers, FinalizeBarrier } from './failure/finalize.js';
+import { reportProgress } from './failure/stall-reporter.js';
 import type { Launcher } from './pmi/launcher.js';
+import { REPORTS_PROGRESS } from './pmi/run-settings.js';
 import { Windows } from './windows/create.js';
 
 /** `'shm+verbs'` is shared memory within each host, and verbs between hosts. */
@@ -20,6 +25,7 @@ export type Transport = 'verbs' | 'shm' | 'shm+verbs';
 const LAST_BARRIER_MS = 8000;
 /** Where that barrier cannot be used, the time that our last messages get to leave. */
 const LINGER_MS = 200;
+const EXIT_CODE_POLL_MS = 100;
 
 /** All the ranks of the job. */
 export class World extends Communicator {
@@ -32,6 +38,8 @@ export class World extends Communicator {
   readonly #release: () => void;
   readonly #cancelled = new AbortController();
   #closing: Promise<void> | undefined;
+  /** Set while `close` waits for the other ranks. It lets the callers go on without them. */
+  #stopWaiting: (() => void) | undefined;
   #failedAtClose: number[] | undefined;
 
   /** @internal `release` closes what `init` has opened, once the engine has ended. */
@@ -43,6 +51,9 @@ export class World extends Communicator {
     this.#closingPeers = new ClosingPeers(runtime.engine);
     this.#finalizeBarrier = new FinalizeBarrier(runtime.engine);
     this.#release = release;
+    const onHang = (): void => this.#stopWaiting?.();
+    new DeadlockDetector(runtime, onHang);
+    if (process.env[REPORTS_PROGRESS]) runtime.engine.onEnd.add(reportProgress(runtime, launcher, onHang));
     process.on('beforeExit', this.#onIdle);
   }
 
@@ -50,6 +61,16 @@ export class World extends Communicator {
   get failedRanks(): number[] {
     const failed = this.runtime.engine.ended.filter(({ state }) => state === 'failed');
     return this.#failedAtClose ?? failed.map(({ rank }) => rank).sort((a, b) => a - b);
+  }
+
+  /** This rank's calls so far, by operation, such as `send` or `allreduce`. It suits `console.table`. */
+  stats(): Record<string, OperationStats> {
+    return statsOf(this.runtime.meters);
+  }
+
+  /** This rank's calls that have not ended, the oldest first. */
+  pending(): PendingCall[] {
+    return this.runtime.calls.pending();
   }
 
   /** Ends the whole job at once, with this exit status. */
@@ -60,7 +81,8 @@ export class World extends Communicator {
 
   /**
    * Rejects the receives that are pending, and waits until every rank that lives has called it. A program that simply
-   * ends closes its world too. If the wait is given up, the world is closed all the same.
+   * ends closes its world too. If the wait is given up, the world is closed all the same. In a job that has deadlocked it
+   * resolves without the others, so that an error which is on its way through a `finally` is shown.
    */
   override close(options?: WaitOptions): Promise<void> {
     return yielding(() => this.#close(options));
@@ -77,8 +99,15 @@ export class World extends Communicator {
       engine.fail(error);
       this.#cancelled.abort();
     };
-    this.#closing ??= this.#finalize();
-    const stop = deadline?.watch(() => calls.describePending(), cancel);
+    this.#closing ??= new Promise((resolve, reject) => {
+      this.#stopWaiting = () => {
+        this.#stopWaiting = undefined;
+        this.#exitOnceFailing();
+        resolve();
+      };
+      this.#finalize().then(resolve, reject);
+    });
+    const stop = deadline && calls.watch(deadline, cancel);
     if (abortedAlready) cancel(abortedError('close', signal, calls.describePending()));
     await this.#closing.finally(stop);
     if (failure !== undefined) throw withCallerStack(failure);
@@ -90,14 +119,16 @@ export class World extends Communicator {
 
   /** failure/finalize.ts explains the protocol. */
   async #finalize(): Promise<void> {
-    const { engine, calls } = this.runtime;
+    const { engine, calls, meters } = this.runtime;
     const closed = closedError('world');
     process.off('beforeExit', this.#onIdle);
     this.windows.closeAll(closed);
     engine.stopReceiving(closed);
     this.#closingPeers.announce();
     const barrier = Sequence.start(this.runtime, 'to close the world', this.#finalizeBarrier.run());
-    const everyone = await calls.promise<boolean>(barrier, undefined);
+    meters.close.count(0);
+    const everyone = await calls.promise<boolean>(barrier, undefined, meters.close);
+    this.#stopWaiting = undefined;
     this.#detector.stop();
     this.#failedAtClose = this.failedRanks;
     if (everyone) await within(LAST_BARRIER_MS, this.#launcher.barrier(), this.#cancelled.signal).catch(() => {});
@@ -105,6 +136,16 @@ export class World extends Communicator {
     engine.close(closed);
     this.#release();
     await this.#launcher.close();
+  }
+
+  /** The world goes on closing, and keeps Node alive, unless the program catches its error and sets a failing exit code. */
+  #exitOnceFailing(): void {
+    const { engine } = this.runtime;
+    const timer = new Timer(() => {
+      engine.holdsNode = !process.exitCode;
+      if (!engine.holdsNode) engine.wake();
+      else if (engine.error === undefined) timer.start(EXIT_CODE_POLL_MS);
+    }, 'background').start(EXIT_CODE_POLL_MS);
   }
 
   /** A rank that has set a failing exit code must not wait for peers that may be waiting for it. */

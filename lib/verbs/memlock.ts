@@ -1,6 +1,6 @@
-import { readFileSync } from 'node:fs';
-import { constants } from 'node:os';
+import { constants, hostname } from 'node:os';
 import { RdmaError, toRdmaError } from '../base/errors.js';
+import { readProc } from '../base/limits.js';
 import { formatSize, KiB } from '../base/size.js';
 
 /** In bytes, with `Infinity` for no limit. */
@@ -41,15 +41,7 @@ export function parseMemlock(limits: string, status: string, uidMap: string): Me
   };
 }
 
-/** Empty if the file is missing, as `uid_map` is on a kernel without user namespaces. */
-function readProc(pid: number | 'self', file: string): string {
-  try {
-    return readFileSync(`/proc/${pid}/${file}`, 'latin1');
-  } catch {
-    return '';
-  }
-}
-
+/** A kernel without user namespaces has no `uid_map`. */
 export function readMemlock(pid: number | 'self' = 'self'): Memlock {
   return parseMemlock(readProc(pid, 'limits'), readProc(pid, 'status'), readProc(pid, 'uid_map'));
 }
@@ -59,6 +51,13 @@ function exactly(bytes: number): string {
   return short.endsWith(' B') ? `${bytes} bytes` : `${short} (${bytes} bytes)`;
 }
 
+let ownRank: number | undefined;
+
+/** Hosts differ in their limits, so from now on an error says whose it is. */
+export function nameRankInMemlockErrors(rank: number): void {
+  ownRank = rank;
+}
+
 /** The error to report when a call that pins `bytes` for `what` has thrown. */
 export function explainPinning(what: string, bytes: number, thrown: unknown, memlock: Memlock): RdmaError {
   const error = toRdmaError(thrown);
@@ -66,11 +65,12 @@ export function explainPinning(what: string, bytes: number, thrown: unknown, mem
   // The kernel answers ENOMEM above the limit, and EPERM if the limit is zero.
   const refused = code === 'ERR_SYSTEM' && (errno === constants.errno.ENOMEM || errno === constants.errno.EPERM);
   if (!refused || memlock.exempt || memlock.limit === Number.POSITIVE_INFINITY) return error;
+  const cannot = ownRank === undefined ? 'Cannot' : `Rank ${ownRank} on ${hostname()} cannot`;
   return new RdmaError(
     'ERR_MEMLOCK',
-    `Cannot pin ${exactly(bytes)} for ${what}: the memlock limit is ${exactly(memlock.limit)}, with ` +
+    `${cannot} pin ${exactly(bytes)} for ${what}: the memlock limit is ${exactly(memlock.limit)}, with ` +
       `${exactly(memlock.pinned)} pinned already (${error.message}). Raise the limit. ${MEMLOCK_REMEDIES.join(' ')}`,
-    { errno, verb },
+    { errno, verb, rank: ownRank },
   );
 }
 

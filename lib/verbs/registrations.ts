@@ -9,7 +9,7 @@ import type { Span } from '../memory/span.js';
 import { bufferOf, byteLengthOf, byteOffsetOf, extentOf } from '../memory/views.js';
 import { type NativeContext, type NativeMemoryRegion, verbs } from './addon.js';
 import type { DeviceStats } from './counters.js';
-import { pinning } from './memlock.js';
+import { pinning, readMemlock } from './memlock.js';
 import { accessFlags, type KeyIssuer, Mr } from './mr.js';
 import type { LocalPort } from './port-choice.js';
 
@@ -47,6 +47,12 @@ export class Registrations implements RegionRegistrar {
     this.#atomics = limits.atomics;
     this.#issuer = issuer;
     this.#counters = counters;
+  }
+
+  /** The other half of the limit is for transfers and connections. */
+  spareBytes(): number {
+    const { limit, pinned, exempt } = readMemlock();
+    return exempt ? Number.POSITIVE_INFINITY : Math.max(0, limit / 2 - pinned);
   }
 
   registerRange(address: number, bytes: number, access: RemoteAccess): Mr {

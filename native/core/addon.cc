@@ -10,6 +10,7 @@
 #include "core/event_loop.h"
 #include "core/headers.h"
 #include "core/pmix.h"
+#include "core/process.h"
 #include "core/reductions.h"
 #include "core/views.h"
 
@@ -22,6 +23,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   prereg::ExportCopy(env, exports);
   prereg::ExportEventLoop(env, exports);
   prereg::ExportPmix(env, exports);
+  prereg::ExportProcess(env, exports);
   prereg::ExportViews(env, exports);
   prereg::ExportReductions(env, exports);
   prereg::ExportHeaders(env, exports);

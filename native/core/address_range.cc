@@ -87,6 +87,7 @@ Napi::Function AddressRange::Define(Napi::Env env) {
                          InstanceMethod<&AddressRange::MapAnonymous>("mapAnonymous"),
                          InstanceMethod<&AddressRange::Unmap>("unmap"),
                          InstanceMethod<&AddressRange::Discard>("discard"),
+                         InstanceMethod<&AddressRange::RemovePages>("removePages"),
                          InstanceMethod<&AddressRange::CreateBuffer>("createBuffer"),
                          InstanceMethod<&AddressRange::TakeCollected>("takeCollected"),
                          InstanceMethod<&AddressRange::CloseDescriptors>("closeDescriptors"),
@@ -154,10 +155,16 @@ void AddressRange::MapAnonymous(const Napi::CallbackInfo& info) {
 
 void AddressRange::Unmap(const Napi::CallbackInfo& info) { MapFixed(info.Env(), Part(info), PROT_NONE, kReserved); }
 
-// Returns the pages to the system and leaves the addresses valid. It may fail on part of a huge page, harmlessly.
-void AddressRange::Discard(const Napi::CallbackInfo& info) {
+// Returns the pages to the system, from every process that maps them. It may fail on part of a huge page, harmlessly.
+void AddressRange::RemovePages(const Napi::CallbackInfo& info) {
   const std::span<std::byte> part = Part(info);
   madvise(part.data(), part.size(), MADV_REMOVE);
+}
+
+// The same for memory that is never shared again. Its addresses stay valid, even those of huge pages.
+void AddressRange::Discard(const Napi::CallbackInfo& info) {
+  const std::span<std::byte> part = Part(info);
+  RemovePages(info);
   if (!has_huge_pages_) return;
 
   // A touch would now need a free huge page, and raise SIGBUS if the system had none left.

@@ -24,6 +24,7 @@ class AddressRange : public Napi::ObjectWrap<AddressRange> {
   void MapSealed(const Napi::CallbackInfo& info);
   void MapAnonymous(const Napi::CallbackInfo& info);
   void Unmap(const Napi::CallbackInfo& info);
+  void RemovePages(const Napi::CallbackInfo& info);
   void Discard(const Napi::CallbackInfo& info);
   Napi::Value CreateBuffer(const Napi::CallbackInfo& info);
   Napi::Value TakeCollected(const Napi::CallbackInfo& info);

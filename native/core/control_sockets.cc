@@ -1,5 +1,6 @@
 #include "core/control_sockets.h"
 
+#include <poll.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
 #include <sys/un.h>
@@ -54,9 +55,11 @@ Napi::Function ControlSockets::Define(Napi::Env env) {
   return DefineClass(env, "ControlSockets",
                      {
                          InstanceMethod<&ControlSockets::Connect>("connect"),
+                         InstanceMethod<&ControlSockets::Accept>("accept"),
                          InstanceMethod<&ControlSockets::Ready>("ready"),
                          InstanceMethod<&ControlSockets::Send>("send"),
-                         InstanceMethod<&ControlSockets::Receive>("receive"),
+                         InstanceMethod<&ControlSockets::Peek>("peek"),
+                         InstanceMethod<&ControlSockets::Consume>("consume"),
                          InstanceMethod<&ControlSockets::ReceivedFd>("receivedFd"),
                          InstanceMethod<&ControlSockets::Disconnect>("disconnect"),
                          InstanceMethod<&ControlSockets::Close>("close"),
@@ -67,13 +70,14 @@ ControlSockets::ControlSockets(const Napi::CallbackInfo& info) : ObjectWrap(info
   poller_ = CheckDescriptor(info.Env(), "epoll_create1", epoll_create1(EPOLL_CLOEXEC));
   listener_ = Open(info[0], "bind", bind);
   Check(info.Env(), "listen", listen(listener_.get(), SOMAXCONN));
-  epoll_event event{EPOLLIN, {.u32 = 0}};
+  epoll_event event{EPOLLIN | EPOLLET, {.u32 = 0}};
   Check(info.Env(), "epoll_ctl", epoll_ctl(poller_.get(), EPOLL_CTL_ADD, listener_.get(), &event));
+  spare_ = Duplicate(info.Env(), listener_.get());
   info.This().As<Napi::Object>().Set("fd", poller_.get());
 }
 
 uint32_t ControlSockets::Add(Napi::Env env, Descriptor socket) {
-  epoll_event event{EPOLLIN, {.u32 = ++ids_}};
+  epoll_event event{EPOLLIN | EPOLLET, {.u32 = ++ids_}};
   Check(env, "epoll_ctl", epoll_ctl(poller_.get(), EPOLL_CTL_ADD, socket.get(), &event));
   sockets_.emplace(ids_, std::move(socket));
   return ids_;
@@ -91,25 +95,25 @@ Napi::Value ControlSockets::Connect(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), Add(info.Env(), std::move(socket)));
 }
 
-// Accepts all connections, and returns the sockets that have a message or have ended.
-Napi::Value ControlSockets::Ready(const Napi::CallbackInfo& info) {
-  for (;;) {
+// Accepts all connections. At the limit of descriptors accept fails even if nobody calls, so it asks first.
+void ControlSockets::Accept(const Napi::CallbackInfo& info) {
+  for (pollfd caller{listener_.get(), POLLIN, 0}; poll(&caller, 1, 0) > 0;) {
     Descriptor socket(accept4(listener_.get(), nullptr, nullptr, kSocketFlags));
-    if (!socket && errno == EAGAIN) break;
-    if (!socket && errno != ECONNABORTED && errno != EINTR) ThrowErrno(info.Env(), "accept");
+    if (!socket && errno != EAGAIN && errno != ECONNABORTED && errno != EINTR) ThrowErrno(info.Env(), "accept");
     if (socket && IsOurs(socket, 0)) Add(info.Env(), std::move(socket));
   }
+}
+
+// Returns the sockets that have had a message or have ended since the last call, and 0 if there has been a caller.
+Napi::Value ControlSockets::Ready(const Napi::CallbackInfo& info) {
   std::vector<epoll_event> events(sockets_.size() + 1);
   const int count = epoll_wait(poller_.get(), events.data(), static_cast<int>(events.size()), 0);
   Napi::Array ids = Napi::Array::New(info.Env());
-  for (int i = 0; i < count; i++) {
-    const uint32_t id = events[i].data.u32;
-    if (id != 0) ids.Set(ids.Length(), id);
-  }
+  for (int i = 0; i < count; i++) ids.Set(i, uint32_t{events[i].data.u32});
   return ids;
 }
 
-// Takes (socket, bytes, descriptor or undefined), and says whether it went.
+// Takes (socket, bytes, descriptor or undefined). It returns false if the socket has ended, and throws for all else.
 Napi::Value ControlSockets::Send(const Napi::CallbackInfo& info) {
   Message message(ToSpan(info[1]));
   if (info[2].IsUndefined()) {
@@ -122,16 +126,32 @@ Napi::Value ControlSockets::Send(const Napi::CallbackInfo& info) {
     rights->cmsg_type = SCM_RIGHTS;
     std::memcpy(CMSG_DATA(rights), &fd, sizeof fd);
   }
-  return Napi::Boolean::New(info.Env(), sendmsg(Fd(info[0]), &message.header, MSG_NOSIGNAL) > 0);
+  const bool sent = sendmsg(Fd(info[0]), &message.header, MSG_NOSIGNAL) > 0;
+  if (!sent && errno != EPIPE && errno != ECONNRESET && errno != EBADF) ThrowErrno(info.Env(), "sendmsg");
+  return Napi::Boolean::New(info.Env(), sent);
 }
 
-// Takes (socket, buffer). Returns the message's size, 0 at the socket's end, or -1 if there is none yet.
-Napi::Value ControlSockets::Receive(const Napi::CallbackInfo& info) {
+// Takes (socket, buffer). Returns the next message's size, 0 at the socket's end, or -1 if there is none yet. The
+// message stays until it is consumed, since the kernel would drop a descriptor for which we have no room.
+Napi::Value ControlSockets::Peek(const Napi::CallbackInfo& info) {
   Message message(ToSpan(info[1]));
+  const auto peek = [&] {
+    message.header.msg_controllen = CMSG_LEN(sizeof(int));
+    return recvmsg(Fd(info[0]), &message.header, MSG_CMSG_CLOEXEC | MSG_PEEK);
+  };
+  const auto lacks_room = [&] {
+    return (message.header.msg_flags & MSG_CTRUNC) != 0 && CMSG_FIRSTHDR(&message.header) == nullptr;
+  };
   received_ = Descriptor();
-  ssize_t bytes = recvmsg(Fd(info[0]), &message.header, MSG_CMSG_CLOEXEC);
+  ssize_t bytes = peek();
   // A peer that ends with our messages unread causes this once, ahead of those that it has sent.
-  if (bytes < 0 && errno == ECONNRESET) bytes = recvmsg(Fd(info[0]), &message.header, MSG_CMSG_CLOEXEC);
+  if (bytes < 0 && errno == ECONNRESET) bytes = peek();
+  if (bytes > 0 && lacks_room()) {
+    spare_ = Descriptor();
+    bytes = peek();
+  }
+  if (bytes > 0 && lacks_room()) ThrowErrno(info.Env(), "recvmsg", EMFILE);
+  if (bytes < 0 && errno == ENOMEM) ThrowErrno(info.Env(), "recvmsg");
   if (bytes < 0) return Napi::Number::New(info.Env(), errno == EAGAIN ? -1 : 0);
   if (const cmsghdr* rights = CMSG_FIRSTHDR(&message.header); rights != nullptr && rights->cmsg_type == SCM_RIGHTS) {
     int fd = -1;
@@ -141,9 +161,16 @@ Napi::Value ControlSockets::Receive(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), static_cast<double>(bytes));
 }
 
-// Good until the next receive, and -1 if the message had none.
+// Good until the message is consumed, and -1 if the message had none.
 Napi::Value ControlSockets::ReceivedFd(const Napi::CallbackInfo& info) {
   return Napi::Number::New(info.Env(), received_.get());
+}
+
+void ControlSockets::Consume(const Napi::CallbackInfo& info) {
+  char unused = 0;
+  if (recv(Fd(info[0]), &unused, 1, 0) < 0 && errno == ECONNRESET) recv(Fd(info[0]), &unused, 1, 0);
+  received_ = Descriptor();
+  if (!spare_) spare_ = Descriptor(fcntl(listener_.get(), F_DUPFD_CLOEXEC, STDERR_FILENO + 1));
 }
 
 // A child between its fork and its exec shares the socket, and would keep it in the poller and open at the other end.
@@ -156,6 +183,7 @@ void ControlSockets::Disconnect(const Napi::CallbackInfo& info) {
 void ControlSockets::Close(const Napi::CallbackInfo&) {
   sockets_.clear();
   received_ = Descriptor();
+  spare_ = Descriptor();
   listener_ = Descriptor();
   poller_ = Descriptor();
 }

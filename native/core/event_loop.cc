@@ -50,7 +50,8 @@ class LoopHooks : public Napi::ObjectWrap<LoopHooks> {
   static Napi::Function Define(Napi::Env env) {
     return DefineClass(
         env, "LoopHooks",
-        {InstanceMethod<&LoopHooks::AwaitTurn>("awaitTurn"), InstanceMethod<&LoopHooks::SetTimer>("setTimer")});
+        {InstanceMethod<&LoopHooks::AwaitTurn>("awaitTurn"), InstanceMethod<&LoopHooks::SetTimer>("setTimer"),
+         InstanceMethod<&LoopHooks::IsAliveWithoutUs>("isAliveWithoutUs")});
   }
 
   explicit LoopHooks(const Napi::CallbackInfo& info)
@@ -76,11 +77,23 @@ class LoopHooks : public Napi::ObjectWrap<LoopHooks> {
     // The loop's own time stands still while JavaScript runs.
     uv_update_time(timer_.get()->loop);
     uv_timer_start(timer_.get(), LoopHandle<uv_timer_t>::Notify, ToUnsigned(info[0]), 0);
-    timer_.KeepAlive(info[1].ToBoolean());
+    timer_keeps_alive_ = info[1].ToBoolean();
+    timer_.KeepAlive(timer_keeps_alive_);
+  }
+
+  // Whether any handle or request but these two keeps the loop alive.
+  Napi::Value IsAliveWithoutUs(const Napi::CallbackInfo& info) {
+    idle_.KeepAlive(false);
+    timer_.KeepAlive(false);
+    const bool is_alive = timer_.get() == nullptr || uv_loop_alive(timer_.get()->loop) != 0;
+    idle_.KeepAlive(true);
+    timer_.KeepAlive(timer_keeps_alive_);
+    return Napi::Boolean::New(info.Env(), is_alive);
   }
 
   LoopHandle<uv_idle_t> idle_;
   LoopHandle<uv_timer_t> timer_;
+  bool timer_keeps_alive_ = false;
 };
 
 // Takes (an Int32Array of descriptors, milliseconds), and replaces each that is not readable by then with -1.

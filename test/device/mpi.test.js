@@ -3,7 +3,7 @@ import { release } from 'node:os';
 import { promisify } from 'node:util';
 import { expect, test } from 'vitest';
 import { SCENARIOS } from '../support/message-scenarios.js';
-import { ROOT } from '../support/process.js';
+import { asOrdinaryUser, ROOT } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
 
 const TIMEOUT_MS = 150_000;
@@ -31,7 +31,11 @@ test.each([
     if (world.rank === 0) console.log(world.transport, world.pool.stats().preregisteredBytes > 0);
     await world.close();
   `;
-  const { status, stdout, stderr } = await runRanks(3, source, { env: OVER_VERBS, timeout: TIMEOUT_MS });
+  const { status, stdout, stderr } = await runRanks(3, source, {
+    env: OVER_VERBS,
+    timeout: TIMEOUT_MS,
+    prefix: asOrdinaryUser(),
+  });
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   expect(stdout).toBe(
     `${Object.keys(SCENARIOS)

@@ -208,9 +208,9 @@ test('a damaged control message is taken, or closes the link', () => {
   });
 });
 
-test('a control message without its descriptor closes the link, as when we have run out of them', async () => {
+test('a control message without its descriptor closes the link', async () => {
   const verdict = await verdictAfter(({ them }) => sendControl(them, regionMessage(0, 4096)));
-  expect(verdict).toMatchObject({ code: 'ERR_SYSTEM', rank: 1 });
+  expect(verdict).toMatchObject(PROTOCOL);
 });
 
 test('a damaged error of a collective is taken, or closes the link', () => {
@@ -231,7 +231,13 @@ test('an active message for a handler that does not exist closes the link', asyn
 });
 
 test('a damaged card is refused, or names a socket of ours', () => {
-  const valid = formatCard({ name: `prereg-${'a'.repeat(24)}`, pid: 77, token: Buffer.alloc(16, 7), processors: 3n });
+  const valid = formatCard({
+    name: `prereg-${'a'.repeat(24)}`,
+    pid: 77,
+    token: Buffer.alloc(16, 7),
+    processors: 3n,
+    namespace: 9,
+  });
   const property = fc.property(damagedText(valid), (text) => {
     const card = parseCard(text);
     if (card === undefined) return text !== valid;

@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
+import { coresOf } from '../../dist/cli/binding.js';
 import { ROOT } from '../support/process.js';
 import { runRanks, startRanks } from '../support/ranks.js';
 
@@ -38,6 +39,13 @@ test.each([
   [['package.json'], '--ranks'],
   [['-n', '2', 'absent.js'], 'absent.js'],
   [['-n', '2', '--transport', 'tcp', 'package.json'], 'tcp'],
+  [['-n', '2', '--exec', 'no-such-program'], 'no-such-program'],
+  [['-n', '2', '--bind-to', 'socket', 'package.json'], 'socket'],
+  [['-n', '2', '--status-of', '2', 'package.json'], '--status-of'],
+  [['-n', '2', '--inspect-rank', 'x', 'package.json'], '--inspect-rank'],
+  [['-n', '2', '--stall-timeout', '30', 'package.json'], '30s'],
+  [['-n', '2', '--trace', 'app.js', 'package.json'], '.json'],
+  [['-n', '2', '--trace', '/absent/a.json', 'package.json'], 'Cannot write'],
 ])('%j is a usage error', (args, named) => {
   const result = spawnSync(process.execPath, ['dist/cli/main.js', 'run', ...args], { cwd: ROOT, encoding: 'utf8' });
   expect(result).toMatchObject({ status: 2, stderr: expect.stringContaining(named) });
@@ -52,6 +60,109 @@ test('lines stay whole, and so do last lines without a newline', async () => {
   const lines = (await runRanks(3, source)).stdout.split('\n').sort();
   const summary = lines.map((line) => `${[...new Set(line)]} ${line.length}`);
   expect(summary).toEqual([0, 1, 2].flatMap((rank) => Array(5).fill(`${rank} 90000`)));
+});
+
+test.each([
+  ['a throw', "throw new Error('diverged')"],
+  ['an exit', 'process.exit(0)'],
+  ['an abort', `${MEET} launcher.abort(3, ''); process.exit(3)`],
+  ['a computation', 'for (const end = Date.now() + 40_000; Date.now() < end; );'],
+])('no line is lost or late before %s', async (_, ending) => {
+  const source = `for (let i = 0; i < 5000; i++) console.log('step', i); ${ending}`;
+  const job = startRanks(1, source);
+  await expect.poll(() => linesOf(job.output.stdout).length, { timeout: 15_000 }).toBe(5000);
+  job.child.kill('SIGTERM');
+  await job.ended;
+});
+
+test("a prompt and a progress bar appear before their line ends, and another rank's line stays apart", async () => {
+  const source = `import { once } from 'node:events'; ${MEET} ${RANK}
+    if (rank === 0) {
+      process.stdout.write('Intervals? ');
+      const bar = setInterval(() => process.stderr.write('\\r50%'), 20);
+      await once(process.stdin, 'data');
+      clearInterval(bar);
+    }
+    await launcher.barrier();
+    if (rank === 1) console.log('one');`;
+  const job = startRanks(2, source, { flags: ['--tag-output'], input: null });
+  await expect.poll(() => job.output.stdout, PATIENT).toBe('[0] Intervals? ');
+  await expect.poll(() => job.output.stderr, PATIENT).toMatch(/^\[0\] (\r50%)+$/);
+  job.child.stdin.end('4\n');
+  expect((await job.ended).stdout).toBe('[0] Intervals? \n[1] one\n');
+});
+
+test('lines stay apart where standard output and standard error are one file', () => {
+  const source = `if (process.env.PMI_RANK === '0') process.stdout.write('half');
+    await new Promise((resolve) => setTimeout(resolve, 1500));
+    if (process.env.PMI_RANK === '1') console.error('whole');`;
+  const command = [
+    'dist/cli/main.js',
+    'run',
+    '-n',
+    '2',
+    '--exec',
+    process.execPath,
+    '--input-type=module',
+    '-e',
+    source,
+  ];
+  const { stdout } = spawnSync('sh', ['-c', '"$@" 2>&1', 'sh', process.execPath, ...command], { cwd: ROOT });
+  expect(String(stdout).trim().split('\n').sort()).toEqual(['half', 'whole']);
+});
+
+test('--tag-output begins every line with its rank', async () => {
+  const { stdout, stderr } = await runRanks(2, `console.log('a\\n\\né $&'); console.error('b');`, {
+    flags: ['--tag-output'],
+  });
+  expect(linesOf(stdout)).toEqual(['[0] ', '[0] a', '[0] é $&', '[1] ', '[1] a', '[1] é $&']);
+  expect(linesOf(stderr)).toEqual(['[0] b', '[1] b']);
+});
+
+test("--exec runs any command, whose Node joins the job and keeps the user's NODE_OPTIONS", async () => {
+  const source = `${MEET} console.log(launcher.size, typeof gc, process.env.NODE_OPTIONS);`;
+  const flags = ['--exec', 'sh', '-c', 'exec node --expose-gc "$0"'];
+  const { stdout } = await runRanks(2, source, { flags, env: { NODE_OPTIONS: '--no-warnings' } });
+  expect(stdout).toBe('2 function --no-warnings\n'.repeat(2));
+});
+
+test('--bind-to core gives the ranks the cores in turn', async () => {
+  const allowedIn = (status) => /Cpus_allowed_list:\s*(\S+)/.exec(status)[1];
+  const source = `import { readFileSync } from 'node:fs';
+    console.log(process.env.PMI_RANK, (${allowedIn})(readFileSync('/proc/self/status', 'utf8')));`;
+  const lines = linesOf((await runRanks(2, source, { flags: ['--bind-to', 'core'] })).stdout);
+  const siblingsOf = (cpu) => readFileSync(`/sys/devices/system/cpu/cpu${cpu}/topology/thread_siblings_list`, 'utf8');
+  const cores = coresOf(allowedIn(readFileSync('/proc/self/status', 'utf8')), siblingsOf);
+  expect(lines.map((line) => coresOf(line.slice(2), siblingsOf))).toEqual([[cores[0]], [cores[1 % cores.length]]]);
+  expect(coresOf('0-2,4-5', (cpu) => String(cpu % 4))).toEqual([[0, 4], [1, 5], [2]]);
+});
+
+test('--inspect-rank holds that rank alone for a debugger', async () => {
+  const job = startRanks(2, `${RANK} console.log(rank);`, {
+    flags: ['--inspect-rank', '1', '--tag-output'],
+    env: { NODE_OPTIONS: '--inspect-port=0' },
+  });
+  await expect.poll(() => job.output.stderr, PATIENT).toMatch(/^\[1\] Debugger listening on ws:..127.0.0.1/);
+  await untilLines(job, 1);
+  await sleep(300);
+  job.child.kill('SIGTERM');
+  expect((await job.ended).stdout).toBe('[0] 0\n');
+});
+
+test.each([
+  [['--keep-going', '--status-of', '0'], 0],
+  [['--keep-going', '--status-of', '2'], 9],
+  [['--status-of', '0'], 5],
+])('with %j, a job whose rank 1 fails first has status %i', async (flags, status) => {
+  const source = `${MEET} ${RANK}
+    if (rank === 1) process.exit(5);
+    await launcher.barrier();
+    await new Promise((resolve) => setTimeout(resolve, 500));
+    process.exitCode = rank === 2 ? 9 : 0;`;
+  expect(await runRanks(3, source, { flags })).toMatchObject({
+    status,
+    stderr: 'prereg: rank 1 ended with status 5.\n',
+  });
 });
 
 test('a slow reader holds back a line without end, and loses none of it', async () => {

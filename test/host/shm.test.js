@@ -1,11 +1,12 @@
 import { readdirSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { SCENARIOS } from '../support/message-scenarios.js';
+import { asOrdinaryUser } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
 
 const support = (file) => JSON.stringify(new URL(`../support/${file}`, import.meta.url).href);
 
-/** Runs `body` on every rank, with `world`, `rank`, `size`, `assert` and `sleep`, and gives the job's output. */
+/** Runs `body` on every rank as an ordinary user, with `world`, `rank`, `size`, `assert` and `sleep`, and gives the job's output. */
 async function job(ranks, body, { init = '', ...options } = {}) {
   const source = `
     import assert from 'node:assert/strict';
@@ -16,7 +17,7 @@ async function job(ranks, body, { init = '', ...options } = {}) {
     const { rank, size } = world;
     ${body}
     await world.close();`;
-  const { status, stdout, stderr } = await runRanks(ranks, source, options);
+  const { status, stdout, stderr } = await runRanks(ranks, source, { prefix: asOrdinaryUser(), ...options });
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   return stdout;
 }
@@ -235,7 +236,7 @@ describe('the transport', () => {
         const socket = stranger.connect(own.name, own.pid);
         stranger.send(socket, helloMessage(1, { token: Buffer.alloc(16) }), new Segment().memory.fd);
         await sleep(50);
-        assert.deepEqual([stranger.receive(socket, Buffer.alloc(64)), stranger.receivedFd()], [0, -1]);
+        assert.deepEqual([stranger.peek(socket, Buffer.alloc(64)), stranger.receivedFd()], [0, -1]);
         await world.send(Buffer.alloc(1), { to: 1 });
       } else await world.recv(Buffer.alloc(1));
       await world.barrier();`,

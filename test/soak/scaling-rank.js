@@ -59,6 +59,15 @@ const WORK = {
     const controller = new AbortController();
     return cancel(count / 5, 'ERR_ABORTED', { signal: controller.signal }, () => controller.abort());
   },
+  async 'collectives that are given up'(count) {
+    const controller = new AbortController();
+    const options = world.rank === 0 ? { signal: controller.signal } : {};
+    if (world.rank === 1) await world.recvValue();
+    const outcomes = times(count / 10, () => world.barrier(options).catch((error) => error.code));
+    controller.abort();
+    assert((await Promise.all(outcomes)).every((outcome) => outcome === 'ERR_ABORTED'));
+    if (world.rank === 0) await world.sendValue(0, { to: 1 });
+  },
 };
 
 /** The processor time of both ranks, which other load disturbs less than it does the clock. */

@@ -4,6 +4,14 @@ import { fileURLToPath } from 'node:url';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
 
+/** A prefix that runs a command as most users must. It may still read the checkout, wherever that is. */
+export function asOrdinaryUser({ descriptors = 1024, memlock = 8 * 2 ** 20 } = {}) {
+  const limits = ['prlimit', `--nofile=${descriptors}`, `--memlock=${memlock}`];
+  if (process.getuid() !== 0) return limits;
+  const mayRead = ['--inh-caps=+dac_read_search', '--ambient-caps=+dac_read_search'];
+  return [...limits, 'setpriv', '--reuid=65534', '--regid=65534', '--clear-groups', ...mayRead];
+}
+
 /**
  * Runs ES module source, which may import 'rdma-prereg', in a child Node. `prefix` is a command that wraps it, such as
  * `['prlimit', '--memlock=65536']`. A child that outlives `timeout` milliseconds ends with the signal SIGKILL.

@@ -1,5 +1,5 @@
 import { spawn } from 'node:child_process';
-import { mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { ROOT } from './process.js';
@@ -36,6 +36,7 @@ export const FETCH_CARDS = `
 /** Writes a module into a new directory, from which 'rdma-prereg' can be imported. */
 function writeScript(source) {
   const directory = mkdtempSync(join(tmpdir(), 'prereg-ranks-'));
+  chmodSync(directory, 0o777);
   mkdirSync(join(directory, 'node_modules'));
   symlinkSync(ROOT, join(directory, 'node_modules/rdma-prereg'));
   writeFileSync(join(directory, 'rank.mjs'), source);
@@ -44,15 +45,21 @@ function writeScript(source) {
 
 /** Like `runRanks`, but returns at once: the launcher's process, its output so far, and the promise `ended`. */
 export function startRanks(n, source, options = {}) {
-  const { env = {}, args = [], flags = [], input, timeout = 50_000, launcher = 'prereg' } = options;
+  const { env = {}, args = [], flags = [], input, prefix = [], timeout = 50_000, launcher = 'prereg' } = options;
   const directory = writeScript(source);
-  const [command, ...words] = [...LAUNCHERS[launcher](String(n), flags), join(directory, 'rank.mjs'), ...args];
+  const [command, ...words] = [
+    ...prefix,
+    ...LAUNCHERS[launcher](String(n), flags),
+    join(directory, 'rank.mjs'),
+    ...args,
+  ];
   const child = spawn(command, words, {
     cwd: ROOT,
     env: { ...process.env, ...env },
     stdio: [input === undefined ? 'ignore' : 'pipe', 'pipe', 'pipe'],
   });
-  child.stdin?.end(input);
+  // With `null`, the test writes the input itself.
+  if (input !== null) child.stdin?.end(input);
   const output = { stdout: '', stderr: '' };
   for (const stream of ['stdout', 'stderr']) {
     child[stream].setEncoding('utf8').on('data', (text) => {
@@ -86,7 +93,8 @@ export function startRanks(n, source, options = {}) {
 /**
  * Runs ES module source, which may import 'rdma-prereg' and 'rdma-prereg/mpi', as `n` ranks. Resolves with
  * `{ status, signal, stdout, stderr }`, and rejects with the output after `timeout` milliseconds. `launcher` is a key of
- * LAUNCHERS, `flags` are the launcher's, `args` are the script's, and `input` is the job's standard input.
+ * LAUNCHERS, `flags` are the launcher's, `args` are the script's, `input` is the job's standard input, and `prefix` is a command that wraps
+ * the launcher.
  */
 export function runRanks(n, source, options) {
   return startRanks(n, source, options).ended;

@@ -3,6 +3,7 @@ import { boolean, integer } from '../../base/arguments.js';
 import type { WaitOptions } from '../../base/deadline.js';
 import { ELEMENT_TYPES } from '../../memory/element-types.js';
 import { EMPTY_SPAN, type Span } from '../../memory/span.js';
+import type { OperationName } from '../core/meters.js';
 import { Call, Kind, type Starts } from './call.js';
 import {
   blockAround,
@@ -23,7 +24,7 @@ export type Options = WaitOptions &
 
 /** A collective as its caller sees it. */
 export interface Collective {
-  readonly name: string;
+  readonly name: OperationName;
   readonly options: readonly (keyof Options)[];
   readonly syncName: string;
   readonly syncOptions: readonly (keyof Options)[];
@@ -31,7 +32,7 @@ export interface Collective {
   readonly callOf: (member: Member, buffer: unknown, options: Options) => Call;
 }
 
-function collective(name: string, callOf: Collective['callOf'], ...own: (keyof Options)[]): Collective {
+function collective(name: OperationName, callOf: Collective['callOf'], ...own: (keyof Options)[]): Collective {
   const syncOptions = [...own, 'timeoutMs'] as const;
   return { name, options: [...syncOptions, 'signal'], syncName: `${name}Sync`, syncOptions, callOf };
 }

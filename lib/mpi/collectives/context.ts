@@ -9,6 +9,7 @@ import type { Context } from '../core/matching.js';
 import { Request } from '../core/request.js';
 import type { Runtime } from '../core/runtime.js';
 import type { Steps } from '../core/sequence.js';
+import type { Shortage } from '../core/shortages.js';
 import { type CollectiveError, CollectiveErrors, ErrorDispatcher } from '../failure/collective-errors.js';
 import { scheduleOf, shapeOf, type Topology } from './algorithms/choice.js';
 import { THRESHOLDS, type Thresholds } from './algorithms/thresholds.js';
@@ -97,6 +98,7 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
       this.shared = new SharedQueue(new SharedGroup(engine, mapping, seats, thresholds), this.context, thresholds);
       if (locals.length === group.size) this.#onlyShared = this.shared;
       engine.onEnd.add(this.#abortAll);
+      engine.onLastingShortage.add(this.#onShortage);
     } else areas?.release(areaOf(group.rank));
     this.#errors = new CollectiveErrors(engine, group, this.context);
     dispatcher.add(this.context.id, (failed, from) => {
@@ -180,6 +182,7 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
     for (const listener of this.onClose) listener(reason);
     engine.onPeerEnd.delete(this.#onPeerEnd);
     engine.onEnd.delete(this.#abortAll);
+    engine.onLastingShortage.delete(this.#onShortage);
     this.#abortAll(reason);
     const group = this.shared?.group;
     if (group !== undefined) this.areas?.release(group.self.areaIndex, () => group.isUnread);
@@ -265,6 +268,10 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
     this.#death = error;
     // A collective that is under way may have all that it needs of the dead rank, so it gets a moment to finish.
     new Timer(() => this.#abortAll(error as RdmaError), 'background').start(GRACE_MS);
+  };
+
+  readonly #onShortage = ({ error }: Shortage): void => {
+    if (this.shared?.group.isMappedWhole === false) this.#abortAll(withOwnRank(error, this.runtime.engine.rank));
   };
 
   readonly #abortAll = (error: RdmaError): void => {

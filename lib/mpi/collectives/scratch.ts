@@ -7,11 +7,11 @@ export interface ScratchAllocator {
   giveBack(span: Span): void;
 }
 
-/** If the pool has no room, ordinary memory serves. */
+/** If the pool has none to spare, ordinary memory serves. */
 export function poolAllocator({ heap }: Pool): ScratchAllocator {
   return {
     take(bytes: number): Span {
-      const extent = heap.tryAllocate(bytes, 'internal');
+      const extent = heap.allocateIfSpare(bytes, 'internal');
       return extent === undefined ? Span.of('scratch', Buffer.allocUnsafeSlow(bytes)) : Span.ofExtent(extent);
     },
     giveBack({ extent }: Span): void {

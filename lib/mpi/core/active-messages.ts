@@ -22,6 +22,8 @@ export const enum Handler {
   CollectiveError,
   /** windows/packets.ts */
   Window,
+  /** failure/deadlock.ts */
+  Deadlock,
 }
 
 export interface ActiveMessage {

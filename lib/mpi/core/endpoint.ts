@@ -12,8 +12,9 @@ import {
   type Transport,
   type TransportEndpoint,
 } from '../transport/transport.js';
-import type { Envelope } from './envelope.js';
+import { ACTIVE_MESSAGE_CONTEXT, type Envelope } from './envelope.js';
 import { Kind, type Request, State, type WaitCount } from './request.js';
+import { lacksResource, type Shortage } from './shortages.js';
 
 /**
  * `closing` means that the peer has sent its last message, and waits for the other ranks to close. It still receives.
@@ -25,6 +26,11 @@ export const NOT_DRAINING: number = -1;
 
 /** A table that has grown past this is given up once it is empty. */
 const MAX_KEPT_HANDLES = 1024;
+
+interface Owner {
+  failPeer(peer: number, error: RdmaError): void;
+  onShortage(shortage: Shortage): void;
+}
 
 export class Endpoint implements TransportEndpoint, WaitCount {
   state: EndpointState = 'idle';
@@ -47,6 +53,10 @@ export class Endpoint implements TransportEndpoint, WaitCount {
   probedSince = DOUBLE_ZERO;
   /** The ticks of a grace period for which it has given no sign. */
   stalledTicks = 0;
+  /** Its messages each way, and the steps of its transfers. They wrap. */
+  sent = 0;
+  received = 0;
+  steps = 0;
 
   #connection: Connection | undefined = undefined;
   #opened = false;
@@ -58,15 +68,15 @@ export class Endpoint implements TransportEndpoint, WaitCount {
   #table: (Request | undefined)[] = [];
   #freeHandles: number[] = [];
   #inFlight = 0;
-  readonly #fail: (peer: number, error: RdmaError) => void;
+  readonly #owner: Owner;
 
   /** This rank's own endpoint has no transport: it serves only for RMA on itself. */
   constructor(
     readonly rank: number,
     readonly transport: Transport | undefined,
-    fail: (peer: number, error: RdmaError) => void,
+    owner: Owner,
   ) {
-    this.#fail = fail;
+    this.#owner = owner;
   }
 
   get hasQueuedSends(): boolean {
@@ -77,23 +87,25 @@ export class Endpoint implements TransportEndpoint, WaitCount {
     return this.#inFlight > 0;
   }
 
-  /** There is none once the peer has failed. If none can be made, it fails now. */
+  /** There is none once the peer has failed. If none can be made, it fails now, unless the lack is our own. */
   get connection(): Connection | undefined {
     if (this.#connection !== undefined || this.error !== undefined) return this.#connection;
     try {
       this.#connection = this.transport?.connectionTo(this.rank);
     } catch (thrown) {
-      this.#fail(this.rank, toRdmaError(thrown));
+      const retry = (): void => this.#open();
+      if (lacksResource(thrown)) this.#owner.onShortage({ error: thrown, peer: this.rank, direction: 'out', retry });
+      else this.#owner.failPeer(this.rank, toRdmaError(thrown));
     }
     return this.#connection;
   }
 
   /** Makes no request. It does nothing unless the message is eager and can leave at once. */
   trySend(envelope: Envelope, span: Span): boolean {
-    return (
-      envelope.bytes <= this.directLimit &&
-      (this.#connection as Connection).sendEager(envelope, span, false) === Outcome.Sent
-    );
+    if (envelope.bytes > this.directLimit) return false;
+    if ((this.#connection as Connection).sendEager(envelope, span, false) !== Outcome.Sent) return false;
+    this.sent = (this.sent + 1) | 0;
+    return true;
   }
 
   /** The peer has not failed. The send may end before this returns. */
@@ -101,12 +113,26 @@ export class Endpoint implements TransportEndpoint, WaitCount {
     send.state = State.Queued;
     this.directLimit = -1;
     this.#queue.push(send);
-    if (!this.#opened) {
-      this.#opened = true;
-      if (this.state === 'idle') this.state = 'connecting';
-      this.connection?.open();
-    }
-    if (this.#queue.length === 1) this.flush();
+    this.sent = (this.sent + 1) | 0;
+    if (!this.#opened) this.#open();
+    else if (this.#queue.length === 1) this.flush();
+  }
+
+  #open(): void {
+    if (this.#opened || this.#queue.length === 0) return;
+    if (this.state === 'idle') this.state = 'connecting';
+    const { connection } = this;
+    this.#opened = connection !== undefined;
+    connection?.open();
+    this.flush();
+  }
+
+  /** The library's own messages stay, and go once they can. */
+  failQueuedSends(error: RdmaError): void {
+    const sends = this.#queue.toArray().filter(({ context }) => context !== ACTIVE_MESSAGE_CONTEXT);
+    for (const send of sends) this.#queue.remove(send);
+    this.sent = (this.sent - sends.length) | 0;
+    for (const send of sends) send.complete(error);
   }
 
   flush(): void {
@@ -131,7 +157,10 @@ export class Endpoint implements TransportEndpoint, WaitCount {
     if (send.bytes <= connection.eagerLimit) {
       const outcome = connection.sendEager(send, send.span, this.#queue.length > 1);
       if (outcome === Outcome.NoRoom || this.error !== undefined) return false;
-      if (outcome === Outcome.Detached) send.error = detachedError();
+      if (outcome === Outcome.Detached) {
+        send.error = detachedError();
+        this.sent = (this.sent - 1) | 0;
+      }
       this.#queue.remove(send);
       this.#written.push(send);
       return true;
@@ -184,6 +213,7 @@ export class Endpoint implements TransportEndpoint, WaitCount {
 
   noteProgress(): void {
     this.stalledTicks = 0;
+    this.steps = (this.steps + 1) | 0;
   }
 
   /** From now on nothing is sent. The transports have to be told before any request fails. */

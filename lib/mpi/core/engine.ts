@@ -16,6 +16,7 @@ import { FlowControl, tooManyUnexpected } from './flow-control.js';
 import type { Group } from './group.js';
 import { Context } from './matching.js';
 import { Kind, NO_PARENT, Request, type RequestNode, type Rts, type WaitCount } from './request.js';
+import { type Shortage, Shortages } from './shortages.js';
 
 const NO_HANDLE = -1;
 const MAX_PROGRESS_MS = 2;
@@ -42,6 +43,13 @@ export class Engine extends Source implements TransportCallbacks {
   readonly wildcardWaits: WaitCount = { waits: 0, endedWaits: 0 };
   readonly flowControl: FlowControl;
   readonly activeMessages: ActiveMessages;
+  readonly shortages: Shortages;
+  /** They hear of each shortage that has lasted, and fail what waits for its end. */
+  readonly onLastingShortage = new Set<(shortage: Shortage) => void>();
+  /** The polls in which a poller has moved on. It wraps. */
+  pollerSteps = 0;
+  /** Cleared once the pending calls are not to keep Node alive. */
+  holdsNode = true;
   transports: readonly Transport[] = [];
   pollsPerCall = 0;
   /** Set once no call may begin. Active messages go on until `error` is set. */
@@ -69,6 +77,7 @@ export class Engine extends Source implements TransportCallbacks {
     this.#endpointByRank = new Array(size).fill(undefined);
     this.flowControl = new FlowControl(this.wildcardWaits, this);
     this.activeMessages = new ActiveMessages(this);
+    this.shortages = new Shortages(rank, (shortage) => this.#failForShortage(shortage));
     this.#recent = new Context(0);
     this.contexts.set(0, this.#recent).set(1, new Context(1));
   }
@@ -89,7 +98,7 @@ export class Engine extends Source implements TransportCallbacks {
 
   #addEndpoint(peer: number): Endpoint {
     const transport = peer === this.rank ? undefined : this.#route(peer);
-    const endpoint = new Endpoint(peer, transport, (rank, error) => this.failPeer(rank, error));
+    const endpoint = new Endpoint(peer, transport, this);
     if (this.error !== undefined) endpoint.end('closed', this.error);
     this.#endpointByRank[peer] = endpoint;
     this.endpoints.push(endpoint);
@@ -216,11 +225,18 @@ export class Engine extends Source implements TransportCallbacks {
   }
 
   onEager(envelope: Envelope, payload: Payload, at: number): void {
+    this.#countArrival(envelope);
     const error = this.#deliver(envelope, payload, at);
     if (error !== undefined) this.failPeer(envelope.peer, error);
   }
 
+  #countArrival({ peer }: Envelope): void {
+    const endpoint = this.endpointOf(peer);
+    endpoint.received = (endpoint.received + 1) | 0;
+  }
+
   onRts(rts: Rts): void {
+    this.#countArrival(rts);
     const context = this.#findContext(rts.context);
     const receive = context === undefined ? this.activeMessages.receiveOf(rts) : this.#takePosted(context, rts);
     if (receive !== undefined) this.#get(receive, rts);
@@ -317,6 +333,24 @@ export class Engine extends Source implements TransportCallbacks {
   }
 
   // Failures.
+
+  onShortage(shortage: Shortage): void {
+    if (this.error === undefined) this.shortages.add(shortage);
+  }
+
+  #failForShortage(shortage: Shortage): void {
+    const { error, peer, direction } = shortage;
+    if (direction === 'out') this.endpointOf(peer).failQueuedSends(error);
+    for (const { posted } of direction === 'in' ? this.contexts.values() : []) {
+      for (const receive of posted.toArray()) {
+        const from = receive.peer;
+        const mayBeCaller = from === ANY || (peer === ANY && this.endpointOf(from).inbound === undefined);
+        if (from === peer || mayBeCaller) this.withdraw(receive, error);
+      }
+    }
+    for (const listener of this.onLastingShortage) listener(shortage);
+    this.wake();
+  }
 
   failPeer(peer: number, error: RdmaError): void {
     this.#endPeer(this.endpointOf(peer), 'failed', error);
@@ -417,6 +451,7 @@ export class Engine extends Source implements TransportCallbacks {
     this.#disconnect(this.endpoints, error, (transport, quiet) => transport.close(error, orderly, quiet));
     this.transports = [];
     this.flowControl.stop();
+    this.shortages.stop();
     for (const listener of this.onEnd) listener(error);
     this.#keepNodeAlive(false);
   }
@@ -455,6 +490,7 @@ export class Engine extends Source implements TransportCallbacks {
     const pollers = this.#pollers;
     let news = false;
     for (let i = 0; i < pollers.length; i++) news = pollers[i].poll() || news;
+    if (news) this.pollerSteps = (this.pollerSteps + 1) | 0;
     for (let i = 0; i < transports.length; i++) news = transports[i].poll(news) || news;
     if (this.#deferred.length > 0) news = this.#runDeferred();
     this.isInside = false;
@@ -494,7 +530,7 @@ export class Engine extends Source implements TransportCallbacks {
 
   sleep(): void {
     for (const transport of this.transports) transport.sleep();
-    this.#keepNodeAlive(this.calls.length > 0 && this.error === undefined);
+    this.#keepNodeAlive(this.calls.length > 0 && this.error === undefined && this.holdsNode);
   }
 
   #keepNodeAlive(keep: boolean): void {

@@ -1,4 +1,4 @@
-// Says what a rank is waiting for, when a wait is given up. It names the user's calls and messages alone, by the ranks of
+// Says what a rank is waiting for, when a wait is given up or never ends. It names the user's calls and messages alone, by the ranks of
 // the world.
 import type { Engine } from './engine.js';
 import { ANY, FIRST_FREE_CONTEXT } from './envelope.js';
@@ -26,15 +26,18 @@ export function describeRequest({ kind, state, peer, context, tag, bytes, task }
   return state === State.InFlight ? `${bytes} bytes on their way from ${who}` : `a receive from ${who}`;
 }
 
-function list(requests: readonly Request[], count: number): string {
-  const listed = requests.slice(0, MAX_LISTED).map(describeRequest);
+export function list(
+  requests: readonly Request[],
+  count: number,
+  describe: (request: Request) => string = describeRequest,
+): string {
+  const listed = requests.slice(0, MAX_LISTED).map(describe);
   if (count > listed.length) listed.push(`and ${count - listed.length} more`);
   return listed.join('; ');
 }
 
-/** `calls` are the first few of `count`. */
-export function describePending(engine: Engine, calls: readonly Request[], count: number): string {
-  const pending = `Pending on rank ${engine.rank}: ${list(calls, count) || 'nothing else'}.`;
+/** Adds a sentence on the messages that no receive has taken, if there are any. */
+export function withUnexpected(engine: Engine, pending: string): string {
   const messages: Request[] = [];
   let messageCount = 0;
   for (const { isInternal, unexpected } of engine.contexts.values()) {

@@ -6,6 +6,7 @@ import { DOUBLE_ZERO } from '../../base/size.js';
 import { EMPTY_SPAN, type Span } from '../../memory/span.js';
 import type { Envelope } from './envelope.js';
 import type { Group } from './group.js';
+import type { Meter } from './meters.js';
 
 export const enum Kind {
   Send,
@@ -158,6 +159,11 @@ export class Request implements Rts, ListNode<Request> {
   transfer: unknown = undefined;
   /** Why it was cancelled, if it could not be stopped. That is its error if it then fails. */
   overdue: RdmaError | undefined = undefined;
+
+  // Of a call.
+  meter: Meter | undefined = undefined;
+  /** When it began to wait, or 0 if it is not timed yet. */
+  waitingSince = DOUBLE_ZERO;
 
   // Of a call that has outlasted its first spin.
   readonly callNode: RequestNode = new RequestNode(this, 0);

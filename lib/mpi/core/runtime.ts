@@ -3,11 +3,13 @@ import type { Mapping, Rma } from '../transport/transport.js';
 import { Calls } from './calls.js';
 import { Canceller } from './cancel.js';
 import type { Engine } from './engine.js';
+import { type Meters, newMeters } from './meters.js';
 
 /** What all the communicators of one rank share. */
 export class Runtime {
   readonly canceller: Canceller;
   readonly calls: Calls;
+  readonly meters: Meters = newMeters();
   /** Set if another rank of this host shares memory with us. */
   readonly mapping: Mapping | undefined;
   /** Set if some rank is reached through a NIC. It can reach any rank. */
@@ -23,6 +25,14 @@ export class Runtime {
     this.calls = new Calls(engine, this.canceller);
     this.mapping = engine.transports.find(({ mapping }) => mapping !== undefined)?.mapping;
     this.rma = engine.transports.find(({ rma }) => rma !== undefined)?.rma;
+  }
+
+  /** It changes whenever a call begins, or a message or a transfer moves. */
+  get activity(): number {
+    let sum = this.engine.pollerSteps;
+    for (const { calls } of Object.values(this.meters)) sum += calls;
+    for (const { sent, received, steps } of this.engine.endpoints) sum += sent + received + steps;
+    return sum;
   }
 
   /** Whether that is another rank which shares memory with us. */

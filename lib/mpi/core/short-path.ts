@@ -36,7 +36,9 @@ export class ShortPath {
     const { outbound, directLimit } = this.endpoint;
     if (outbound === undefined || span.bytes > directLimit || this.context.closure !== undefined) return false;
     markUsed(this.engine);
-    return outbound.tryPut(this.peerContext, tag, span);
+    if (!outbound.tryPut(this.peerContext, tag, span)) return false;
+    this.endpoint.sent = (this.endpoint.sent + 1) | 0;
+    return true;
   }
 
   /**
@@ -58,6 +60,7 @@ export class ShortPath {
     const bytes = inbound.tryTake(context.id, tag, span, spins ? RING_POLLS_PER_POLL * engine.pollsPerCall : 1);
     if (bytes >= 0) {
       if (spins) this.backoff = 0;
+      this.endpoint.received = (this.endpoint.received + 1) | 0;
       return { from: this.rank, tag: inbound.tag, bytes, count: (bytes / span.elementBytes) | 0 };
     }
     if (bytes === NotTaken.Empty && !blocks) this.backOff(spins);

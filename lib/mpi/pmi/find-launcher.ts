@@ -2,10 +2,12 @@
 
 import { fstatSync } from 'node:fs';
 import { show } from '../../base/arguments.js';
+import { core } from '../../base/core-addon.js';
 import { RdmaError } from '../../base/errors.js';
 import type { Launcher } from './launcher.js';
 import { PmiLauncher } from './pmi-launcher.js';
 import { PmixLauncher } from './pmix-launcher.js';
+import { writeOutputAtOnce } from './run-settings.js';
 
 type Start =
   | { readonly protocol: 'pmi'; readonly fd: number; readonly rank: number; readonly size: number }
@@ -89,20 +91,25 @@ function isInheritedSocket(fd: number): boolean {
   }
 }
 
+function joinedBefore(): RdmaError {
+  return new RdmaError(
+    'ERR_LAUNCHER',
+    'This process has called init before, in this thread or another, and a launcher lets each rank join only once. ' +
+      'Keep the first world, and use its dup() for a communicator of your own. Other threads can pass their data ' +
+      'to the one that has it, as in a SharedArrayBuffer.',
+  );
+}
+
 /** Connects to whatever started this process. A launcher takes each rank only once. */
 export async function findLauncher(): Promise<Launcher> {
   const { env } = process;
-  if (env[JOINED] === String(process.pid)) {
-    throw new RdmaError(
-      'ERR_LAUNCHER',
-      'This process has called init before, and a launcher lets each rank join only once. Keep the first world, ' +
-        'and use its dup() for a communicator of your own.',
-    );
-  }
+  if (core().joinLauncher(false)) throw joinedBefore();
   const start = recogniseStart(env, isInheritedSocket);
   if (start.protocol === 'none') return worldOfOne();
+  if (core().joinLauncher(true)) throw joinedBefore();
 
   env[JOINED] = String(process.pid);
+  writeOutputAtOnce();
   try {
     if (start.protocol !== 'pmi') return await PmixLauncher.connect();
     return await PmiLauncher.connect(start.fd, start.rank, start.size);

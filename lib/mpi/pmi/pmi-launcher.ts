@@ -23,6 +23,9 @@ import {
   succeeded,
 } from './pmi-wire.js';
 
+/** In characters. Encoded, they fit in a line. */
+const MAX_WAITS = 4000;
+
 function requireSuccess(reply: PmiMessage | RdmaError, command: PmiCommand, key?: string | number): PmiMessage {
   if (reply instanceof RdmaError) throw reply;
   if (succeeded(reply)) return reply;
@@ -110,6 +113,14 @@ export class PmiLauncher implements Launcher {
 
   async barrier(): Promise<void> {
     await this.#require('barrier_in');
+  }
+
+  reportProgress(hasMoved: boolean, waits: string, done: (hasStalled: boolean) => void): void {
+    if (this.#store !== OWN_STORE) return;
+    const fields = { moved: Number(hasMoved), waits: encodeValue(waits.slice(0, MAX_WAITS)) };
+    this.#connection.requestNow('progress', fields, (reply) => {
+      if (!(reply instanceof RdmaError)) done(reply.get('stalled') === '1');
+    });
   }
 
   abort(status: number, message: string): void {

@@ -87,6 +87,8 @@ const REPLY_TO = {
   lookup_name: 'lookup_result',
   barrier_in: 'barrier_out',
   finalize: 'finalize_ack',
+  // An extension of `prereg run`.
+  progress: 'progress_result',
 } as const;
 
 export type PmiCommand = keyof typeof REPLY_TO;
@@ -145,7 +147,10 @@ export class PmiConnection {
   /** Sends once all earlier requests have their replies: Slurm takes whatever one read returns for one command. */
   request(command: PmiCommand, fields: PmiFields | undefined, done: OnReply): void {
     if (this.#sent.size === 0 && this.#queued.length === 0) this.requestNow(command, fields, done);
-    else this.#queued.push({ line: formatLine(command, fields), replyName: REPLY_TO[command], done });
+    else {
+      this.#queued.push({ line: formatLine(command, fields), replyName: REPLY_TO[command], done });
+      this.#watcher.keepAlive(true);
+    }
   }
 
   /** Skips the queue. It is for use behind a barrier that the launcher has long since read. */
@@ -190,7 +195,7 @@ export class PmiConnection {
 
   #send(request: PmiRequest): void {
     this.#sent.set(request.replyName, request);
-    this.#watcher.keepAlive(true);
+    if (request.replyName !== REPLY_TO.progress) this.#watcher.keepAlive(true);
     this.#write(request.line);
   }
 

@@ -16,6 +16,7 @@ import { MiB } from '../../base/size.js';
 import type { Span } from '../../memory/span.js';
 import type { Envelope } from '../core/envelope.js';
 import type { Request, Rts } from '../core/request.js';
+import type { Shortage } from '../core/shortages.js';
 
 export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const satisfies TransportChoice[];
 export type TransportChoice = 'auto' | 'verbs' | 'shm';
@@ -111,6 +112,8 @@ export interface TransportCallbacks {
   failPeer(peer: number, error: RdmaError): void;
   /** The same for a peer that has closed its world, which is no failure. */
   closePeer(peer: number): void;
+  /** This rank lacks a resource for some step, which the core has tried again. */
+  onShortage(shortage: Shortage): void;
   /** The transport as a whole cannot go on. `close` is called before it returns. */
   fail(error: RdmaError): void;
   /** Asks for `poll` to be called. */
@@ -225,11 +228,11 @@ export const COLLECTIVE_MEMORY_BYTES: number = 20.25 * MiB;
 
 /** A local peer, as its collectives need it. */
 export interface MappedPeer {
-  /** There is none until it has come. It then stays mapped, whatever becomes of the peer. */
+  /** There is none until it has come, and ours has gone. It then stays mapped, whatever becomes of the peer. */
   collectiveMemory(): SharedFrames | undefined;
   /** Lets it map the region that the span is in, and returns that region, or NO_REGION if it cannot. */
   share(span: Span): number;
-  /** Our address for a range of its pool, or 0 if it has shared no such range. */
+  /** Our address for a range of its pool, or 0 if it has shared no such range. It throws if we cannot map it yet. */
   addressOf(region: number, offset: number, bytes: number): number;
   /** Raises our busy flag, with a full fence. False if it has failed, and its addresses are void. */
   enter(): boolean;

@@ -78,7 +78,9 @@ export class Window<T extends ArrayBufferView = ArrayBufferView> {
     return yielding(async () => {
       const deadline = deadlineOf('fence', options);
       this.#requireOpen();
-      await this.#state.runtime.calls.promise(this.#state.fence(), deadline);
+      const { calls, meters } = this.#state.runtime;
+      meters.fence.count(0);
+      await calls.promise(this.#state.fence(), deadline, meters.fence);
     });
   }
 
@@ -116,7 +118,9 @@ export class Window<T extends ArrayBufferView = ArrayBufferView> {
       isAtomic(kind),
     );
     const access = state.start(rank, { kind, offset, span, operand, desired }, deadline !== undefined);
-    return state.runtime.calls.promise(access, deadline);
+    const { calls, meters } = state.runtime;
+    meters[kind].count(span.bytes);
+    return calls.promise(access, deadline, meters[kind]);
   }
 
   #requireOpen(): void {

@@ -1,5 +1,6 @@
-// Runs the random program as a job. MODEL_SEED and MODEL_STEPS give other and longer runs, and MODEL_TRACE=1 lists the
+// Runs the random program as an ordinary user's job. MODEL_SEED and MODEL_STEPS give other and longer runs, and MODEL_TRACE=1 lists the
 // calls in the output of a job that fails.
+import { asOrdinaryUser } from '../process.js';
 import { runRanks } from '../ranks.js';
 
 const { MODEL_SEED, MODEL_STEPS, MODEL_TRACE } = process.env;
@@ -23,5 +24,5 @@ export function runModel({ ranks, transport, timeout, prepare = '', ...options }
     await runProgram(world, { ...${JSON.stringify(options)}, trace: ${MODEL_TRACE ? 'console.error' : 'undefined'} });
     if (world.rank === 0) console.log(world.transport);
     await world.close();`;
-  return runRanks(ranks, source, { timeout });
+  return runRanks(ranks, source, { timeout, prefix: asOrdinaryUser() });
 }

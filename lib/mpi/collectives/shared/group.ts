@@ -131,6 +131,11 @@ export class SharedGroup {
     this.exchange.setMember(index, this.self.tenant, this.self.area.address, 0);
   }
 
+  /** Whether we have every peer's area, and they all have ours. */
+  get isMappedWhole(): boolean {
+    return this.isConnected && this.peers.every((peer) => this.isMapped(peer));
+  }
+
   /** Whether no peer will read our area again, once we have closed. */
   get isUnread(): boolean {
     const hasClosed = (peer: Member): boolean =>

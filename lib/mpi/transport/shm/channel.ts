@@ -264,9 +264,16 @@ export class Sender extends End implements OutboundRing {
     return true;
   }
 
+  /** Whether the peer has shared a region that we cannot map yet. */
+  #lacks(region: number): boolean {
+    return region >= 0 && this.peer.regionOf(region) === undefined && this.peer.shortage !== undefined;
+  }
+
   #push(): boolean {
     const { words, numbers, address } = this.frames;
-    if (acquire(words, At.Pushed) >= acquire(words, At.PushLimit) || !claim(words)) return false;
+    if (acquire(words, At.Pushed) >= acquire(words, At.PushLimit) || this.#lacks(words[At.Region]) || !claim(words)) {
+      return false;
+    }
     const send = this.#sendOf(words[At.Handle]);
     if (send === undefined) return true;
     const { bytes, span } = send;
@@ -438,7 +445,8 @@ export class Receiver extends End implements InboundRing {
     rts.revocable = head === Frame.RevocableRts;
     rts.key = words[at + Slot.Epoch];
     rts.address = region === NO_REGION ? 0 : this.peer.addressOf(region, numbers[(at + Slot.Offset) >> 1], bytes);
-    if (region !== NO_REGION && rts.address === 0) return false;
+    // Without an address, the sender does all the copying.
+    if (region !== NO_REGION && rts.address === 0 && this.peer.shortage === undefined) return false;
     this.callbacks.onRts(rts);
     return true;
   }

@@ -3,19 +3,27 @@
 // Each rank listens on an abstract Unix socket, whose name is on its business card with a random token. To open a channel,
 // its sender connects and says hello, with the token and the descriptor of the channel's segment; it needs no answer. The
 // same control socket later carries the descriptors of pool regions, and doorbells. The kernel ends it with its process.
+//
+// A step for which we lack a descriptor or addresses leaves no trace, and the core has it tried again.
 import { randomBytes, timingSafeEqual } from 'node:crypto';
-import { fstatSync, readFileSync } from 'node:fs';
+import { fstatSync, statSync } from 'node:fs';
 import { type ControlSockets, core } from '../../../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../../../base/errors.js';
-import { Timer, Watcher } from '../../../base/event-loop.js';
+import { now, Timer, Watcher } from '../../../base/event-loop.js';
+import { awaitsReader, readProc } from '../../../base/limits.js';
 import type { Heap } from '../../../memory/heap.js';
 import type { Span } from '../../../memory/span.js';
-import { isCount, protocolError } from '../../core/envelope.js';
+import { ANY, isCount, protocolError } from '../../core/envelope.js';
+import { lacksResource, type Shortage } from '../../core/shortages.js';
 import { NO_REGION } from '../transport.js';
 import { SEGMENT_BYTES, Segment, SharedMemory } from './segment.js';
 
-const VERSION = 3;
+const VERSION = 4;
 const TOKEN_BYTES = 16;
+/** Among the sockets that are ready. */
+const LISTENER = 0;
+/** Once the kernel has refused one descriptor, the others that wait are not offered for this long. */
+const REFUSAL_MS = 2;
 
 /** What a rank publishes. Only the launcher's ranks see it, so the token shows that a caller belongs to the job. */
 export interface Card {
@@ -24,32 +32,52 @@ export interface Card {
   readonly token: Buffer;
   /** A bit for each of the first 512 processors that it may run on. */
   readonly processors: bigint;
+  /** Its network namespace, outside which its socket cannot be reached, or 0 if that is not known. */
+  readonly namespace: number;
 }
 
-const CARD = new RegExp(`^${VERSION}\\.(prereg-[0-9a-f]{24})\\.(\\d{1,9})\\.([0-9a-f]{32})\\.([0-9a-f]{1,128})$`);
+const CARD = new RegExp(
+  `^${VERSION}\\.(prereg-[0-9a-f]{24})\\.(\\d{1,9})\\.([0-9a-f]{32})\\.([0-9a-f]{1,128})\\.(\\d{1,15})$`,
+);
 
 function ownProcessors(): bigint {
+  const mask = /^Cpus_allowed:\s*([0-9a-f,]+)/m.exec(readProc('self', 'status'))?.[1] ?? '0';
+  return BigInt.asUintN(512, BigInt(`0x${mask.replaceAll(',', '')}`));
+}
+
+function ownNamespace(): number {
   try {
-    const mask = /^Cpus_allowed:\s*(\S+)/m.exec(readFileSync('/proc/self/status', 'latin1'))?.[1] ?? '0';
-    return BigInt.asUintN(512, BigInt(`0x${mask.replaceAll(',', '')}`));
+    return statSync('/proc/self/ns/net').ino;
   } catch {
-    return 0n;
+    return 0;
   }
 }
 
 export function newCard(): Card {
   const name = `prereg-${randomBytes(12).toString('hex')}`;
-  return { name, pid: process.pid, token: randomBytes(TOKEN_BYTES), processors: ownProcessors() };
+  return {
+    name,
+    pid: process.pid,
+    token: randomBytes(TOKEN_BYTES),
+    processors: ownProcessors(),
+    namespace: ownNamespace(),
+  };
 }
 
-export function formatCard({ name, pid, token, processors }: Card): string {
-  return [VERSION, name, pid, token.toString('hex'), processors.toString(16)].join('.');
+export function formatCard({ name, pid, token, processors, namespace }: Card): string {
+  return [VERSION, name, pid, token.toString('hex'), processors.toString(16), namespace].join('.');
 }
 
 export function parseCard(text: string): Card | undefined {
-  const [, name, pid, token, processors] = CARD.exec(text) ?? [];
+  const [, name, pid, token, processors, namespace] = CARD.exec(text) ?? [];
   if (name === undefined) return undefined;
-  return { name, pid: Number(pid), token: Buffer.from(token, 'hex'), processors: BigInt(`0x${processors}`) };
+  return {
+    name,
+    pid: Number(pid),
+    token: Buffer.from(token, 'hex'),
+    processors: BigInt(`0x${processors}`),
+    namespace: Number(namespace),
+  };
 }
 
 /** Whether the ranks outnumber the processors that they have between them. */
@@ -113,7 +141,7 @@ function connectError({ rank, card }: LocalPeer, thrown: unknown): RdmaError {
   return new RdmaError(
     'ERR_RANK_FAILED',
     `Rank ${rank} cannot be reached at the socket @${card.name} (${message}). It has died, or else it runs as another ` +
-      "user or in another network namespace, and then needs the transport 'verbs'.",
+      "user, and then needs the transport 'verbs'.",
     { rank, errno, verb },
   );
 }
@@ -131,6 +159,8 @@ export class LocalPeer {
   /** Then it touches nothing of ours. */
   socketsHaveEnded = false;
   hasCalled = false;
+  /** Set while we lack the resources to take its next message. */
+  shortage: RdmaError | undefined = undefined;
   readonly #given = new Set<number>();
 
   /** `index` is its place among the host's ranks. */
@@ -152,7 +182,13 @@ export class LocalPeer {
   }
 
   ringDoorbell(): void {
-    if (this.sockets.length > 0) this.plane.native.send(this.sockets[0], DOORBELL);
+    try {
+      if (this.sockets.length > 0) this.plane.native.send(this.sockets[0], DOORBELL);
+    } catch (thrown) {
+      // A socket that is full wakes its reader anyway.
+      const error = toRdmaError(thrown);
+      if (!awaitsReader(error.errno)) this.plane.noteShortage(error, this.rank, 'out', () => this.ringDoorbell());
+    }
   }
 
   /** Lets it map the region that the span is in, and returns that region, or NO_REGION if it cannot. */
@@ -160,14 +196,20 @@ export class LocalPeer {
     const { heap } = this.plane;
     if (extent?.owner !== heap || heap.closed) return NO_REGION;
     const { index, length, fd } = extent.region;
-    return fd !== undefined && this.give(index, length, fd) ? index : NO_REGION;
+    return fd !== undefined && this.give(index, length, fd) === true ? index : NO_REGION;
   }
 
-  give(region: number, bytes: number, fd: number): boolean {
+  /** Gives false if the peer has ended, and an error if we cannot send the descriptor now. */
+  give(region: number, bytes: number, fd: number): boolean | RdmaError {
     if (this.#given.has(region)) return true;
-    const sent = this.sockets.length > 0 && this.plane.native.send(this.sockets[0], regionMessage(region, bytes), fd);
-    if (sent) this.#given.add(region);
-    return sent;
+    if (this.sockets.length === 0) return false;
+    try {
+      const sent = this.plane.sendDescriptor(this.sockets[0], regionMessage(region, bytes), fd);
+      if (sent) this.#given.add(region);
+      return sent;
+    } catch (thrown) {
+      return toRdmaError(thrown);
+    }
   }
 
   regionOf(region: number): SharedMemory | undefined {
@@ -181,7 +223,7 @@ export class LocalPeer {
     return this.regions.get(region);
   }
 
-  /** Our address for a range of its pool, or 0 if it has shared no such range. */
+  /** Our address for a range of its pool, or 0 if it has shared no such range, or there is a `shortage`. */
   addressOf(region: number, offset: number, bytes: number): number {
     const memory = region < 0 ? undefined : this.regionOf(region);
     return memory !== undefined && isCount(offset) && offset + bytes <= memory.bytes ? memory.address + offset : 0;
@@ -196,6 +238,7 @@ interface ControlEvents {
   wake(): void;
   /** The same, and the rank must not fall asleep before it has polled again. */
   onNews(): void;
+  onShortage(shortage: Shortage): void;
   /** No more peers can be heard. */
   onFailure(error: RdmaError): void;
 }
@@ -208,6 +251,9 @@ export class ControlPlane {
   readonly ending = new Map<LocalPeer, RdmaError | undefined>();
   readonly #peerOfSocket = new Map<number, LocalPeer>();
   readonly #received = Buffer.alloc(MESSAGE_BYTES + 1);
+  /** The sockets, or the listener, that have something which we could not take. */
+  readonly #stalled = new Set<number>();
+  #refusal: { error: RdmaError; until: number } | undefined = undefined;
   #watcher: Watcher | undefined = undefined;
   /** Calls of `whenIdle` that still wait. */
   #waits = 0;
@@ -229,22 +275,46 @@ export class ControlPlane {
     });
   }
 
-  /** Makes the segment of a channel to the peer, and hands it over. If that fails, the peer is ending. */
-  call(peer: LocalPeer): Segment | undefined {
+  /** Makes the segment of a channel to the peer, and hands it over. If that fails, the peer is ending, or `retry` follows. */
+  call(peer: LocalPeer, retry: () => void): Segment | undefined {
     const { card } = peer;
     let segment: Segment | undefined;
+    let socket: number | undefined;
     try {
+      this.#requireNoRefusal();
       segment = new Segment();
-      const socket = this.native.connect(card.name, card.pid);
+      socket = this.native.connect(card.name, card.pid);
+      if (!this.sendDescriptor(socket, helloMessage(this.rank, card), segment.memory.fd)) throw diedError(peer.rank);
       this.#addSocket(peer, socket);
-      if (!this.native.send(socket, helloMessage(this.rank, card), segment.memory.fd)) throw diedError(peer.rank);
       segment.memory.closeDescriptor();
       return segment;
     } catch (thrown) {
+      const error = toRdmaError(thrown);
       segment?.memory.close();
-      this.markEnding(peer, connectError(peer, thrown));
+      if (socket !== undefined) this.native.disconnect(socket);
+      if (lacksResource(error)) this.noteShortage(error, peer.rank, 'out', retry);
+      else this.markEnding(peer, connectError(peer, error));
       return undefined;
     }
+  }
+
+  /** False if the socket has ended. */
+  sendDescriptor(socket: number, message: Buffer, fd: number): boolean {
+    this.#requireNoRefusal();
+    try {
+      return this.native.send(socket, message, fd);
+    } catch (thrown) {
+      const error = toRdmaError(thrown);
+      this.#refusal = { error, until: now() + REFUSAL_MS };
+      throw error;
+    }
+  }
+
+  noteShortage(cause: RdmaError, peer: number, direction: Shortage['direction'], retry: () => void): void {
+    const step = direction === 'out' ? `connect to rank ${peer}` : 'take what another rank sends';
+    const { code, message, errno, verb } = cause;
+    const error = new RdmaError(code, `Rank ${this.rank} cannot ${step}: ${message}`, { errno, verb, rank: this.rank });
+    this.events.onShortage({ error, peer, direction, retry });
   }
 
   markEnding(peer: LocalPeer, error: RdmaError | undefined): void {
@@ -257,11 +327,19 @@ export class ControlPlane {
   /** Says whether there were any. */
   readMessages(): boolean {
     try {
-      const sockets = this.native.ready();
-      for (const socket of sockets) while (this.#readMessage(socket));
-      return sockets.length > 0;
+      const stalled = [...this.#stalled];
+      this.#stalled.clear();
+      let sockets = this.native.ready();
+      const hasNews = sockets.length > 0;
+      if ([...stalled, ...sockets].includes(LISTENER)) {
+        this.#accept();
+        sockets = [...sockets, ...this.native.ready()];
+      }
+      for (const socket of new Set([...stalled, ...sockets])) while (socket !== LISTENER && this.#readMessage(socket));
+      // A caller may have come between the two looks.
+      if (sockets.lastIndexOf(LISTENER) >= 0) this.#accept();
+      return hasNews || stalled.length > this.#stalled.size;
     } catch (thrown) {
-      // Out of descriptors, so a caller waits that we cannot even name.
       this.#watcher?.close();
       this.events.onFailure(toRdmaError(thrown));
       return true;
@@ -292,7 +370,10 @@ export class ControlPlane {
 
   /** The peer sees that as our end. */
   closeSockets({ sockets }: LocalPeer): void {
-    for (const socket of sockets.splice(0)) this.native.disconnect(socket);
+    for (const socket of sockets.splice(0)) {
+      this.#stalled.delete(socket);
+      this.native.disconnect(socket);
+    }
   }
 
   /** While a peer is reading or writing our memory, only its sockets can tell us of its death, so they stay until then. */
@@ -308,13 +389,43 @@ export class ControlPlane {
     this.#peerOfSocket.set(socket, peer);
   }
 
+  #requireNoRefusal(): void {
+    if (this.#refusal !== undefined && now() < this.#refusal.until) throw this.#refusal.error;
+  }
+
+  #accept(): void {
+    try {
+      this.native.accept();
+    } catch (thrown) {
+      this.#stall(LISTENER, toRdmaError(thrown));
+    }
+  }
+
+  /** It throws an error that is no shortage. */
+  #stall(socket: number, error: RdmaError): false {
+    if (!lacksResource(error)) throw error;
+    const peer = this.#peerOfSocket.get(socket);
+    if (peer !== undefined) peer.shortage = error;
+    this.#stalled.add(socket);
+    this.noteShortage(error, peer?.rank ?? ANY, 'in', () => {
+      if (this.readMessages()) this.events.onNews();
+    });
+    return false;
+  }
+
   /** Says whether there may be more. */
   #readMessage(socket: number): boolean {
-    const bytes = this.native.receive(socket, this.#received);
+    let bytes: number;
+    try {
+      bytes = this.native.peek(socket, this.#received);
+    } catch (thrown) {
+      return this.#stall(socket, toRdmaError(thrown));
+    }
     if (bytes < 0) return false;
     const message = bytes === 0 ? undefined : parseMessage(this.#received.subarray(0, bytes));
     const peer = this.#peerOfSocket.get(socket) ?? this.#admit(socket, message);
     if (peer === undefined || bytes === 0) {
+      this.native.consume(socket);
       this.native.disconnect(socket);
       if (peer !== undefined) peer.socketsHaveEnded = true;
       if (peer !== undefined) this.markEnding(peer, undefined);
@@ -323,9 +434,13 @@ export class ControlPlane {
     try {
       if (!peer.isDisconnected) this.#take(peer, message);
     } catch (thrown) {
-      const { code, message: text, errno, verb } = toRdmaError(thrown);
+      const error = toRdmaError(thrown);
+      if (lacksResource(error)) return this.#stall(socket, error);
+      const { code, message: text, errno, verb } = error;
       this.markEnding(peer, new RdmaError(code, text, { errno, verb, rank: peer.rank }));
     }
+    if (peer.sockets.every((each) => !this.#stalled.has(each))) peer.shortage = undefined;
+    this.native.consume(socket);
     return true;
   }
 
@@ -343,7 +458,7 @@ export class ControlPlane {
     const { rank, regions } = peer;
     const fd = this.native.receivedFd();
     if (message === undefined) throw protocolError(rank, 'a bad control message');
-    if (fd < 0) throw new RdmaError('ERR_SYSTEM', `A descriptor from rank ${rank} was lost. Raise \`ulimit -n\`.`);
+    if (fd < 0) throw protocolError(rank, 'a control message without its descriptor');
     const least = message.kind === 'hello' ? SEGMENT_BYTES : message.bytes;
     if (fstatSync(fd).size < least) throw protocolError(rank, 'less memory than its control message says');
     if (message.kind === 'hello' ? peer.hasCalled : regions.has(message.region)) {
@@ -351,8 +466,9 @@ export class ControlPlane {
     }
     if (message.kind === 'region') regions.set(message.region, new SharedMemory(message.bytes, fd));
     else {
+      const segment = new Segment(fd);
       peer.hasCalled = true;
-      this.events.onChannel(peer, new Segment(fd));
+      this.events.onChannel(peer, segment);
     }
   }
 }

@@ -47,34 +47,52 @@ class Table implements SharedFrames {
   }
 }
 
-/** A peer with a control socket to it, unless it is ending. */
+/** A peer with a control socket to it, unless it is ending or we lack the resources for one so far. */
 interface Link {
   readonly peer: LocalPeer;
   readonly sender: Sender | undefined;
+  onOpen: (() => void) | undefined;
 }
 
 class IpcPeer implements MappedPeer {
   table: Table | undefined = undefined;
   readonly local: LocalPeer;
-  /** Holding it keeps its segment mapped. */
-  readonly sender: Sender | undefined;
-  readonly asleepFlag: number;
+  /** Set once it has our table. Holding it keeps its segment mapped. */
+  sender: Sender | undefined = undefined;
+  asleepFlag = 0;
 
   constructor(
-    { peer, sender }: Link,
+    readonly link: Link,
     readonly busyFlag: number,
-    readonly tableBytes: number,
+    readonly own: SharedMemory,
   ) {
-    this.local = peer;
-    this.sender = sender;
-    this.asleepFlag = sender === undefined ? 0 : sender.segment.frames.address + 4 * At.ReceiverAsleep;
+    this.local = link.peer;
+    link.onOpen = () => this.giveTable();
+  }
+
+  giveTable(): void {
+    const { local, own } = this;
+    const { sender } = this.link;
+    if (sender === undefined || local.isEnding) return;
+    const given = local.give(TABLE_REGION, own.bytes, own.fd);
+    if (given === false) local.plane.markEnding(local, undefined);
+    else if (given !== true) local.plane.noteShortage(given, local.rank, 'out', () => this.giveTable());
+    else {
+      this.sender = sender;
+      this.asleepFlag = sender.segment.frames.address + 4 * At.ReceiverAsleep;
+      local.plane.events.onNews();
+    }
+  }
+
+  findTable(): Table | undefined {
+    if (this.table !== undefined || this.local.isDisconnected) return this.table;
+    const memory = this.local.regionOf(TABLE_REGION);
+    if (memory?.bytes === this.own.bytes) this.table = new Table(memory);
+    return this.table;
   }
 
   collectiveMemory(): Table | undefined {
-    if (this.table !== undefined || this.local.isDisconnected) return this.table;
-    const memory = this.local.regionOf(TABLE_REGION);
-    if (memory?.bytes === this.tableBytes) this.table = new Table(memory);
-    return this.table;
+    return this.sender === undefined && !this.local.isEnding ? undefined : this.findTable();
   }
 
   share(span: Span): number {
@@ -82,7 +100,9 @@ class IpcPeer implements MappedPeer {
   }
 
   addressOf(region: number, offset: number, bytes: number): number {
-    return this.local.addressOf(region, offset, bytes);
+    const address = this.local.addressOf(region, offset, bytes);
+    if (address === 0 && this.local.shortage !== undefined) throw this.local.shortage;
+    return address;
   }
 
   enter(): boolean {
@@ -123,7 +143,9 @@ export class IpcMapping implements Mapping {
   export(ranks: readonly number[], span: Span): Export {
     const { words } = this.collectiveMemory;
     const peers = ranks.map((rank) => this.peerOf(rank));
-    const shared = peers.every((peer) => span.bytes === 0 || peer.share(span) !== NO_REGION);
+    const shared = peers.every(
+      (peer) => peer.sender !== undefined && (span.bytes === 0 || peer.share(span) !== NO_REGION),
+    );
     const entry = shared ? this.#takeEntry() : undefined;
     if (entry === undefined) return { handle: Array(IPC_HANDLE_LENGTH).fill(0), revoke: (then) => then() };
 
@@ -141,7 +163,8 @@ export class IpcMapping implements Mapping {
     const [entry, epoch, region, offset] = Array.from(handle);
     const peer = this.peerOf(rank);
     const address = bytes === 0 ? 0 : peer.addressOf(region, offset, bytes);
-    const words = peer.collectiveMemory()?.words;
+    const words = peer.findTable()?.words;
+    if (words === undefined && peer.local.shortage !== undefined) throw peer.local.shortage;
     if (words !== undefined && entry < ENTRIES && (address !== 0 || bytes === 0)) {
       const enter = (): boolean => peer.enter() && Atomics.load(words, entry) === epoch;
       return { peer: rank, address, enter, leave: () => peer.leave() };
@@ -153,9 +176,8 @@ export class IpcMapping implements Mapping {
   peerOf(rank: number): IpcPeer {
     let peer = this.#peers.get(rank);
     if (peer === undefined) {
-      const { bytes, fd } = this.#memory;
-      peer = new IpcPeer(this.connect(rank), busyFlagOf(this.index), bytes);
-      if (!peer.local.give(TABLE_REGION, bytes, fd)) this.plane.markEnding(peer.local, undefined);
+      peer = new IpcPeer(this.connect(rank), busyFlagOf(this.index), this.#memory);
+      peer.giveTable();
       if (!peer.local.isDisconnected) this.#peers.set(rank, peer);
     }
     return peer;

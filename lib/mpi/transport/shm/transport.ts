@@ -31,21 +31,33 @@ class ShmConnection implements Connection {
   receiver: Receiver | undefined = undefined;
   /** Once the channels are closed, whether the peer is still in the middle of a chunk for one of our receives. */
   mayWrite: (() => boolean) | undefined = undefined;
+  eagerLimit = -1;
+  /** Hears that the channel to the peer has opened after a shortage. */
+  onOpen: (() => void) | undefined = undefined;
   private receivedInARow = 0;
 
   constructor(
     readonly peer: LocalPeer,
     readonly settings: TransportSettings,
-    readonly eagerLimit: number,
   ) {}
 
   open(): void {
     const { peer } = this;
-    const segment = this.sender !== undefined || peer.isEnding ? undefined : peer.plane.call(peer);
+    const segment = this.sender !== undefined || peer.isEnding ? undefined : peer.plane.call(peer, () => this.#retry());
     if (segment === undefined) return;
     this.sender = new Sender(peer, segment, this.settings.callbacks);
+    this.eagerLimit = this.settings.eagerLimit ?? EAGER_LIMIT;
     this.settings.callbacks.endpointOf(peer.rank).outbound = this.sender;
     trace('rank %d: shared-memory channel to rank %d', this.settings.rank, peer.rank);
+    this.onOpen?.();
+  }
+
+  #retry(): void {
+    const { callbacks } = this.settings;
+    this.open();
+    if (this.sender === undefined) return;
+    callbacks.endpointOf(this.peer.rank).flush();
+    callbacks.wake();
   }
 
   // A send to a peer that is ending stays queued, and fails with it.
@@ -128,6 +140,7 @@ export class ShmTransport implements Transport {
         this.#hasNews = true;
         wake();
       },
+      onShortage: (shortage) => settings.callbacks.onShortage(shortage),
       onFailure: (error) => {
         this.#failure ??= error;
         wake();
@@ -145,6 +158,9 @@ export class ShmTransport implements Transport {
       if (text instanceof RdmaError) throw text;
       const card = parseCard(text);
       if (card === undefined) throw protocolError(rank, 'an address of another version');
+      if (card.namespace !== plane.card.namespace && card.namespace * plane.card.namespace > 0) {
+        throw apartError(plane.rank, rank);
+      }
       plane.peers.set(rank, new LocalPeer(plane, rank, index, card));
     }
     this.#crowded = isCrowded([plane.card, ...Array.from(plane.peers.values(), ({ card }) => card)]);
@@ -162,7 +178,7 @@ export class ShmTransport implements Transport {
     let connection = this.#connectionByRank.get(rank);
     if (connection === undefined) {
       const peer = this.#plane.peers.get(rank) as LocalPeer;
-      connection = new ShmConnection(peer, this.#settings, this.#settings.eagerLimit ?? EAGER_LIMIT);
+      connection = new ShmConnection(peer, this.#settings);
       this.#connectionByRank.set(rank, connection);
       if (!peer.isDisconnected) this.#connections = [...this.#connections, connection];
     }
@@ -291,4 +307,13 @@ export class ShmTransport implements Transport {
   #mayWrite({ rank }: LocalPeer): boolean {
     return this.#connectionByRank.get(rank)?.mayWrite?.() === true;
   }
+}
+
+function apartError(ours: number, rank: number): RdmaError {
+  return new RdmaError(
+    'ERR_MISMATCH',
+    `Ranks ${ours} and ${rank} are on one host but in different network namespaces, so they cannot share memory. ` +
+      "Start them in one, as with a container's --network=host, or use the transport 'verbs'.",
+    { rank },
+  );
 }

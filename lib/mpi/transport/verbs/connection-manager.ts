@@ -227,6 +227,6 @@ function silenceError(rank: number, ms: number, ends: [string, string], cause: u
 
 /** For a failure at our own end. It keeps its code. */
 export function connectingError(rank: number, thrown: unknown): RdmaError {
-  const { code, message, errno, verb } = toRdmaError(thrown);
-  return new RdmaError(code, `Cannot connect to rank ${rank}. ${message}`, { rank, errno, verb });
+  const { code, message, errno, verb, rank: culprit = rank } = toRdmaError(thrown);
+  return new RdmaError(code, `Cannot connect to rank ${rank}. ${message}`, { rank: culprit, errno, verb });
 }

@@ -399,10 +399,15 @@ export class Resources {
   /** Makes a queue pair, and posts the buffers that its peer is promised. */
   addSendQueue(): SendQueue {
     if (this.#connections >= this.#maxConnections) throw tooManyConnections(this.#maxConnections);
-    this.receives.grow(BUFFERS_PER_CONNECTION);
-    this.#connections++;
     const { context, completions, receives } = this;
     const { created, inlineBytes } = context.createQueuePair(completions.native, SEND_DEPTH, receives.queue);
+    try {
+      receives.grow(BUFFERS_PER_CONNECTION);
+    } catch (thrown) {
+      created.close();
+      throw thrown;
+    }
+    this.#connections++;
     return new SendQueue(created, inlineBytes, this.#sends);
   }
 

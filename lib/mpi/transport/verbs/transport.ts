@@ -8,6 +8,7 @@ import type { CompletionConsumer } from '../../../verbs/completion-queue.js';
 import type { DeviceContext, DeviceUser } from '../../../verbs/device-context.js';
 import { protocolError } from '../../core/envelope.js';
 import type { Request } from '../../core/request.js';
+import { lacksResource } from '../../core/shortages.js';
 import type { Rma, RmaOperation, Transport, TransportSettings } from '../transport.js';
 import { brokenError, Resources, VerbsConnection } from './connection.js';
 import { connectingError } from './connection-manager.js';
@@ -89,12 +90,15 @@ export class VerbsTransport implements Transport {
     }
   }
 
-  /** If none can be made, the peer fails. */
-  #tryConnectionTo(peer: number): VerbsConnection | undefined {
+  /** For a peer's request, which it repeats until we can answer. */
+  #acceptFrom(peer: number): VerbsConnection | undefined {
+    const { callbacks } = this.#settings;
     try {
-      return this.connectionTo(peer);
+      return callbacks.endpointOf(peer).error === undefined ? this.connectionTo(peer) : undefined;
     } catch (thrown) {
-      this.#settings.callbacks.failPeer(peer, toRdmaError(thrown));
+      const retry = (): void => void this.#acceptFrom(peer);
+      if (lacksResource(thrown)) callbacks.onShortage({ error: thrown, peer, direction: 'in', retry });
+      else callbacks.failPeer(peer, toRdmaError(thrown));
       return undefined;
     }
   }
@@ -102,8 +106,14 @@ export class VerbsTransport implements Transport {
   /** If there is none, the request has failed. */
   #connectionFor(request: Request): VerbsConnection | undefined {
     const { rank, callbacks } = this.#settings;
-    if (request.peer !== rank || this.#loopbackError === undefined) return this.#tryConnectionTo(request.peer);
-    callbacks.endpointOf(rank).finish(request, this.#loopbackError);
+    const { peer } = request;
+    try {
+      if (peer !== rank || this.#loopbackError === undefined) return this.connectionTo(peer);
+      callbacks.endpointOf(rank).finish(request, this.#loopbackError);
+    } catch (thrown) {
+      if (lacksResource(thrown)) callbacks.endpointOf(peer).finish(request, thrown);
+      else callbacks.failPeer(peer, toRdmaError(thrown));
+    }
     return undefined;
   }
 
@@ -212,7 +222,7 @@ export class VerbsTransport implements Transport {
     const { error } = callbacks.endpointOf(peer);
     if (datagram.kind === DISCONNECT) this.#onDisconnect(peer, datagram.reason);
     else if (error !== undefined) udQp.send(peer, DISCONNECT, { reason: error.code });
-    else if (datagram.kind === REQUEST) this.#tryConnectionTo(peer)?.manager.receive(datagram);
+    else if (datagram.kind === REQUEST) this.#acceptFrom(peer)?.manager.receive(datagram);
     else this.#connections.get(peer)?.manager.receive(datagram);
   }
 
