@@ -53,7 +53,7 @@ say "set up after $SECONDS s"
 if ((lint)); then stage lint bash scripts/lint.sh; fi
 if [[ $suite == quick ]]; then
   device_stage 'device tests' "${kernels[0]}" "${quick_shared[@]}"
-  stage 'host tests' vitest run --project host
+  for part in 1 2 3 4; do stage "host tests, part $part" vitest run --project host --shard "$part/4"; done
   stage 'public surface' node scripts/api.js --check
 else
   for kernel in "${kernels[@]:1}"; do

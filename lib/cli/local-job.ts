@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import type { Socket } from 'node:net';
 import { constants } from 'node:os';
 import type { Writable } from 'node:stream';
+import { fileURLToPath } from 'node:url';
 import { integer } from '../base/arguments.js';
 import { toRdmaError } from '../base/errors.js';
 import { LATE, within } from '../base/within.js';
@@ -38,11 +39,15 @@ interface LocalJobOptions {
 const PMI_FD = 3;
 /** How long a process gets to end by itself. */
 const GRACE_MS = 2000;
-/** Long enough for a rank that is closing to hear of the stall, and to show an error that its `finally` has held up. */
-const STALL_GRACE_MS = 1500;
+/** Long enough for a rank that is closing to stop waiting, and to show an error that its `finally` has held up. */
+const CLOSER_GRACE_MS = 1500;
 /** As timeout(1) has it. */
 const STALLED = 124;
-const PRELOAD = new URL('rank-preload.js', import.meta.url).href;
+const PRELOAD_URL = new URL('rank-preload.js', import.meta.url);
+/** With any `--import`, Node loads a CommonJS program as a module, and its `--require` hooks go unused. */
+const PRELOAD = process.features.require_module
+  ? `--require="${fileURLToPath(PRELOAD_URL).replace(/["\\]/g, '\\$&')}"`
+  : `--import=${PRELOAD_URL}`;
 const PASSED_ON = ['SIGINT', 'SIGTERM', 'SIGHUP', 'SIGQUIT', 'SIGUSR1', 'SIGUSR2', 'SIGCONT'] as const;
 
 /** Reads lines of a rank and its group, or of a rank alone once it has ended. When its input ends, it kills the rest. */
@@ -117,6 +122,12 @@ class LocalJob {
   /** By rank, in the order in which they failed. */
   readonly #failures = new Map<number, Failure>();
   readonly #timers: NodeJS.Timeout[] = [];
+  readonly #running = new Set<number>();
+  /**
+   * The ranks that closed while another waited for them, the earliest first. Such a rank may be in a `finally`, with the
+   * error that has caused all the others.
+   */
+  readonly #awaitedClosers = new Set<number>();
   readonly #stalls: StallWatch | undefined;
   /** That of `statusRank`. */
   #chosenStatus: number | undefined;
@@ -141,6 +152,8 @@ class LocalJob {
         this.#stalls?.onReport(rank, hasMoved, waits);
         return this.#stalls?.hasStalled === true;
       },
+      onAwaitedClose: (rank) => this.#awaitedClosers.add(rank),
+      onFinalize: (rank) => this.#stalls?.onEnd(rank, 'closed'),
       onFault: (rank, error) =>
         this.#fail(rank, 1, `broke the PMI-1 protocol. ${error.message}`.slice(0, -1), GRACE_MS),
     });
@@ -167,7 +180,8 @@ class LocalJob {
       for (const signal of PASSED_ON) process.off(signal, this.#passOn);
       process.off('SIGTSTP', this.#suspend);
     }
-    const [first] = this.#failures;
+    const closer = this.#keepGoing ? undefined : [...this.#awaitedClosers].find((rank) => this.#failures.has(rank));
+    const first = [...this.#failures].find(([rank]) => closer === undefined || rank === closer);
     const hasStalled = this.#stalls?.hasStalled === true;
     if (first !== undefined) await this.#say(`rank ${first[0]} ${first[1].what}.`);
     else if (hasStalled) await this.#say('the job was ended by --stall-timeout.');
@@ -186,7 +200,7 @@ class LocalJob {
       PMI_FD: String(PMI_FD),
       PMI_RANK: String(rank),
       PMI_SIZE: String(size),
-      NODE_OPTIONS: `--import=${PRELOAD}${rank === inspectedRank ? ' --inspect-brk' : ''} ${nodeOptions}`.trim(),
+      NODE_OPTIONS: `${PRELOAD}${rank === inspectedRank ? ' --inspect-brk' : ''} ${nodeOptions}`.trim(),
       [OWN_NODE_OPTIONS]: nodeOptions,
       [IS_DEBUGGED]: inspectedRank === undefined ? undefined : '1',
       [REPORTS_PROGRESS]: stallMs === undefined ? undefined : '1',
@@ -202,6 +216,7 @@ class LocalJob {
   async #supervise(rank: number, child: ChildProcess): Promise<void> {
     const [, stdout, stderr, socket] = child.stdio as unknown as Socket[];
     this.#groups.add(rank, child.pid as number);
+    this.#running.add(rank);
     this.#server.serve(rank, socket);
     const tag = this.#options.tagOutput ? `[${rank}] ` : '';
     const shown = Promise.all([
@@ -212,7 +227,8 @@ class LocalJob {
     const [code, signal] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
     const status = signal === null ? code : 128 + constants.signals[signal];
     if (rank === this.#options.statusRank && !this.#ending) this.#chosenStatus = status;
-    this.#stalls?.onEnd(rank);
+    this.#stalls?.onEnd(rank, 'ended');
+    this.#running.delete(rank);
     if (signal !== null) this.#fail(rank, status, `was ended by ${signal}`, 0);
     else if (code !== 0) this.#fail(rank, code, `ended with status ${code}`, 0);
     else if (this.#failures.has(rank) && !this.#keepGoing) this.#end();
@@ -242,14 +258,16 @@ class LocalJob {
     const heading = `no rank has made progress for ${(this.#options.stallMs as number) / 1000} s.`;
     for (const line of [heading, ...lines]) void this.#say(line);
     this.#abort();
-    this.#timers.push(setTimeout(() => this.#end(), STALL_GRACE_MS));
+    this.#timers.push(setTimeout(() => this.#end(), CLOSER_GRACE_MS));
   }
 
   #fail(rank: number, status: number, what: string, delayMs: number): void {
     if (!this.#ending && !this.#failures.has(rank)) this.#failures.set(rank, { status, what });
     if (this.#keepGoing) return;
-    if (delayMs === 0) this.#end();
-    else this.#timers.push(setTimeout(() => this.#end(), delayMs));
+    const [closer] = this.#awaitedClosers;
+    const waitMs = this.#running.has(closer) ? Math.max(delayMs, CLOSER_GRACE_MS) : delayMs;
+    if (waitMs === 0) this.#end();
+    else this.#timers.push(setTimeout(() => this.#end(), waitMs));
   }
 
   #end(): void {

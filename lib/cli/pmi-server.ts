@@ -12,6 +12,9 @@ interface PmiEvents {
   onAbort(rank: number, status: number): void;
   /** Says whether the job has stalled. */
   onProgress(rank: number, hasMoved: boolean, waits: string): boolean;
+  /** The rank is closing, and another waits for a message from it. */
+  onAwaitedClose(rank: number): void;
+  onFinalize(rank: number): void;
   /** The rank broke the protocol, and its socket is closed. */
   onFault(rank: number, error: Error): void;
 }
@@ -79,8 +82,13 @@ export class PmiServer {
     else if (command === 'get') reply('get_result', this.#find(this.#values, request, 'key', 'value'));
     else if (command === 'publish_name') reply('publish_result', this.#add(this.#names, request, 'service', 'port'));
     else if (command === 'lookup_name') reply('lookup_result', this.#find(this.#names, request, 'service', 'port'));
-    else if (command === 'finalize') reply('finalize_ack', OK);
-    else if (command === 'abort') this.#events.onAbort(rank, Number(request.get('exitcode')) & 255 || 1);
+    else if (command === 'finalize') {
+      this.#events.onFinalize(rank);
+      reply('finalize_ack', OK);
+    } else if (command === 'awaited_close') {
+      this.#events.onAwaitedClose(rank);
+      reply('awaited_close_result', OK);
+    } else if (command === 'abort') this.#events.onAbort(rank, Number(request.get('exitcode')) & 255 || 1);
     else if (command === 'progress') {
       const waits = decodeValue(field(request, 'waits'));
       reply('progress_result', { stalled: Number(this.#events.onProgress(rank, request.get('moved') === '1', waits)) });

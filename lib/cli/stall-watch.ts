@@ -15,7 +15,7 @@ const SILENT_MS = 1000;
 export class StallWatch {
   hasStalled = false;
   readonly #size: number;
-  readonly #reports = new Map<number, Report | 'ended'>();
+  readonly #reports = new Map<number, Report | 'ended' | 'closed'>();
   readonly #timer: NodeJS.Timeout;
   /** Counted in ticks, so that a job which was suspended has not stalled. */
   #quietMs = 0;
@@ -24,7 +24,7 @@ export class StallWatch {
   constructor(size: number, timeoutMs: number, onStall: (lines: string[]) => void) {
     this.#size = size;
     this.#timer = setInterval(() => {
-      const waits = [...this.#reports.values()].some((report) => report !== 'ended' && report.waits !== '');
+      const waits = [...this.#reports.values()].some((report) => typeof report !== 'string' && report.waits !== '');
       this.#quietMs = waits ? this.#quietMs + TICK_MS : 0;
       if (this.#quietMs <= timeoutMs) return;
       this.hasStalled = true;
@@ -35,12 +35,12 @@ export class StallWatch {
 
   onReport(rank: number, hasMoved: boolean, waits: string): void {
     if (hasMoved) this.#quietMs = 0;
-    if (this.#reports.get(rank) !== 'ended') this.#reports.set(rank, { waits, heardAt: performance.now() });
+    if (typeof this.#reports.get(rank) !== 'string') this.#reports.set(rank, { waits, heardAt: performance.now() });
   }
 
-  onEnd(rank: number): void {
+  onEnd(rank: number, how: 'ended' | 'closed'): void {
     this.#quietMs = 0;
-    this.#reports.set(rank, 'ended');
+    this.#reports.set(rank, how);
   }
 
   stop(): void {
@@ -49,7 +49,7 @@ export class StallWatch {
 
   #describe(rank: number): string {
     const report = this.#reports.get(rank);
-    if (report === 'ended') return 'has ended.';
+    if (typeof report === 'string') return `has ${report}.`;
     if (report === undefined) return 'computes, and has not reported since it started.';
     const silentMs = performance.now() - report.heardAt;
     const state = report.waits || 'has no call pending.';

@@ -40,6 +40,8 @@ export class World extends Communicator {
   #closing: Promise<void> | undefined;
   /** Set while `close` waits for the other ranks. It lets the callers go on without them. */
   #stopWaiting: (() => void) | undefined;
+  /** The ranks that have waited for a message from us, and have been told that we are closing. */
+  readonly #awaitedBy = new Set<number>();
   #failedAtClose: number[] | undefined;
 
   /** @internal `release` closes what `init` has opened, once the engine has ended. */
@@ -48,11 +50,15 @@ export class World extends Communicator {
     this.transport = transport;
     this.#launcher = launcher;
     this.#detector = new FailureDetector(runtime.engine);
-    this.#closingPeers = new ClosingPeers(runtime.engine);
+    this.#closingPeers = new ClosingPeers(runtime.engine, (peer) => this.#onAwaitedBy(peer));
     this.#finalizeBarrier = new FinalizeBarrier(runtime.engine);
     this.#release = release;
     const onHang = (): void => this.#stopWaiting?.();
     new DeadlockDetector(runtime, onHang);
+    // It may have died of our silence, and the job is then about to be ended.
+    runtime.engine.onPeerEnd.add(({ rank, state }) => {
+      if (state === 'failed' && this.#awaitedBy.has(rank)) onHang();
+    });
     if (process.env[REPORTS_PROGRESS]) runtime.engine.onEnd.add(reportProgress(runtime, launcher, onHang));
     process.on('beforeExit', this.#onIdle);
   }
@@ -136,6 +142,11 @@ export class World extends Communicator {
     engine.close(closed);
     this.#release();
     await this.#launcher.close();
+  }
+
+  #onAwaitedBy(peer: number): void {
+    if (this.#awaitedBy.size === 0) this.#launcher.reportAwaitedClose?.();
+    this.#awaitedBy.add(peer);
   }
 
   /** The world goes on closing, and keeps Node alive, unless the program catches its error and sets a failing exit code. */

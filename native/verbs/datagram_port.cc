@@ -142,7 +142,7 @@ class DatagramPort::Listener {
   std::deque<std::vector<std::byte>> queue_;
   std::unordered_map<uint32_t, Clock::time_point> heard_;
   std::atomic_ref<uint32_t> has_news_;  // in an array that JavaScript reads
-  std::thread thread_;  // last, so that it starts when all else is there
+  std::thread thread_;                  // last, so that it starts when all else is there
 };
 
 Napi::Function DatagramPort::Define(Napi::Env env) {

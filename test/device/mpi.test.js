@@ -17,9 +17,10 @@ async function prereg(...args) {
 }
 
 test.each([
-  ['the default pool', 'undefined'],
-  ['an LWK', "await bootLwk({ device: openDevice(), size: '8MiB', remoteAccess: 'read' })"],
-])('messages do what they must over verbs, on %s', async (_, pool) => {
+  ['the default pool', 'undefined', asOrdinaryUser()],
+  // It needs the module's group, and more than 8 MiB of memlock.
+  ['an LWK', "await bootLwk({ device: openDevice(), size: '8MiB', remoteAccess: 'read' })", []],
+])('messages do what they must over verbs, on %s', async (_, pool, prefix) => {
   const source = `
     import { openDevice } from 'rdma-prereg';
     import { bootLwk } from 'rdma-prereg/lwk';
@@ -34,7 +35,7 @@ test.each([
   const { status, stdout, stderr } = await runRanks(3, source, {
     env: OVER_VERBS,
     timeout: TIMEOUT_MS,
-    prefix: asOrdinaryUser(),
+    prefix,
   });
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   expect(stdout).toBe(

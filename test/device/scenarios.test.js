@@ -23,7 +23,7 @@ test.each([
       'an unmatched send that has timed out delivers its original bytes',
       'a matched send that has timed out delivers its original bytes',
       'a collective that times out keeps the link to a peer that holds our messages back',
-      'a peer that ignores an overdue recv loses its link',
+      'a peer that ignores an overdue recv cannot write later',
     ],
   ],
   [

@@ -107,6 +107,19 @@ describe.concurrent('close', () => {
     expect(ended.status).toBe(status);
   });
 
+  test.each(['', 'if (rank !== 0) '])(
+    "shows an error that has made another rank's receive fail: '%s'",
+    async (only) => {
+      const body = `try {
+        if (rank === 1) throw new Error('my real bug');
+        await world.recvValue({ from: rank === 0 ? 1 : 0 });
+      } finally { ${only}await world.close(); }`;
+      const { stderr } = await runRanks(3, program(body));
+      expect(stderr).toContain('Error: my real bug');
+      expect(stderr).toContain('prereg: rank 1 ended with status 1.');
+    },
+  );
+
   test('waits for a rank that takes its time, even with a receive pending', async () => {
     const body = `if (rank === 1) {
         world.recv(small, { from: 1 }).catch(() => {});
@@ -153,8 +166,9 @@ describe.concurrent('--stall-timeout', () => {
       'for (let i = 0; rank > 0 && i < 25; i++) await sleep(200).then(() => world.sendrecv(small, large, { to: 3 - rank, from: 3 - rank }));',
     ],
     ['no rank waits', 'await sleep(5000);'],
+    ['ranks work on after closing', 'await sleep(rank * 500); await world.close(); await sleep(5000);'],
   ])('leaves a job alone in which %s', async (_, body) => {
-    expect(await runRanks(3, program(`${body} await world.barrier();`), { flags })).toMatchObject({
+    expect(await runRanks(3, program(`${body} await world.close();`), { flags })).toMatchObject({
       status: 0,
       stderr: '',
     });

@@ -69,6 +69,24 @@ describe.concurrent('a rank that is out of descriptors', () => {
     expect(status).toBe(0);
   });
 
+  test('waits for a region that has come on a socket which it cannot accept', async () => {
+    const body = `${hoard}
+      if (rank === 0) {
+        await world.sendValue(0, { to: 1 });
+        useUp();
+        setTimeout(giveBack, 2500);
+        await world.send(new Float64Array(array.length).fill(2), { to: 1, tag: 1 });
+      } else {
+        const sent = world.sendValue(0, { to: 0 });
+        await world.recv(array, { from: 0, tag: 1 });
+        assert.equal(array.at(-1), 2);
+        await sent;
+      }`;
+    const before = 'const computeMs = process.env.PMI_RANK === "1" ? 700 : 0;';
+    const late = 'Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, computeMs);';
+    expect(await runRanks(2, program(late + body, before), { prefix })).toMatchObject(CLEAN);
+  });
+
   test('still maps the pool of a peer that it knows', async () => {
     const body = `${hoard}
       await world.barrier();
@@ -86,6 +104,16 @@ test("init works under a limit of address space below the host's memory, which a
   const body = `await world.allreduce(world.alloc(Float64Array, 2 ** 22));
     assert.throws(() => createPool({ size: '2MiB', maxSize: '4GiB' }), { code: 'ERR_SYSTEM', message: /ulimit -v/ });`;
   expect(await runRanks(2, program(body), { prefix: ['prlimit', `--as=${2 ** 32}`] })).toMatchObject(CLEAN);
+});
+
+test("a rank without addresses for a peer's pool is told so, and the link goes on", async () => {
+  const body = `const array = rank === 0 ? new Float64Array(50_000) : world.pool.allocUnsafe(Float64Array, 2 ** 29 - 1).subarray(0, 50_000);
+    const refused = { code: 'ERR_SYSTEM', rank: 0, message: /ulimit -v/ };
+    await assert.rejects(rank === 0 ? world.send(array, { to: 1 }) : world.recv(array), refused);
+    await (rank === 1 ? world.send(array.fill(4), { to: 0 }) : world.recv(array));
+    assert.equal(array.at(-1), 4);`;
+  const flags = ['--exec', 'sh', '-c', '[ $PMI_RANK = 0 ] && ulimit -v 4194304; exec node "$0"'];
+  expect(await runRanks(2, program(body), { flags })).toMatchObject(CLEAN);
 });
 
 test('a second init in a worker that was made before the first is refused, and harms nothing', async () => {

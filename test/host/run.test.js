@@ -1,5 +1,6 @@
 import { spawnSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
@@ -73,6 +74,28 @@ test.each([
   await expect.poll(() => linesOf(job.output.stdout).length, { timeout: 15_000 }).toBe(5000);
   job.child.kill('SIGTERM');
   await job.ended;
+});
+
+test('nor while a child that shares the pipe lives', async () => {
+  const source = `import { spawn } from 'node:child_process'; import { once } from 'node:events';
+    const code = 'process.stdout; process.send(0); process.on("message", () => {})';
+    await once(spawn(process.execPath, ['-e', code], { stdio: ['ignore', 'inherit', 'inherit', 'ipc'] }), 'message');
+    for (let i = 0; i < 20_000; i++) console.log('step', i);
+    process.exit(0);`;
+  const job = startRanks(1, source);
+  job.child.stdout.pause();
+  await sleep(1500);
+  job.child.stdout.resume();
+  expect(linesOf((await job.ended).stdout)).toHaveLength(20_000);
+});
+
+test('a CommonJS program is still loaded as one, whatever its extension', ({ onTestFinished }) => {
+  const directory = mkdtempSync(join(tmpdir(), 'prereg-test-'));
+  const path = join(directory, 'order.txt');
+  onTestFinished(() => rmSync(directory, { recursive: true }));
+  writeFileSync(path, "Promise.resolve('promise').then(console.log); process.nextTick(console.log, 'tick');");
+  const { stdout } = spawnSync(process.execPath, ['dist/cli/main.js', 'run', '-n', '1', path], { cwd: ROOT });
+  expect(String(stdout)).toBe('tick\npromise\n');
 });
 
 test("a prompt and a progress bar appear before their line ends, and another rank's line stays apart", async () => {

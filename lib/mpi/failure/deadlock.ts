@@ -94,11 +94,11 @@ export class DeadlockDetector {
   }
 
   #report(): void {
-    if (this.#activity === this.#activityAtReport) return;
     const { engine, calls } = this.#runtime;
+    const isNews = this.#activity !== this.#activityAtReport;
     this.#activityAtReport = this.#activity;
     const heading = this.#isFirst() ? 'rdma-prereg: deadlock. Every rank waits, and no message is on its way.\n' : '';
-    process.stderr.write(`${heading}rdma-prereg: rank ${engine.rank} ${calls.summary()}\n`);
+    if (isNews) process.stderr.write(`${heading}rdma-prereg: rank ${engine.rank} ${calls.summary()}\n`);
     this.#send(Token.Report, 0);
     this.#onDeadlock();
   }

@@ -33,12 +33,15 @@ export class ClosingPeers {
   /** The ticks for which a wildcard receive has been pending. */
   #wildcardTicks = 0;
   #announced = false;
+  readonly #onTold: (peer: number) => void;
 
-  constructor(engine: Engine) {
+  /** `onTold` hears of each peer that we have told of our own closing. */
+  constructor(engine: Engine, onTold: (peer: number) => void) {
     this.#engine = engine;
+    this.#onTold = onTold;
     engine.onEnd.add(() => this.#timer.stop());
     engine.activeMessages.register(Handler.AskIfClosing, 0, ({ peer }) => {
-      if (this.#announced) engine.sendActive(peer, Handler.Closing);
+      if (this.#announced) this.#tell(peer);
       else this.#askers.add(peer);
     });
     engine.activeMessages.register(Handler.Closing, 0, ({ peer }) => {
@@ -52,7 +55,12 @@ export class ClosingPeers {
   announce(): void {
     this.#announced = true;
     this.#timer.stop();
-    for (const peer of this.#askers) this.#engine.sendActive(peer, Handler.Closing);
+    for (const peer of this.#askers) this.#tell(peer);
+  }
+
+  #tell(peer: number): void {
+    this.#engine.sendActive(peer, Handler.Closing);
+    if (this.#engine.endpointOf(peer).error === undefined) this.#onTold(peer);
   }
 
   #tick(): void {

@@ -29,6 +29,8 @@ export interface Launcher {
   barrier(): Promise<void>;
   /** Only `prereg run` takes it. `waits` describes the pending calls, and `done` is called as `fetchCard`'s is. */
   reportProgress?(hasMoved: boolean, waits: string, done: (hasStalled: boolean) => void): void;
+  /** The same, for the news that this rank is closing while another waits for its message. */
+  reportAwaitedClose?(): void;
   /** Asks the launcher to end the whole job with this status. It works in an `exit` handler, and never throws. */
   abort(status: number, message: string): void;
   /** Tells the launcher that this rank ends on purpose. */

@@ -123,6 +123,10 @@ export class PmiLauncher implements Launcher {
     });
   }
 
+  reportAwaitedClose(): void {
+    if (this.#store === OWN_STORE) this.#connection.requestNow('awaited_close', undefined, () => {});
+  }
+
   abort(status: number, message: string): void {
     this.#exitHook?.abort(status, message);
   }

@@ -87,7 +87,8 @@ const REPLY_TO = {
   lookup_name: 'lookup_result',
   barrier_in: 'barrier_out',
   finalize: 'finalize_ack',
-  // An extension of `prereg run`.
+  // Extensions of `prereg run`.
+  awaited_close: 'awaited_close_result',
   progress: 'progress_result',
 } as const;
 

@@ -71,6 +71,13 @@ export const enum Frame {
   Mask = 15,
 }
 
+/** Why a sender has counted a chunk without copying it. */
+const enum Spoiled {
+  No,
+  Detached,
+  Unmapped,
+}
+
 const INLINE_BYTES = 32;
 /** Room is given back in lots, each so small that the rest of the ring still holds the largest eager message. */
 const RELEASE_BYTES = 16 * 1024;
@@ -283,16 +290,18 @@ export class Sender extends End implements OutboundRing {
     const step = chunkBytesOf(bytes, piped);
     const offset = (this.fromBack && !piped ? Math.ceil(bytes / step) - 1 - pushed : pushed) * step;
     const target = piped ? address + Bytes.Pipe : this.peer.addressOf(region, numbers[At.Offset >> 1], bytes);
-    if (target === 0 || pushed < 0 || offset < 0 || offset >= bytes) {
+    const lack = target === 0 ? this.peer.lackOf(region) : undefined;
+    if ((target === 0 && lack === undefined) || pushed < 0 || offset < 0 || offset >= bytes) {
       this.refuse('a bad CTS');
       return true;
     }
     const targetOffset = piped ? (pushed % Bytes.PipeChunks) * step : offset;
     const source = span.address();
-    if (source !== 0) copyAt(target + targetOffset, source + offset, Math.min(step, bytes - offset));
+    if (source !== 0 && lack === undefined)
+      copyAt(target + targetOffset, source + offset, Math.min(step, bytes - offset));
     else {
-      send.error = detachedError();
-      words[At.Spoiled] = 1;
+      send.error = lack ?? detachedError();
+      words[At.Spoiled] = lack === undefined ? Spoiled.Detached : Spoiled.Unmapped;
     }
     Atomics.store(words, At.Pushed, pushed + 1);
     this.wakePeer(At.ReceiverAsleep);
@@ -446,7 +455,7 @@ export class Receiver extends End implements InboundRing {
     rts.key = words[at + Slot.Epoch];
     rts.address = region === NO_REGION ? 0 : this.peer.addressOf(region, numbers[(at + Slot.Offset) >> 1], bytes);
     // Without an address, the sender does all the copying.
-    if (region !== NO_REGION && rts.address === 0 && this.peer.shortage === undefined) return false;
+    if (region !== NO_REGION && rts.address === 0 && this.peer.lackOf(region) === undefined) return false;
     this.callbacks.onRts(rts);
     return true;
   }
@@ -487,7 +496,7 @@ export class Receiver extends End implements InboundRing {
     words[At.Handle] = receive.remoteHandle;
     words[At.Region] = region;
     numbers[At.Offset >> 1] = offset;
-    words[At.Spoiled] = 0;
+    words[At.Spoiled] = Spoiled.No;
     words[At.Pushed] = 0;
     words[At.PushLimit] = this.#piped ? Bytes.PipeChunks : this.#chunks;
     Atomics.store(words, At.Unclaimed, reads ? this.#chunks - 1 : this.#chunks);
@@ -545,15 +554,19 @@ export class Receiver extends End implements InboundRing {
   }
 
   #finish(receive: Request): void {
-    const spoiled = this.#shared && this.words[At.Spoiled] !== 0;
+    const spoiled = this.#shared ? this.words[At.Spoiled] : Spoiled.No;
     if (!this.#finSent) this.sendFin(receive.remoteHandle);
     this.#current = undefined;
     const next = this.#gets.shift();
     if (next !== undefined) this.#begin(next);
-    this.endpoint.finish(receive, spoiled ? spoiledError(this.peer.rank) : receive.error);
+    this.endpoint.finish(receive, spoiled === Spoiled.No ? receive.error : spoiledError(this.peer.rank, spoiled));
   }
 }
 
-function spoiledError(rank: number): RdmaError {
+function spoiledError(rank: number, why: Spoiled): RdmaError {
+  if (why === Spoiled.Unmapped) {
+    const message = `Rank ${rank} could not map the receive's array. Raise its \`ulimit -v\`, or use ordinary memory.`;
+    return new RdmaError('ERR_SYSTEM', message, { rank });
+  }
   return new RdmaError('ERR_DETACHED', `Rank ${rank} detached its buffer before its send had settled.`, { rank });
 }

@@ -6,7 +6,7 @@
 //
 // A step for which we lack a descriptor or addresses leaves no trace, and the core has it tried again.
 import { randomBytes, timingSafeEqual } from 'node:crypto';
-import { fstatSync, statSync } from 'node:fs';
+import { closeSync, fstatSync, openSync, statSync } from 'node:fs';
 import { type ControlSockets, core } from '../../../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../../../base/errors.js';
 import { now, Timer, Watcher } from '../../../base/event-loop.js';
@@ -160,7 +160,9 @@ export class LocalPeer {
   socketsHaveEnded = false;
   hasCalled = false;
   /** Set while we lack the resources to take its next message. */
-  shortage: RdmaError | undefined = undefined;
+  stalledBy: RdmaError | undefined = undefined;
+  /** The regions for which we have had no addresses so far. */
+  readonly unmapped = new Map<number, { fd: number; bytes: number; error: RdmaError }>();
   readonly #given = new Set<number>();
 
   /** `index` is its place among the host's ranks. */
@@ -179,6 +181,40 @@ export class LocalPeer {
     } catch {
       return true;
     }
+  }
+
+  /** Why something that it has sent may not have reached us. A caller that has yet to be heard may be this peer. */
+  get shortage(): RdmaError | undefined {
+    return this.stalledBy ?? (this.hasCalled ? undefined : this.plane.callerStalledBy);
+  }
+
+  /** Why a region that it has shared has no address here, if that is our own lack. */
+  lackOf(region: number): RdmaError | undefined {
+    return this.unmapped.get(region)?.error ?? this.shortage;
+  }
+
+  /** Its other messages must not wait behind a region that may never fit, so we keep a descriptor for a later try. */
+  addRegion(region: number, bytes: number, fd: number): void {
+    try {
+      this.regions.set(region, new SharedMemory(bytes, fd));
+    } catch (thrown) {
+      if (region === TABLE_REGION || !lacksResource(thrown)) throw thrown;
+      const { code, message, errno, verb } = thrown;
+      const { rank } = this.plane;
+      const error = new RdmaError(code, `Rank ${rank} cannot map rank ${this.rank}'s pool: ${message}`, {
+        errno,
+        verb,
+        rank,
+      });
+      this.unmapped.set(region, { fd: openSync(`/proc/self/fd/${fd}`, 'r+'), bytes, error });
+    }
+  }
+
+  closeRegions(): void {
+    for (const memory of this.regions.values()) memory.close();
+    for (const { fd } of this.unmapped.values()) closeSync(fd);
+    this.regions.clear();
+    this.unmapped.clear();
   }
 
   ringDoorbell(): void {
@@ -218,12 +254,22 @@ export class LocalPeer {
   }
 
   #awaitedRegion(region: number): SharedMemory | undefined {
+    const kept = this.unmapped.get(region);
+    try {
+      if (kept !== undefined) {
+        this.regions.set(region, new SharedMemory(kept.bytes, kept.fd));
+        this.unmapped.delete(region);
+        closeSync(kept.fd);
+      }
+    } catch {
+      // It still has its error.
+    }
     // One of them may have been the doorbell that was to wake us.
     if (this.plane.readMessages()) this.plane.events.onNews();
     return this.regions.get(region);
   }
 
-  /** Our address for a range of its pool, or 0 if it has shared no such range, or there is a `shortage`. */
+  /** Our address for a range of its pool, or 0 if it has shared no such range, or for a `lackOf` it. */
   addressOf(region: number, offset: number, bytes: number): number {
     const memory = region < 0 ? undefined : this.regionOf(region);
     return memory !== undefined && isCount(offset) && offset + bytes <= memory.bytes ? memory.address + offset : 0;
@@ -249,6 +295,8 @@ export class ControlPlane {
   readonly peers = new Map<number, LocalPeer>();
   /** The peers that are ending and have yet to be disconnected, with the error if it is known. */
   readonly ending = new Map<LocalPeer, RdmaError | undefined>();
+  /** Set while we lack the resources to hear who has called. */
+  callerStalledBy: RdmaError | undefined = undefined;
   readonly #peerOfSocket = new Map<number, LocalPeer>();
   readonly #received = Buffer.alloc(MESSAGE_BYTES + 1);
   /** The sockets, or the listener, that have something which we could not take. */
@@ -329,6 +377,7 @@ export class ControlPlane {
     try {
       const stalled = [...this.#stalled];
       this.#stalled.clear();
+      this.callerStalledBy = undefined;
       let sockets = this.native.ready();
       const hasNews = sockets.length > 0;
       if ([...stalled, ...sockets].includes(LISTENER)) {
@@ -405,10 +454,13 @@ export class ControlPlane {
   #stall(socket: number, error: RdmaError): false {
     if (!lacksResource(error)) throw error;
     const peer = this.#peerOfSocket.get(socket);
-    if (peer !== undefined) peer.shortage = error;
+    if (peer === undefined) this.callerStalledBy = error;
+    else peer.stalledBy = error;
     this.#stalled.add(socket);
     this.noteShortage(error, peer?.rank ?? ANY, 'in', () => {
-      if (this.readMessages()) this.events.onNews();
+      // Doorbells may be stuck behind it.
+      this.readMessages();
+      this.events.onNews();
     });
     return false;
   }
@@ -439,7 +491,7 @@ export class ControlPlane {
       const { code, message: text, errno, verb } = error;
       this.markEnding(peer, new RdmaError(code, text, { errno, verb, rank: peer.rank }));
     }
-    if (peer.sockets.every((each) => !this.#stalled.has(each))) peer.shortage = undefined;
+    if (peer.sockets.every((each) => !this.#stalled.has(each))) peer.stalledBy = undefined;
     this.native.consume(socket);
     return true;
   }
@@ -461,10 +513,10 @@ export class ControlPlane {
     if (fd < 0) throw protocolError(rank, 'a control message without its descriptor');
     const least = message.kind === 'hello' ? SEGMENT_BYTES : message.bytes;
     if (fstatSync(fd).size < least) throw protocolError(rank, 'less memory than its control message says');
-    if (message.kind === 'hello' ? peer.hasCalled : regions.has(message.region)) {
+    if (message.kind === 'hello' ? peer.hasCalled : regions.has(message.region) || peer.unmapped.has(message.region)) {
       throw protocolError(rank, 'a control message twice');
     }
-    if (message.kind === 'region') regions.set(message.region, new SharedMemory(message.bytes, fd));
+    if (message.kind === 'region') peer.addRegion(message.region, message.bytes, fd);
     else {
       const segment = new Segment(fd);
       peer.hasCalled = true;

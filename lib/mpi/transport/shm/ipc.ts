@@ -101,7 +101,8 @@ class IpcPeer implements MappedPeer {
 
   addressOf(region: number, offset: number, bytes: number): number {
     const address = this.local.addressOf(region, offset, bytes);
-    if (address === 0 && this.local.shortage !== undefined) throw this.local.shortage;
+    const lack = address === 0 ? this.local.lackOf(region) : undefined;
+    if (lack !== undefined) throw lack;
     return address;
   }
 

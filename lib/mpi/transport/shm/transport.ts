@@ -280,8 +280,7 @@ export class ShmTransport implements Transport {
       plane.ending.delete(peer);
       if (connection !== undefined) this.#closeChannels(connection, ending);
       this.mapping?.forget(peer);
-      for (const memory of peer.regions.values()) memory.close();
-      peer.regions.clear();
+      peer.closeRegions();
       const isBusy = (): boolean => this.#mayWrite(peer) || this.mapping?.isBusy(peer) === true;
       plane.whenIdle([peer], isBusy, () => {
         plane.closeSockets(peer);
