@@ -10,6 +10,18 @@ const shared = {
 // They count all partitions and unload the module, so they cannot share a process with other tests' mappings.
 const MODULE_TESTS = ['test/device/kmod.test.js', 'test/device/lwk-module.test.js'];
 
+// The guest is emulated, so starting a process or transforming a file there takes seconds.
+const inGuest = {
+  // The ranks of one guest would otherwise share memory.
+  env: { PREREG_TRANSPORT: 'verbs' },
+  testTimeout: 180_000,
+  hookTimeout: 180_000,
+  isolate: false,
+  fileParallelism: false,
+  maxWorkers: 1,
+  sequence: { groupOrder: 1 },
+};
+
 function project(name, options) {
   return { test: { ...shared, name, include: [`test/${name}/**/*.test.js`], ...options } };
 }
@@ -21,18 +33,8 @@ export default defineConfig({
       project('tooling', { testTimeout: 300_000, hookTimeout: 300_000 }),
       project('package', { testTimeout: 600_000, hookTimeout: 600_000 }),
       project('module', { include: MODULE_TESTS, testTimeout: 180_000, fileParallelism: false }),
-      // The guest is emulated, so starting a process or transforming a file there takes seconds.
-      project('device', {
-        exclude: MODULE_TESTS,
-        // The ranks of one guest would otherwise share memory.
-        env: { PREREG_TRANSPORT: 'verbs' },
-        testTimeout: 180_000,
-        hookTimeout: 180_000,
-        isolate: false,
-        fileParallelism: false,
-        maxWorkers: 1,
-        sequence: { groupOrder: 1 },
-      }),
+      project('device', { ...inGuest, exclude: MODULE_TESTS }),
+      project('nics', inGuest),
     ],
   },
 });

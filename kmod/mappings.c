@@ -8,7 +8,6 @@
  */
 #include <linux/interval_tree.h>
 #include <linux/slab.h>
-#include <linux/version.h>
 
 #include "mappings.h"
 
@@ -36,7 +35,7 @@ static void restrict_vma(struct vm_area_struct *vma)
 {
 	vm_flags_t flags = VM_MIXEDMAP | VM_DONTCOPY | VM_DONTEXPAND | VM_DONTDUMP;
 
-#if LINUX_VERSION_CODE >= KERNEL_VERSION(6, 3, 0)
+#ifdef HAVE_VM_FLAGS_SET
 	vm_flags_set(vma, flags);
 #else
 	vma->vm_flags |= flags;

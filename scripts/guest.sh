@@ -51,7 +51,7 @@ resolve_directories() {
 
 start_guest() {
   local index=$1 dir=$run/$1
-  local environment=("PATH=/run/guest/bin:$PATH" HOME=/root LANG=C.UTF-8 "GUEST_INDEX=$index"
+  local environment=("PATH=/run/guest/bin:$PATH" HOME=/root LANG=C.UTF-8 "GUEST_INDEX=$index" "GUEST_HOSTS=$hosts"
     GUEST_MODULE=/run/guest/prereg.ko "${user_environment[@]}")
   mkdir "$dir"
   declare -p root kernel_dir kernel_release directory out hosts index environment command >"$dir/job"

@@ -18,26 +18,27 @@ done
 # A kernel that cannot be had is a failure, so a host without 6.1 has to leave it out by name.
 read -ra kernels <<<"${PREREG_TEST_KERNELS:-6.12 6.1}"
 
-# The first kernel runs every device test. One that neither of these two lists names is quick, and shares the cores.
+# A device test that these lists do not name is quick, and shares the cores. Those of the first list start several ranks.
+of_ranks=(test/device/{failures,limits,model,mpi,scenarios,windows}.test.js)
+of_commands=(test/device/{bench,launchers}.test.js)
 quick_alone=(test/device/model.test.js)
-slow_alone=(test/device/{bench,failures,launchers,limits,mpi,scenarios,windows}.test.js)
-# The other kernels run the tests that lean most on the kernel.
-on_every_kernel=(test/device/{lwk,lwk-calls,transfers,verbs-transport}.test.js)
 
 # vitest ignores a name that matches nothing.
-for file in "${quick_alone[@]}" "${slow_alone[@]}" "${on_every_kernel[@]}"; do
+for file in "${of_ranks[@]}" "${of_commands[@]}"; do
   [[ -f $file ]] || die "$file is missing; update the lists in scripts/test.sh"
 done
-mapfile -t quick_shared < <(
-  { find test/device -name '*.test.js' && printf '%s\n' "${quick_alone[@]}" "${slow_alone[@]}"; } | sort | uniq -u
+mapfile -t shared < <(
+  { find test/device -name '*.test.js' && printf '%s\n' "${of_ranks[@]}" "${of_commands[@]}"; } | sort | uniq -u
 )
 
 source "$root/scripts/lib/stages.sh"
 guest=(bash scripts/guest.sh --timeout 900)
 
-# device_stage NAME KERNEL FILE...
+# device_stage NAME KERNEL NIC FILE...: NIC is rxe, or a profile of the strict NIC to put in front of it.
 device_stage() {
-  stage "$1 on kernel $2" "${guest[@]}" --kernel "$2" vitest run --project device "${@:3}"
+  local front=()
+  [[ $3 == rxe ]] || front=(bash test/strict-nic/run.sh "$3")
+  stage "$1 on kernel $2, $3" "${guest[@]}" --kernel "$2" "${front[@]}" vitest run --project device "${@:4}"
 }
 
 module_stage() {
@@ -47,29 +48,32 @@ module_stage() {
 
 bash scripts/setup.sh "${groups[@]}"
 make -s -C test/kmod
+[[ $suite == quick ]] || make -s -j 2 -C test/strict-nic
 say "set up after $SECONDS s"
 
 # The long stages come first, so that the short ones fill the gaps.
-if ((lint)); then stage lint bash scripts/lint.sh; fi
 if [[ $suite == quick ]]; then
-  device_stage 'device tests' "${kernels[0]}" "${quick_shared[@]}"
+  device_stage 'device tests' "${kernels[0]}" rxe "${shared[@]}"
   for part in 1 2 3 4; do stage "host tests, part $part" vitest run --project host --shard "$part/4"; done
   stage 'public surface' node scripts/api.js --check
 else
-  for kernel in "${kernels[@]:1}"; do
-    device_stage 'device tests' "$kernel" "${on_every_kernel[@]}"
-  done
-  for kernel in "${kernels[@]}"; do module_stage "$kernel"; done
+  # The bytes go through soft-RoCE all the same, so one run serves both a profile and the other kernel.
+  device_stage 'device tests' "${kernels[0]}" mlx5-ib "${shared[@]}"
+  device_stage 'device tests' "${kernels[-1]}" mlx5-roce "${shared[@]}"
   stage 'package tests' bash scripts/pack-test.sh tarball
+  for kernel in "${kernels[@]}"; do module_stage "$kernel"; done
   stage 'tooling tests' vitest run --project tooling
 fi
+if ((lint)); then stage lint bash scripts/lint.sh; fi
 
 # A guest that keeps both its processors busy is several times slower if it has to share them.
 stage_slots=1
 if [[ $suite == quick ]]; then
-  device_stage 'device tests of several processes' "${kernels[0]}" "${quick_alone[@]}"
+  device_stage 'device tests of ranks' "${kernels[0]}" rxe "${quick_alone[@]}"
 else
-  device_stage 'device tests of several processes' "${kernels[0]}" "${slow_alone[@]}"
+  for nic in mlx5-ib mlx5-roce; do device_stage 'device tests of ranks' "${kernels[0]}" "$nic" "${of_ranks[@]}"; done
+  stage 'commands, and each NIC' "${guest[@]}" --kernel "${kernels[0]}" \
+    vitest run --project device --project nics "${of_commands[@]}" test/nics
   stage 'two hosts' "${guest[@]}" --kernel "${kernels[0]}" --hosts 2 bash test/two-hosts/checks.sh
   stage 'short soak' bash scripts/soak.sh --short
 fi

@@ -8,6 +8,8 @@ export type Base = ArrayBufferView | number;
 export interface AddressRange {
   readonly address: number;
   mapMemfd(address: number, bytes: number): { fd: number; hugePages: boolean };
+  /** Takes the memory now, and says whether all of it is in huge pages. */
+  collapse(address: number, bytes: number): boolean;
   mapSealed(address: number, bytes: number, fd: number): void;
   mapAnonymous(address: number, bytes: number): void;
   unmap(address: number, bytes: number): void;

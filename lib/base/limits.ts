@@ -39,6 +39,7 @@ export function remedyFor(errno: number | undefined, verb: string | undefined): 
   if (errno === ETOOMANYREFS) {
     return 'Other ranks have yet to take more descriptors than `ulimit -n` lets one user have on their way. Raise it.';
   }
+  if (verb?.startsWith('v8::')) return 'This Node is newer than rdma-prereg. Update the package, or use pool memory.';
   if (errno !== ENOMEM || verb !== 'mmap' || freeAddressSpace() === Number.POSITIVE_INFINITY) return undefined;
   return 'A pool reserves addresses for all of its maxSize. Raise `ulimit -v`, or use a smaller pool.';
 }

@@ -1,15 +1,7 @@
 // `prereg run --bind-to core`.
 import { readFileSync } from 'node:fs';
 import { RdmaError } from '../base/errors.js';
-import { readProc } from '../base/limits.js';
-
-/** Reads a list such as `0-3,8`. */
-function parseProcessors(list: string): number[] {
-  return list.split(',').flatMap((range) => {
-    const [first, last = first] = range.split('-').map(Number);
-    return Array.from({ length: last - first + 1 }, (_, offset) => first + offset);
-  });
-}
+import { allowedProcessors, parseProcessors } from '../base/processors.js';
 
 function siblingsOnHost(processor: number): string {
   try {
@@ -31,7 +23,7 @@ export function coresOf(allowed: string, siblingsOf: (processor: number) => stri
 
 /** Gives what to put before a rank's command. Ranks take the cores that this process may use in turn. */
 export function bindingToCores(): (rank: number) => string[] {
-  const allowed = /^Cpus_allowed_list:\s*(\S+)/m.exec(readProc('self', 'status'))?.[1];
+  const allowed = allowedProcessors();
   if (allowed === undefined)
     throw new RdmaError('ERR_SYSTEM', '--bind-to core needs /proc. Mount it, or bind nothing.');
   const cores = coresOf(allowed, siblingsOnHost);

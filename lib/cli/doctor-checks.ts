@@ -2,9 +2,17 @@ import { show } from '../base/arguments.js';
 import { toRdmaError } from '../base/errors.js';
 import { formatSize, MiB } from '../base/size.js';
 import { INSTALL_MODULE, JOIN_GROUP, MODULE_DEVICE, MODULE_PARAMETERS } from '../lwk/module-errors.js';
-import { gidKind } from '../verbs/gid.js';
+import { HUGE_PAGE } from '../memory/memfd-backing.js';
 import { MEMLOCK_REMEDIES } from '../verbs/memlock.js';
-import { choosePort, type LocalPort, wantedPort } from '../verbs/port-choice.js';
+import { isLinkLocal, type LocalPort, portName, usablePorts, wantedDevices, wantedPort } from '../verbs/port-choice.js';
+import { type PortChoice, rankPorts } from '../verbs/port-ranking.js';
+import {
+  FULL_MEMBER,
+  formatPartition,
+  parseDeviceList,
+  readSiteSettings,
+  SITE_VARIABLES,
+} from '../verbs/site-settings.js';
 import type { DeviceInfo, PortInfo } from '../verbs/survey.js';
 import type { Facts } from './doctor-facts.js';
 
@@ -21,8 +29,8 @@ function finding(status: Finding['status'], summary: string, remedy: readonly st
 
 interface Check {
   name: string;
-  /** An earlier check. This one is skipped if that one failed or was skipped. */
-  needs?: string;
+  /** Earlier checks. This one is skipped if one of them failed or was skipped. */
+  needs?: readonly string[];
   run(facts: Facts): Finding;
 }
 
@@ -33,7 +41,6 @@ export interface Diagnosis {
 
 /** Less than this leaves no room for a queue pair, its completion queue and a small pool. */
 const MIN_MEMLOCK = MiB;
-const HUGE_PAGE = 2 * MiB;
 const TRANSPARENT_POLICIES = ['always', 'within_size', 'advise', 'force'];
 
 const ADD_SOFT_ROCE = [
@@ -75,10 +82,11 @@ function isUsable({ transport, error }: DeviceInfo): boolean {
   return transport === 'infiniband' && error === undefined;
 }
 
-function describeDevice({ name, transport, emulated, error }: DeviceInfo): string {
+function describeDevice({ name, transport, emulated, error, limits }: DeviceInfo): string {
   if (transport !== 'infiniband')
     return `${name} (${transport === 'iwarp' ? 'iWARP' : 'its transport'} is unsupported)`;
   if (error !== undefined) return `${name} (${error})`;
+  if (limits?.maxSharedDepth === 0) return `${name} (no shared receive queue, so each connection pins more)`;
   return emulated ? `${name} (soft-RoCE)` : name;
 }
 
@@ -87,34 +95,55 @@ function remedyForDevice({ transport }: DeviceInfo): string[] {
   return ['Let this user open the device: `sudo chmod a+rw /dev/infiniband/uverbs*`.', PASS_TO_CONTAINER];
 }
 
-function wantedDevices({ devices, wantedDevice }: Facts): DeviceInfo[] {
-  const wanted = wantedPort(undefined, wantedDevice);
-  return devices.filter(({ name }) => wanted.name === undefined || name === wanted.name);
+function checkSettings({ env }: Facts): Finding {
+  try {
+    readSiteSettings(env);
+  } catch (thrown) {
+    return finding('fail', toRdmaError(thrown).message, ['Correct that variable, or unset it.']);
+  }
+  const set = SITE_VARIABLES.filter((name) => env[name]).map((name) => `${name}=${env[name]}`);
+  return finding('ok', set.length === 0 ? 'The environment changes no default.' : `${set.join(', ')}.`);
+}
+
+/** Without the other settings, which have a check of their own. */
+function candidatesOf({ devices, env: { PREREG_DEVICE } }: Facts): ReturnType<typeof wantedDevices> {
+  return wantedDevices(devices, wantedPort(undefined, { PREREG_DEVICE }));
 }
 
 function checkDevices(facts: Facts): Finding {
-  const { devices, failure, wantedDevice } = facts;
+  const { devices, failure, env } = facts;
   if (failure !== undefined) return finding('fail', `${failure.message}.`, [PASS_TO_CONTAINER]);
   if (devices.length === 0) return explainNoDevice(facts.kernel);
   const chooseAnother = [`Unset PREREG_DEVICE, or set it to one of: ${devices.map(({ name }) => name).join(', ')}.`];
   let wanted: DeviceInfo[];
   try {
-    wanted = wantedDevices(facts);
+    wanted = [...new Set(candidatesOf(facts).map(({ device }) => device))];
   } catch (thrown) {
     return finding('fail', toRdmaError(thrown).message, chooseAnother);
   }
   if (wanted.length === 0)
-    return finding('fail', `PREREG_DEVICE is ${show(wantedDevice)}: no such device.`, chooseAnother);
+    return finding('fail', `PREREG_DEVICE is ${show(env.PREREG_DEVICE)}: no such device.`, chooseAnother);
   const summary = `Found ${wanted.map(describeDevice).join(', ')}.`;
-  return wanted.some(isUsable) ? finding('ok', summary) : finding('fail', summary, wanted.flatMap(remedyForDevice));
+  if (!wanted.some(isUsable)) return finding('fail', summary, wanted.flatMap(remedyForDevice));
+  const absent = parseDeviceList(env.PREREG_DEVICE)?.find(({ name }) => !wanted.some((each) => each.name === name));
+  if (absent === undefined) return finding('ok', summary);
+  return finding('warn', `${summary} PREREG_DEVICE also lists ${show(absent.name)}, which is not here.`, chooseAnother);
 }
 
-function wantedPorts(facts: Facts): (PortInfo & { name: string })[] {
-  const wanted = wantedPort(undefined, facts.wantedDevice);
-  return wantedDevices(facts)
-    .filter(isUsable)
-    .flatMap(({ name, ports }) => ports.map((port) => ({ name, ...port })))
-    .filter(({ port }) => wanted.port === undefined || port === wanted.port);
+type NamedPortInfo = PortInfo & { name: string };
+
+function portsOf(device: DeviceInfo): NamedPortInfo[] {
+  return isUsable(device) ? device.ports.map((port) => ({ name: device.name, ...port })) : [];
+}
+
+function wantedPorts(facts: Facts): NamedPortInfo[] {
+  return candidatesOf(facts).flatMap(({ device, port }) =>
+    portsOf(device).filter((each) => each.port === (port ?? each.port)),
+  );
+}
+
+export function formatRate(rateGbps: number): string {
+  return rateGbps > 0 ? `${rateGbps} Gb/s` : 'an unknown rate';
 }
 
 function remedyForPort({ linkLayer, state }: PortInfo): string {
@@ -132,9 +161,9 @@ function checkPorts(facts: Facts): Finding {
       'Correct the port in PREREG_DEVICE; `rdma link` lists them.',
     ]);
   }
-  const states = ports.map(({ name, port, state, linkLayer, mtu }) =>
+  const states = ports.map(({ name, port, state, linkLayer, rateGbps, mtu }) =>
     state === 'active'
-      ? `${name}:${port} is active (${linkLayer}, MTU ${mtu})`
+      ? `${name}:${port} is active (${linkLayer}, ${formatRate(rateGbps)}, MTU ${mtu})`
       : `${name}:${port} is in state ${state}`,
   );
   const summary = `${states.join('; ')}.`;
@@ -142,7 +171,7 @@ function checkPorts(facts: Facts): Finding {
   return finding('fail', summary, ports.map(remedyForPort));
 }
 
-function explainNoAddress(ports: (PortInfo & { name: string })[]): Finding {
+function explainNoAddress(ports: NamedPortInfo[]): Finding {
   const lacks = ports.map(
     ({ name, port, pkeys }) => `${name}:${port} has no ${pkeys.length === 0 ? 'partition key' : 'usable GID'}`,
   );
@@ -152,21 +181,49 @@ function explainNoAddress(ports: (PortInfo & { name: string })[]): Finding {
   return finding('fail', `${lacks.join('; ')}.`, remedy);
 }
 
+const choices = new WeakMap<Facts, PortChoice>();
+
+/** It is made once, since it may send datagrams. It throws if no port is usable. */
+function choiceOf(facts: Facts): PortChoice {
+  const { devices, env, locality } = facts;
+  const choice = choices.get(facts) ?? rankPorts(usablePorts(devices, wantedPort(undefined, env)), locality, true);
+  choices.set(facts, choice);
+  return choice;
+}
+
 function checkGid(facts: Facts): Finding {
-  const active = wantedPorts(facts).filter(({ state }) => state === 'active');
   let local: LocalPort;
   try {
-    local = choosePort(facts.devices, undefined, facts.wantedDevice);
-  } catch {
-    return explainNoAddress(active);
+    ({ local } = choiceOf(facts));
+  } catch (thrown) {
+    const active = wantedPorts(facts).filter(({ state }) => state === 'active');
+    if (active.every(({ gids, pkeys }) => gids.length === 0 || pkeys.length === 0)) return explainNoAddress(active);
+    const cause = toRdmaError(thrown).message.replace(/ Run `prereg doctor`.*/, '');
+    return finding('fail', cause, ['Set that variable to what a port has, or unset it.']);
   }
-  const { name, port, gid, gidIndex, pkeyIndex } = local;
-  const chosen = active.find((each) => each.name === name && each.port === port);
-  const type = chosen?.gids.find(({ index }) => index === gidIndex)?.type;
-  const summary = `${name}:${port} will use GID ${gidIndex}, ${gid} (${type}), and partition key index ${pkeyIndex}.`;
-  if (type === 'infiniband' || (type === 'roce-v2' && gidKind(gid) !== 'link-local')) return finding('ok', summary);
-  const remedy = type === 'roce-v1' ? ["Turn on RoCE v2 in the NIC's settings, if it has it."] : ADD_ADDRESS;
+  const { gid, gidIndex, gidType, pkey, pkeyIndex } = local;
+  const partition = `partition key ${formatPartition(pkey)} (index ${pkeyIndex})`;
+  const summary = `${portName(local)} will use GID ${gidIndex}, ${gid} (${gidType}), and ${partition}.`;
+  if ((pkey & FULL_MEMBER) === 0) {
+    const remedy = "Make the port a full member in the subnet manager's partitions.conf, or set PREREG_PKEY.";
+    return finding('warn', `${summary} It is a limited member, and two of those cannot reach each other.`, [remedy]);
+  }
+  if (gidType === 'infiniband' || (gidType === 'roce-v2' && !isLinkLocal(gid))) return finding('ok', summary);
+  const remedy = gidType === 'roce-v1' ? ["Turn on RoCE v2 in the NIC's settings, if it has it."] : ADD_ADDRESS;
   return finding('warn', `${summary} That GID cannot cross a router.`, remedy);
+}
+
+function checkChoice(facts: Facts): Finding {
+  const { local, reason } = choiceOf(facts);
+  const among = facts.env.PREREG_DEVICE ? 'Within PREREG_DEVICE, it' : 'It';
+  const summary = `${portName(local)} is chosen, at ${formatRate(local.rateGbps)}. ${among} is ${reason}.`;
+  const faster = facts.devices
+    .flatMap((device) => (device.emulated ? [] : portsOf(device)))
+    .find(({ state, rateGbps }) => state === 'active' && rateGbps > local.rateGbps);
+  if (faster === undefined) return finding('ok', summary);
+  return finding('warn', `${summary} ${portName(faster)} is passed over, at ${formatRate(faster.rateGbps)}.`, [
+    `To use that one, or to see why it is unusable: \`PREREG_DEVICE=${portName(faster)} prereg doctor\`.`,
+  ]);
 }
 
 function checkMemlock({ memlock: { limit, hardLimit, exempt } }: Facts): Finding {
@@ -179,8 +236,9 @@ function checkMemlock({ memlock: { limit, hardLimit, exempt } }: Facts): Finding
   return finding(limit < MIN_MEMLOCK ? 'fail' : 'warn', summary, MEMLOCK_REMEDIES);
 }
 
-function checkHugePages({ hugePages: { free, transparent } }: Facts): Finding {
+function checkHugePages({ hugePages: { free, transparent, collapses } }: Facts): Finding {
   if (free > 0) return finding('ok', `${formatSize(free * HUGE_PAGE)} of reserved 2 MiB pages are free.`);
+  if (collapses) return finding('ok', 'Pools get transparent huge pages, with no set-up.');
   if (TRANSPARENT_POLICIES.includes(transparent)) {
     return finding('ok', `Shared memory can have transparent huge pages (${transparent}).`);
   }
@@ -192,9 +250,11 @@ function checkHugePages({ hugePages: { free, transparent } }: Facts): Finding {
 
 const CHECKS: readonly Check[] = [
   { name: 'library', run: checkLibrary },
-  { name: 'devices', needs: 'library', run: checkDevices },
-  { name: 'port', needs: 'devices', run: checkPorts },
-  { name: 'gid', needs: 'port', run: checkGid },
+  { name: 'devices', needs: ['library'], run: checkDevices },
+  { name: 'port', needs: ['devices'], run: checkPorts },
+  { name: 'settings', run: checkSettings },
+  { name: 'gid', needs: ['port', 'settings'], run: checkGid },
+  { name: 'choice', needs: ['gid'], run: checkChoice },
   { name: 'memlock', run: checkMemlock },
   { name: 'huge-pages', run: checkHugePages },
   { name: 'module', run: checkModule },
@@ -205,8 +265,8 @@ const CHECKS: readonly Check[] = [
 export function diagnose(facts: Facts): Diagnosis {
   const checks: Diagnosis['checks'] = [];
   for (const { name, needs, run } of CHECKS) {
-    const blocked = checks.some((each) => each.name === needs && (each.status === 'fail' || each.status === 'skip'));
-    checks.push({ name, ...(blocked ? finding('skip', `Waits for the ${needs} check to pass.`) : run(facts)) });
+    const blocker = checks.find((each) => needs?.includes(each.name) && ['fail', 'skip'].includes(each.status));
+    checks.push({ name, ...(blocker ? finding('skip', `Waits for the ${blocker.name} check to pass.`) : run(facts)) });
   }
   return { ok: checks.every(({ status }) => status !== 'fail'), checks };
 }

@@ -1,8 +1,12 @@
 import { closeSync, existsSync, openSync, readdirSync, readFileSync } from 'node:fs';
 import { release } from 'node:os';
+import { core } from '../base/core-addon.js';
 import { type ErrorCode, toRdmaError } from '../base/errors.js';
 import { MODULE_DEVICE, MODULE_PARAMETERS } from '../lwk/module-errors.js';
+import { HUGE_PAGE } from '../memory/memfd-backing.js';
+import { localityOf } from '../verbs/locality.js';
 import { type Memlock, readMemlock } from '../verbs/memlock.js';
+import type { Locality } from '../verbs/port-ranking.js';
 import { type DeviceInfo, listDevices } from '../verbs/survey.js';
 
 /** All that the doctor's checks know about a host. */
@@ -10,13 +14,14 @@ export interface Facts {
   devices: DeviceInfo[];
   /** Why the devices could not be listed. */
   failure?: { code: ErrorCode; message: string };
-  /** The value of `PREREG_DEVICE`. */
-  wantedDevice?: string;
+  /** It holds the site's settings. */
+  env: NodeJS.ProcessEnv;
+  locality: Locality;
   /** What the kernel has, whether or not libibverbs can reach it. */
   kernel: { devices: string[]; hasUverbs: boolean; hasDeviceNodes: boolean };
   memlock: Memlock;
-  /** The free reserved pages of 2 MiB, and the policy of transparent huge pages for shared memory. */
-  hugePages: { free: number; transparent: string };
+  /** The free reserved pages of 2 MiB, the policy of transparent ones for shared memory, and whether we can force them. */
+  hugePages: { free: number; transparent: string; collapses: boolean };
   module: {
     /** Whether modprobe would find it. */
     installed: boolean;
@@ -83,10 +88,21 @@ function surveyModule(): Facts['module'] {
   };
 }
 
+function canCollapse(): boolean {
+  const range = new (core().AddressRange)(HUGE_PAGE);
+  try {
+    range.mapMemfd(range.address, HUGE_PAGE);
+    return range.collapse(range.address, HUGE_PAGE);
+  } finally {
+    range.close();
+  }
+}
+
 export function gatherFacts(): Facts {
   return {
     ...survey(),
-    wantedDevice: process.env.PREREG_DEVICE,
+    env: process.env,
+    locality: localityOf(0),
     kernel: {
       devices: entriesOf('/sys/class/infiniband'),
       hasUverbs: hasUverbsEntry('/sys/class/infiniband_verbs'),
@@ -96,6 +112,7 @@ export function gatherFacts(): Facts {
     hugePages: {
       free: Number(textOf('/sys/kernel/mm/hugepages/hugepages-2048kB/free_hugepages')),
       transparent: /\[(\w+)\]/.exec(textOf('/sys/kernel/mm/transparent_hugepage/shmem_enabled'))?.[1] ?? 'never',
+      collapses: orElse(false, canCollapse),
     },
     module: surveyModule(),
     maxMapCount: numberIn('/proc/sys/vm/max_map_count'),

@@ -13,7 +13,7 @@ export function formatDiagnosis({ ok, checks }: Diagnosis): string {
     ...remedy.map((line) => indent + line),
   ]);
   const verdict = ok
-    ? 'This host can do RDMA.'
+    ? 'This host can do RDMA. `prereg selftest` tries it.'
     : 'This host cannot do RDMA yet. Start with the first check that fails.';
   return [...lines, '', verdict].join('\n');
 }

@@ -34,6 +34,8 @@ interface LocalJobOptions {
   /** Its status is the job's, if it ends by itself. */
   readonly statusRank?: number;
   readonly stallMs?: number;
+  /** Ends the job. */
+  readonly signal?: AbortSignal;
 }
 
 const PMI_FD = 3;
@@ -162,6 +164,7 @@ class LocalJob {
   async run(): Promise<number> {
     for (const signal of PASSED_ON) process.on(signal, this.#passOn);
     process.on('SIGTSTP', this.#suspend);
+    this.#options.signal?.addEventListener('abort', () => this.#running.size > 0 && this.#end());
     const ranks: Promise<void>[] = [];
     try {
       for (let rank = 0; rank < this.#options.size && !this.#ending; rank++) {

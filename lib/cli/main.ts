@@ -10,6 +10,7 @@ const USAGE = 2;
 /** Only the subcommand that is called is loaded, since the benchmarks bring in the whole package. */
 const COMMANDS: Record<string, () => Promise<(program: Command) => void>> = {
   doctor: async () => (await import('./doctor.js')).addDoctorCommand,
+  selftest: async () => (await import('./selftest.js')).addSelftestCommand,
   bench: async () => (await import('./bench.js')).addBenchCommand,
   report: async () => (await import('./report.js')).addReportCommand,
   run: async () => (await import('./run.js')).addRunCommand,
@@ -26,6 +27,7 @@ async function createProgram(): Promise<Command> {
       'after',
       examples({
         'prereg doctor': 'can this host do RDMA?',
+        'prereg selftest': 'does data arrive right?',
         'prereg bench reg --plot reg.svg': 'what registering a buffer costs',
         'prereg report': 'every benchmark, on one page',
         'prereg run -n 4 program.js': 'four ranks on this host',

@@ -5,14 +5,16 @@ import { GiB } from '../base/size.js';
 import type { Benchmark, Settings } from '../bench/benchmark.js';
 import { allreduce } from '../bench/mpi/allreduce.js';
 import { verbsIfPossible } from '../bench/mpi/session.js';
-import type { Part } from '../bench/pictures/page.js';
+import type { Part, SelftestLine } from '../bench/pictures/page.js';
 import { type Flags, parseSettings } from '../bench/settings.js';
 import { BENCHMARKS } from '../bench/suite.js';
+import { formatCheck } from '../selftest/result.js';
 import { DEFAULT_RANKS, runAsRank, runInChildren, wasLaunched } from './bench-runs.js';
-import { diagnose } from './doctor-checks.js';
+import { diagnose, formatRate } from './doctor-checks.js';
 import { gatherFacts } from './doctor-facts.js';
 import { examples, MANIFEST, transportOption } from './help.js';
 import { OutputFile } from './output-file.js';
+import { chosenTransport, DEFAULT_TIMEOUT_MS, selftestHere } from './selftest.js';
 
 /** What a host may lack, with no fault of the run. */
 const LACKS: readonly ErrorCode[] = ['ERR_NO_DEVICE', 'ERR_NO_VERBS', 'ERR_NO_MODULE', 'ERR_MEMLOCK'];
@@ -21,7 +23,10 @@ const LACKS: readonly ErrorCode[] = ['ERR_NO_DEVICE', 'ERR_NO_VERBS', 'ERR_NO_MO
 function describeHost(): Record<string, string> {
   const facts = gatherFacts();
   const devices = facts.devices.map(({ name, emulated, ports }) => {
-    const links = ports.map(({ port, linkLayer, state, mtu }) => `port ${port}: ${linkLayer}, ${state}, MTU ${mtu}`);
+    const links = ports.map(
+      ({ port, linkLayer, state, rateGbps, mtu }) =>
+        `port ${port}: ${linkLayer}, ${state}, ${formatRate(rateGbps)}, MTU ${mtu}`,
+    );
     return `${name} (${[...(emulated ? ['emulated'] : []), ...links].join('; ')})`;
   });
   const checks = diagnose(facts).checks.filter(({ name }) => ['memlock', 'huge-pages', 'module'].includes(name));
@@ -56,6 +61,24 @@ async function runPart(benchmark: Benchmark, settings: Settings): Promise<Part> 
   }
 }
 
+/** A failure's own words name hosts and addresses, so they go to standard error and not into the page. */
+async function runSelftest({ transport }: Flags): Promise<SelftestLine[]> {
+  let lines: SelftestLine[] = [];
+  const settings = { timeoutMs: DEFAULT_TIMEOUT_MS, transport: chosenTransport(transport), gathers: false };
+  await selftestHere(DEFAULT_RANKS, settings, ({ checks }) => {
+    lines = checks.map((check) => {
+      const { name, status, summary, failures } = check;
+      const codes = [...new Set(failures.map(({ code }) => code))];
+      if (codes.some((code) => !LACKS.includes(code as ErrorCode))) {
+        process.exitCode = 1;
+        console.error(`report, selftest:\n${formatCheck(check)}`);
+      }
+      return { name, status, summary: codes.length > 0 ? `${summary}, with ${codes.join(' and ')}` : summary };
+    });
+  });
+  return lines;
+}
+
 async function report(path: string, flags: Flags): Promise<void> {
   const settingsOf = ({ defaults }: Benchmark): Settings => parseSettings(flags, defaults, allreduce.elementBytes);
   const jobSettings = settingsOf(allreduce);
@@ -69,13 +92,14 @@ async function report(path: string, flags: Flags): Promise<void> {
     launched = { benchmark: allreduce, outcome };
   } else file.requireWritable();
 
+  const selftest = await runSelftest(flags);
   const parts: Part[] = [];
   for (const benchmark of BENCHMARKS) {
     const settings = benchmark === allreduce ? jobSettings : { ...settingsOf(benchmark), ranks: undefined };
     parts.push(benchmark === launched?.benchmark ? launched : await runPart(benchmark, settings));
   }
   const { page } = await import('../bench/pictures/page.js');
-  file.write(page(parts, host));
+  file.write(page(parts, host, selftest));
   const measured = parts.filter(({ outcome }) => outcome?.report.rows.length).length;
   if (measured === 0) process.exitCode = 1;
   console.log(`Wrote ${path}, with ${measured} of ${parts.length} benchmarks.`);
@@ -84,7 +108,7 @@ async function report(path: string, flags: Flags): Promise<void> {
 export function addReportCommand(program: Command): void {
   program
     .command('report')
-    .description("run every benchmark, and write a page beside the paper's claims")
+    .description("run the selftest and every benchmark, and write a page beside the paper's claims")
     .argument('[file.html]', 'the page to write', 'prereg-report.html')
     .option('--sizes <list>', "buffer sizes, such as 4KiB,2MiB (default: each benchmark's own)")
     .option('--iterations <n>', "timed batches of each variant at each size (default: each benchmark's own)")

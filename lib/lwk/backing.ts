@@ -4,7 +4,6 @@ import { native, RdmaError, toRdmaError } from '../base/errors.js';
 import { formatSize, GiB } from '../base/size.js';
 import type { Backing, Key, Placement, Region, RemoteAccess } from '../memory/backing.js';
 import type { DeviceContext } from '../verbs/device-context.js';
-import { freshNicAddress } from '../verbs/registrations.js';
 import { lwkAddon, type NativePartition } from './addon.js';
 import { AddressZone } from './address-zone.js';
 import { releaseMapping, reserveMapping, tooManyMappings } from './mapping-budget.js';
@@ -114,7 +113,7 @@ export class LwkBacking implements Backing {
   }
 
   grant(address: number, bytes: number, access: RemoteAccess): Key | undefined {
-    return this.keys?.register(address, bytes, access, freshNicAddress(address, bytes));
+    return this.keys?.grant(address, bytes, access);
   }
 
   close(): void {

@@ -54,6 +54,10 @@ export class ProxyKeys implements ProxyRegistrar {
     }
   }
 
+  grant(address: number, bytes: number, access: RemoteAccess): Mr {
+    return this.register(address, bytes, access, this.#context.registrations.freshNicAddress(address, bytes));
+  }
+
   /** Registers until `drop`, or until the allocation is freed. */
   keep(allocation: Placement, address: number, bytes: number, access: RemoteAccess): Mr {
     const key = this.register(address, bytes, access);

@@ -33,6 +33,11 @@ export interface Region {
   readonly nicAddress: number;
 }
 
+/** Pinned pages cannot go back to the system, and reserved huge ones might not be had again. */
+export function isTrimmable({ fd, key, hugePages }: Region): boolean {
+  return fd !== undefined && key === undefined && !hugePages;
+}
+
 /** A block of a region, at its address in the program. */
 export interface Placement {
   readonly region: Region;
@@ -56,6 +61,8 @@ export interface Backing {
   addRegion(index: number, bytes: number): Region;
   /** Makes a block visible to the program, and returns its address. */
   attach(region: Region, offset: number, bytes: number, forArray: boolean): number;
+  /** Gives free pages of a region that `isTrimmable` back to the system. */
+  removePages?(region: Region, offset: number, bytes: number): void;
   /** Called when nothing may touch the block any more. */
   detach(placement: Placement): void;
   /** Registers part of a block by itself, at a NIC address that is never repeated. Returns nothing without a device. */

@@ -2,7 +2,7 @@ import { core } from '../base/core-addon.js';
 import { closedError, hasCode, native, RdmaError, toRdmaError } from '../base/errors.js';
 import { formatSize, GiB, roundDown, roundUp } from '../base/size.js';
 import { Allocator, type Block } from './allocator.js';
-import type { Backing, Region } from './backing.js';
+import { type Backing, isTrimmable, type Region } from './backing.js';
 import { Extent, type ExtentKind, type ExtentOwner } from './extent.js';
 import { Grants } from './grant.js';
 import { PageTable } from './page-table.js';
@@ -70,7 +70,6 @@ export class Heap implements ExtentOwner, ReclaimedHeap {
     }
   }
 
-  /** Pinned pages cannot go back, and huge ones might not be had again. */
   get isTrimmable(): boolean {
     return this.regions.some(isTrimmable);
   }
@@ -215,7 +214,7 @@ export class Heap implements ExtentOwner, ReclaimedHeap {
     for (const { region, offset, bytes } of this.#allocator.freeExtents()) {
       if (bytes < MIN_TRIMMED_BYTES || !isTrimmable(region)) continue;
       const start = roundUp(offset, pageSize);
-      this.backing.range.removePages(region.nicAddress + start, roundDown(offset + bytes, pageSize) - start);
+      this.backing.removePages?.(region, start, roundDown(offset + bytes, pageSize) - start);
     }
   }
 
@@ -263,10 +262,6 @@ export class Heap implements ExtentOwner, ReclaimedHeap {
         'Free the buffers that you are done with, or give the pool a larger size or maxSize.',
     );
   }
-}
-
-function isTrimmable({ fd, key, hugePages }: Region): boolean {
-  return fd !== undefined && key === undefined && !hugePages;
 }
 
 export function tooLargeForRegion(bytes: number, limit: number): RdmaError {

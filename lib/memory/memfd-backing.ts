@@ -1,13 +1,16 @@
 import { type AddressRange, core } from '../base/core-addon.js';
 import { native, toRdmaError } from '../base/errors.js';
-import { roundDown, roundUp } from '../base/size.js';
-import type { Backing, Key, Placement, Region, RemoteAccess } from './backing.js';
+import { MiB, roundDown, roundUp } from '../base/size.js';
+import { type Backing, isTrimmable, type Key, type Placement, type Region, type RemoteAccess } from './backing.js';
+
+export const HUGE_PAGE = 2 * MiB;
 
 /** The little that a pool needs to know of a device. */
 export interface RegionRegistrar {
   readonly regionLimit: number;
   spareBytes(): number;
-  registerRange(address: number, bytes: number, access: RemoteAccess): Key;
+  mayPin(bytes: number): boolean;
+  registerRange(address: number, bytes: number, access: RemoteAccess, relaxed: boolean): Key;
   registerGrant(address: number, bytes: number, access: RemoteAccess): Key;
 }
 
@@ -18,12 +21,15 @@ export class MemfdBacking implements Backing {
   readonly wholePagesOnly = false;
   readonly #registrar: RegionRegistrar | undefined;
   readonly #regions: Region[] = [];
+  /** By region of an unpinned pool: the offset up to which large allocations have asked for huge pages. */
+  readonly #collapsedTo: number[] = [];
   #mappedBytes = 0;
 
   constructor(
     readonly span: number,
     readonly remoteAccess: RemoteAccess,
     registrar: RegionRegistrar | undefined,
+    readonly relaxedOrdering: boolean = false,
   ) {
     this.range = native(() => new (core().AddressRange)(span));
     this.regionLimit = registrar?.regionLimit ?? Number.POSITIVE_INFINITY;
@@ -37,8 +43,11 @@ export class MemfdBacking implements Backing {
   addRegion(index: number, bytes: number): Region {
     const address = this.range.address + this.#mappedBytes;
     try {
-      const { fd, hugePages } = this.range.mapMemfd(address, bytes);
-      const key = this.#registrar?.registerRange(address, bytes, this.remoteAccess);
+      const { fd, hugePages: reserved } = this.range.mapMemfd(address, bytes);
+      // Registering takes all the memory anyway, and pinned pages cannot move afterwards.
+      const collapses = !reserved && bytes >= HUGE_PAGE && this.#registrar?.mayPin(bytes) === true;
+      const hugePages = reserved || (collapses && this.range.collapse(address, bytes));
+      const key = this.#registrar?.registerRange(address, bytes, this.remoteAccess, this.relaxedOrdering);
       const { lkey = 0, rkey = 0 } = key ?? {};
       this.#regions.push({ index, length: bytes, hugePages, fd, key, lkey, rkey, nicAddress: address });
     } catch (thrown) {
@@ -50,8 +59,23 @@ export class MemfdBacking implements Backing {
     return this.#regions[index];
   }
 
-  attach(region: Region, offset: number): number {
+  attach(region: Region, offset: number, bytes: number, forArray: boolean): number {
+    if (forArray && bytes >= HUGE_PAGE && isTrimmable(region)) this.#collapse(region, offset, offset + bytes);
     return region.nicAddress + offset;
+  }
+
+  /** An unpinned pool takes memory only as it is used, so it gets huge pages for each large array that is new there. */
+  #collapse({ index, length, nicAddress }: Region, from: number, to: number): void {
+    const start = Math.max(roundDown(from, HUGE_PAGE), this.#collapsedTo[index] ?? 0);
+    const end = Math.min(roundUp(to, HUGE_PAGE), length);
+    if (start >= end) return;
+    this.#collapsedTo[index] = end;
+    this.range.collapse(nicAddress + start, end - start);
+  }
+
+  removePages({ index, nicAddress }: Region, offset: number, bytes: number): void {
+    this.#collapsedTo[index] = Math.min(this.#collapsedTo[index] ?? 0, roundDown(offset, HUGE_PAGE));
+    this.range.removePages(nicAddress + offset, bytes);
   }
 
   detach(): void {

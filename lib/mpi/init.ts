@@ -8,13 +8,16 @@ import { trace } from '../base/trace.js';
 import { hostMemory } from '../memory/host-memory.js';
 import { Pool } from '../memory/pool.js';
 import { createPool } from '../verbs/create-pool.js';
-import { type Device, openDevice } from '../verbs/device.js';
+import { type Device, openDeviceAs } from '../verbs/device.js';
 import { contextOfPool, type DeviceContext } from '../verbs/device-context.js';
 import { nameRankInMemlockErrors } from '../verbs/memlock.js';
+import { readSiteSettings, type SiteSettings } from '../verbs/site-settings.js';
+import { findMismatch, formatBusinessCard, type Part, partOf, profileOf } from './business-card.js';
 import { Engine } from './core/engine.js';
 import { MAX_EAGER_LIMIT, MAX_RANKS } from './core/envelope.js';
 import { Runtime } from './core/runtime.js';
 import { findLauncher } from './pmi/find-launcher.js';
+import type { Place } from './pmi/hosts.js';
 import type { Launcher } from './pmi/launcher.js';
 import { IS_DEBUGGED, TRACE_DIRECTORY } from './pmi/run-settings.js';
 import { recordTimeline } from './timeline.js';
@@ -33,7 +36,10 @@ export interface InitOptions {
   pool?: Pool;
   /** `PREREG_TRANSPORT` if left out, or else `'auto'`. */
   transport?: TransportChoice;
-  /** How long to wait for the other ranks to call `init`, and for a peer that does not answer. 60,000 if left out. */
+  /**
+   * How long to wait for the other ranks to call `init`, and for a peer that does not answer. If left out, 60,000, or
+   * `PREREG_FAILURE_TIMEOUT` if that is longer.
+   */
   timeoutMs?: number;
   /** Gives up the wait for the other ranks to call `init`, with ERR_ABORTED. It has no effect afterwards. */
   signal?: AbortSignal;
@@ -45,6 +51,8 @@ export interface InitOptions {
 interface Wanted {
   readonly engine: Engine;
   readonly launcher: Launcher;
+  readonly place: Place | undefined;
+  readonly site: SiteSettings;
   readonly pool: Pool | undefined;
   readonly choice: TransportChoice;
   readonly timeoutMs: number;
@@ -54,8 +62,6 @@ interface Wanted {
 
 /** Small enough for the usual memlock limit of 8 MiB. */
 const FIRST_POOL_SIZE = 2 * MiB;
-/** A rank's business card has one part for each transport. */
-const CARD_PARTS = ['shm', 'verbs'] as const;
 
 function parseEagerLimit(given: Size | undefined): number | undefined {
   const bytes = given === undefined ? undefined : parseSize('eagerLimit', given);
@@ -75,7 +81,8 @@ export async function init(options?: InitOptions): Promise<World> {
     given.transport === undefined
       ? oneOf('PREREG_TRANSPORT', process.env.PREREG_TRANSPORT || 'auto', TRANSPORT_CHOICES)
       : oneOf('transport', given.transport, TRANSPORT_CHOICES);
-  const usualTimeoutMs = process.env[IS_DEBUGGED] ? MAX_TIMEOUT_MS : 60_000;
+  const site = readSiteSettings(process.env);
+  const usualTimeoutMs = process.env[IS_DEBUGGED] ? MAX_TIMEOUT_MS : Math.max(60_000, site.failureTimeoutMs ?? 0);
   const timeoutMs = integer('timeoutMs', given.timeoutMs ?? usualTimeoutMs, 1, MAX_TIMEOUT_MS);
   const eagerLimit = parseEagerLimit(given.eagerLimit);
   requireNotAborted('init', signal);
@@ -89,15 +96,17 @@ export async function init(options?: InitOptions): Promise<World> {
   // A child of a rank is a world of one, and has no place in the job's timeline.
   delete process.env[TRACE_DIRECTORY];
   if (traces) recordTimeline(traces, launcher.rank, World.prototype);
+  const place = await launcher.place();
   const engine = new Engine(launcher.rank, launcher.size);
-  return openWorld({ engine, launcher, pool, choice, timeoutMs, signal, eagerLimit });
+  return openWorld({ engine, launcher, place, site, pool, choice, timeoutMs, signal, eagerLimit });
 }
 
-function growingPool(device: Device | undefined): Pool {
+function growingPool(device: Device | undefined, { relaxedOrdering = true }: SiteSettings): Pool {
   const size = parseSize('PREREG_POOL_SIZE', process.env.PREREG_POOL_SIZE || FIRST_POOL_SIZE, 1);
   // Under `ulimit -v`, the rest is for the program's ordinary memory and for the pools of local peers.
   const most = roundDown(Math.min(hostMemory(), freeAddressSpace() / 4), MiB);
-  return createPool({ device, size, maxSize: Math.max(size, most), remoteAccess: 'read' });
+  // Only completions announce what the NIC has written to it.
+  return createPool({ device, size, maxSize: Math.max(size, most), remoteAccess: 'read', relaxedOrdering });
 }
 
 function readableContextOf(pool: Pool): DeviceContext {
@@ -109,28 +118,26 @@ function readableContextOf(pool: Pool): DeviceContext {
   );
 }
 
-function settingsFor(
-  part: (typeof CARD_PARTS)[number],
-  { engine, launcher, timeoutMs, eagerLimit }: Wanted,
-): TransportSettings {
-  const partOf = (rank: number, card: string): string | RdmaError => {
+function settingsFor(part: Part, { engine, launcher, place, timeoutMs, eagerLimit }: Wanted): TransportSettings {
+  const offeredIn = (rank: number, card: string): string | RdmaError => {
     const message = `Rank ${rank} does not offer the transport '${part}'. Give every rank the same transport.`;
-    return card.split('|')[CARD_PARTS.indexOf(part)] || new RdmaError('ERR_MISMATCH', message, { rank });
+    return partOf(card, part) || new RdmaError('ERR_MISMATCH', message, { rank });
   };
   return {
     rank: launcher.rank,
     size: launcher.size,
+    localSize: place?.localSize,
     callbacks: engine,
     eagerLimit,
     timeoutMs,
     fetchCard: (rank, done) =>
-      launcher.fetchCard(rank, (card) => done(typeof card === 'string' ? partOf(rank, card) : card)),
+      launcher.fetchCard(rank, (card) => done(typeof card === 'string' ? offeredIn(rank, card) : card)),
   };
 }
 
 /** Opens the transports that may be needed, meets the other ranks, and keeps the transports that are. */
 async function openWorld(wanted: Wanted): Promise<World> {
-  const { engine, launcher, choice } = wanted;
+  const { engine, launcher, place, site, choice } = wanted;
   const owned: { close(): void }[] = [];
   const opened: Transport[] = [];
   const release = (): void => {
@@ -140,10 +147,10 @@ async function openWorld(wanted: Wanted): Promise<World> {
     let pool = wanted.pool;
     let verbs: VerbsTransport | undefined;
     let whyNoVerbs: unknown;
-    if (choice === 'verbs' || (choice === 'auto' && !(await launcher.isOneHost()))) {
+    if (choice === 'verbs' || (choice === 'auto' && place?.localSize !== launcher.size)) {
       try {
-        if (pool === undefined) owned.push(openDevice());
-        const candidate = pool ?? growingPool(owned[0] as Device);
+        if (pool === undefined) owned.push(openDeviceAs(place?.localRank ?? launcher.rank));
+        const candidate = pool ?? growingPool(owned[0] as Device, site);
         verbs = new VerbsTransport(readableContextOf(candidate), settingsFor('verbs', wanted));
         opened.push(verbs);
         pool = candidate;
@@ -155,17 +162,20 @@ async function openWorld(wanted: Wanted): Promise<World> {
         release();
       }
     }
-    pool ??= growingPool(undefined);
+    pool ??= growingPool(undefined, site);
     if (wanted.pool === undefined) owned.push(pool);
     const shm = choice === 'verbs' ? undefined : new ShmTransport(pool.heap, settingsFor('shm', wanted));
     if (shm !== undefined) opened.push(shm);
 
     const hostOf = (rank: number): number => launcher.hostOf(rank);
     const isLocal = (rank: number): boolean => hostOf(rank) === hostOf(launcher.rank);
-    await launcher.publish(`${shm?.card ?? ''}|${verbs?.card ?? ''}`, wanted.timeoutMs, wanted.signal);
+    const profile = profileOf(site, verbs && contextOfPool.get(pool)?.local);
+    await launcher.publish(formatBusinessCard(shm?.card, verbs?.card, profile), wanted.timeoutMs, wanted.signal);
     const local = shm === undefined ? [] : Array.from({ length: launcher.size }, (_, rank) => rank).filter(isLocal);
     const allLocal = local.length === launcher.size;
     if (!allLocal && verbs === undefined) throw whyNoVerbs ?? severalHosts();
+    const mismatch = await findMismatch(launcher, profile, !allLocal);
+    if (mismatch !== undefined) throw mismatch;
     await shm?.meet(local);
     if (engine.error !== undefined) throw engine.error;
 

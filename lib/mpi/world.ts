@@ -2,8 +2,10 @@ import { integer, knownOptions } from '../base/arguments.js';
 import { abortedError, Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { closedError, type RdmaError, withCallerStack } from '../base/errors.js';
 import { delay, Timer } from '../base/event-loop.js';
+import { failureTimeoutOf } from '../base/failure-timeout.js';
 import { yielding } from '../base/progress.js';
 import { within } from '../base/within.js';
+import { fetchProfile, type Profile } from './business-card.js';
 import { CollectiveContext } from './collectives/context.js';
 import { Communicator } from './communicator.js';
 import type { PendingCall } from './core/calls.js';
@@ -49,7 +51,7 @@ export class World extends Communicator {
     super(CollectiveContext.ofWorld(runtime), new Windows(runtime));
     this.transport = transport;
     this.#launcher = launcher;
-    this.#detector = new FailureDetector(runtime.engine);
+    this.#detector = new FailureDetector(runtime.engine, failureTimeoutOf(process.env));
     this.#closingPeers = new ClosingPeers(runtime.engine, (peer) => this.#onAwaitedBy(peer));
     this.#finalizeBarrier = new FinalizeBarrier(runtime.engine);
     this.#release = release;
@@ -77,6 +79,16 @@ export class World extends Communicator {
   /** This rank's calls that have not ended, the oldest first. */
   pending(): PendingCall[] {
     return this.runtime.calls.pending();
+  }
+
+  /** @internal */
+  get hostCount(): number {
+    return new Set(Array.from({ length: this.size }, (_, rank) => this.#launcher.hostOf(rank))).size;
+  }
+
+  /** @internal Where a rank is, by the launcher, and so even if the network does not reach it. */
+  profileOf(rank: number): Promise<Profile> {
+    return fetchProfile(this.#launcher, rank);
   }
 
   /** Ends the whole job at once, with this exit status. */

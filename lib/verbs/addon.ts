@@ -4,6 +4,7 @@ import { firstLineOf, loadAddon } from '../base/load-addon.js';
 
 export interface NativeDeviceAttributes {
   vendorId: number;
+  partId: number;
   portCount: number;
   maxRegionBytes: number;
   maxQueueDepth: number;
@@ -18,6 +19,10 @@ export interface NativePortAttributes {
   state: number;
   ethernet: boolean;
   lid: number;
+  managerLid: number;
+  /** Codes for the speed of a lane, and for the number of lanes. */
+  speed: number;
+  width: number;
   mtu: number;
   maxMessageBytes: number;
   grhRequired: boolean;
@@ -99,6 +104,7 @@ interface QueuePairShape {
 /** native/verbs/queue_pair.h */
 export interface NativeQueuePair {
   readonly number: number;
+  readonly inlineBytes: number;
   connect(path: Path): void;
   postSends(table: Float64Array, count: number): void;
   postReceives(table: Float64Array, count: number): void;
@@ -116,6 +122,8 @@ interface DatagramPortShape {
   token: Uint8Array;
   rank: number;
   size: number;
+  /** How many datagrams can wait for the port's thread. */
+  receives: number;
 }
 
 /** native/verbs/datagram_port.h */
@@ -132,10 +140,18 @@ export interface NativeDatagramPort {
   close(): void;
 }
 
+export interface ListedDevice {
+  name: string;
+  transport: number;
+  /** Its directory in sysfs. */
+  path: string;
+}
+
 interface VerbsAddon {
-  listDevices(): { name: string; transport: number }[];
+  listDevices(): ListedDevice[];
+  scattersToCompletions(): boolean;
   describeStatus(status: number): string;
-  takeNicAddresses(bytes: number): number | undefined;
+  takeNicAddresses(address: number, bytes: number, alignment: number): number | undefined;
   Context: new (name: string) => NativeContext;
   MemoryRegion: new (
     context: NativeContext,

@@ -29,16 +29,32 @@ const LAST_UNICAST_LID = 0xbfff;
 const MAX_READS = 255;
 const MTUS: readonly unknown[] = [256, 512, 1024, 2048, 4096];
 
-const RETRY_POLICY = {
-  /** 4.096 µs × 2¹⁷ is 0.54 s for each try, so a connection outlasts a cut of 2 s and finds a dead peer in 4 s. */
-  timeout: 17,
-  /** Soft-RoCE takes 7 to mean for ever. */
-  retries: 6,
-  /** For ever: a send waits until its peer posts a receive. */
-  rnrRetries: 7,
-  /** The code for 0.64 ms. */
-  rnrTimer: 12,
-};
+/** Soft-RoCE takes 7 to mean for ever. */
+const RETRIES = 6;
+/** For ever: a send waits until its peer posts a receive. */
+const RNR_RETRIES = 7;
+/** The codes for 0.01 ms, which is a few round trips of a NIC, and for 0.64 ms. */
+const NIC_RNR_TIMER = 1;
+const EMULATED_RNR_TIMER = 12;
+/** A try takes this long times 2 to the power of the ACK timeout. */
+const ACK_UNIT_MS = 0.004096;
+const MAX_ACK_TIMEOUT = 31;
+/** 0.54 s for each try, so a connection outlasts a cut of 2 s and finds a dead peer in 4 s. */
+const DEFAULT_ACK_TIMEOUT = 17;
+
+/** The least ACK timeout with which a connection bears a silence of this length. */
+export function ackTimeoutFor(silenceMs: number): number {
+  return Math.min(Math.ceil(Math.log2(silenceMs / (RETRIES + 1) / ACK_UNIT_MS)), MAX_ACK_TIMEOUT);
+}
+
+function ackTimeoutOf({ failureTimeoutMs }: Pick<LocalPort, 'failureTimeoutMs'>): number {
+  return failureTimeoutMs === undefined ? DEFAULT_ACK_TIMEOUT : ackTimeoutFor(failureTimeoutMs);
+}
+
+/** How long a user's queue pair goes on trying, nominally. */
+export function retryMsOf(local: Pick<LocalPort, 'failureTimeoutMs'>): number {
+  return (RETRIES + 1) * ACK_UNIT_MS * 2 ** ackTimeoutOf(local);
+}
 
 export function addressOf(local: LocalPort, qpn: number): QueuePairAddress {
   const { lid, gid, mtu, linkLayer, maxMessageBytes } = local;
@@ -89,7 +105,7 @@ function checkReachable(local: LocalPort, peer: PortAddress): void {
   if (kind !== 'zero' && (kind === 'ipv4') !== (gidKind(local.gid) === 'ipv4')) {
     throw unreachable(
       `of its GID ${peer.gid} and our GID ${local.gid}, only one is IPv4`,
-      'Give both interfaces an IPv4 address, or choose GIDs of one family with the option gidIndex',
+      'Give both interfaces an IPv4 address, or choose GIDs of one family with PREREG_SUBNET or the option gidIndex',
     );
   }
 }
@@ -112,6 +128,13 @@ export function routeTo(local: LocalPort, peer: PortAddress): Route {
   return { ...route, grh: { gid: gidBytes(peer.gid), gidIndex, hopLimit, trafficClass } };
 }
 
+/** It always has a GRH, so that it can serve as the pattern of any other route. */
+export function routeToSelf(local: LocalPort): Route {
+  const { port, serviceLevel, gidIndex, hopLimit, trafficClass, linkLayer, gid, lid } = local;
+  const grh = { gid: gidBytes(gid), gidIndex, hopLimit, trafficClass };
+  return { port, lid: linkLayer === 'ethernet' ? 0 : lid, serviceLevel, grh };
+}
+
 /** Both sides plan from the same two addresses, so they agree with no further exchange. */
 export function planPath(
   local: LocalPort,
@@ -126,7 +149,10 @@ export function planPath(
     psn: own.psn,
     readsIn: own.maxReads,
     readsOut: Math.min(local.limits.maxReadsOut, peer.maxReads),
-    ...RETRY_POLICY,
+    timeout: ackTimeoutOf(local),
+    retries: RETRIES,
+    rnrRetries: RNR_RETRIES,
+    rnrTimer: local.emulated ? EMULATED_RNR_TIMER : NIC_RNR_TIMER,
     messageLimit: Math.min(own.maxMessageBytes, peer.maxMessageBytes, GiB),
   };
 }

@@ -54,7 +54,7 @@ export function connectError(thrown: unknown, peerGid: string): RdmaError {
   return new RdmaError(
     'ERR_PEER_UNREACHABLE',
     `There is no path to the peer's GID ${peerGid} (${error.message}). Check that its host answers a ping from this ` +
-      `port's interface, or choose another GID with the option gidIndex. ${START_AGAIN}`,
+      `port's interface, or choose another GID with PREREG_SUBNET or the option gidIndex. ${START_AGAIN}`,
     { errno, verb },
   );
 }

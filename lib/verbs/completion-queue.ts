@@ -3,6 +3,7 @@ import { Source, wake } from '../base/progress.js';
 import { type NativeCompletionQueue, verbs } from './addon.js';
 import type { CompletionChannel, Waiter } from './completion-channel.js';
 import type { DeviceContext } from './device-context.js';
+import { spinMsOf } from './drivers.js';
 
 /** native/verbs/completion_queue.cc writes rows of this many words. */
 const ROW = 5;
@@ -32,6 +33,7 @@ export class CompletionQueue extends Source {
   /** With a `listener`, its owner calls `poll` and `sleep`. A completion then wakes that, and Node may exit meanwhile. */
   constructor(context: DeviceContext, depth: number, consumer: CompletionConsumer, listener?: Waiter) {
     super();
+    this.maxSpinMs = spinMsOf(context.local.driver);
     this.#listener = listener;
     this.#channel = context.channel;
     this.#consumer = consumer;

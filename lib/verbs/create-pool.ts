@@ -19,11 +19,18 @@ export interface PoolOptions {
   remoteAccess?: RemoteAccess;
   /** Whether `free` detaches an array. True if left out. */
   detachOnFree?: boolean;
+  /**
+   * Lets the NIC write to the pool out of order, which is faster on some hosts. Only a completion then shows that data
+   * has arrived, and a later write does not. False if left out.
+   */
+  relaxedOrdering?: boolean;
 }
+
+const OPTIONS = ['device', 'size', 'maxSize', 'remoteAccess', 'detachOnFree', 'relaxedOrdering'] as const;
 
 /** Reserves memory and registers it, once. */
 export function createPool(options: PoolOptions): Pool {
-  const given = knownOptions('createPool', options, ['device', 'size', 'maxSize', 'remoteAccess', 'detachOnFree']);
+  const given = knownOptions('createPool', options, OPTIONS);
   const { device, maxSize: givenMaxSize } = given;
   const size = parseSize('size', given.size, 1);
   const maxSize = givenMaxSize === undefined ? size : parseSize('maxSize', givenMaxSize, 1);
@@ -31,11 +38,13 @@ export function createPool(options: PoolOptions): Pool {
   requireHostMemory('A pool', size);
   const access = parseRemoteAccess(given.remoteAccess);
   const detachOnFree = boolean('detachOnFree', given.detachOnFree ?? true);
+  const relaxed = boolean('relaxedOrdering', given.relaxedOrdering ?? false);
   const context = device === undefined ? undefined : Device.contextOf(device);
 
   const { pageSize } = core();
   const span = roundUp(Math.min(maxSize, hostMemory()), pageSize);
-  const heap = new Heap(new MemfdBacking(span, access, context?.registrations), roundUp(size, pageSize), span);
+  const backing = new MemfdBacking(span, access, context?.registrations, relaxed);
+  const heap = new Heap(backing, roundUp(size, pageSize), span);
   const pool: Pool = new Pool(heap, detachOnFree, () => context?.children.delete(pool));
   context?.children.add(pool);
   if (context !== undefined) contextOfPool.set(pool, context);

@@ -12,6 +12,7 @@ import {
 import { CompletionChannel } from './completion-channel.js';
 import { brokenError } from './completion-errors.js';
 import { type DeviceStats, zeroCounters } from './counters.js';
+import { sendSlotBytes } from './drivers.js';
 import { PortWatch, reactionTo } from './events.js';
 import { withLargestInline } from './inline-size.js';
 import { accessFlags, type KeyIssuer, type Mr } from './mr.js';
@@ -19,8 +20,8 @@ import type { LocalPort } from './port-choice.js';
 import { Registrar } from './registrar.js';
 import { Registrations } from './registrations.js';
 
-/** What a work request takes in most drivers, for the message when the memlock limit refuses a queue. */
-const REQUEST_BYTES = 64;
+/** What a receive takes in most drivers, for the message when the memlock limit refuses a queue. */
+const RECEIVE_BYTES = 16;
 
 /** Whatever posts work to a device: a lone queue pair, or the transport between ranks. */
 export interface DeviceUser {
@@ -70,7 +71,7 @@ export class DeviceContext implements KeyIssuer {
     }
     this.channel = channel;
     this.#portWatch = new PortWatch(this.native, local, (error) => this.#failWaiting(error));
-    this.registrations = new Registrations(this.native, local.limits, this, this.counters);
+    this.registrations = new Registrations(this.native, local, this, this.counters);
     this.registrar = new Registrar(this, this.registrations, this.counters);
   }
 
@@ -83,7 +84,7 @@ export class DeviceContext implements KeyIssuer {
    * That address must then be a pointer of ours.
    */
   get copiesByPointer(): boolean {
-    return !this.local.emulated && process.env.MLX5_SCATTER_TO_CQE !== '0';
+    return !this.local.emulated && verbs().scattersToCompletions();
   }
 
   /** `receives` is the depth of a receive queue of its own, or the queue that it shares. */
@@ -92,12 +93,13 @@ export class DeviceContext implements KeyIssuer {
     sendDepth: number,
     receives: number | NativeSharedReceiveQueue,
   ): { created: NativeQueuePair; inlineBytes: number } {
-    const { port, pkeyIndex, limits } = this.local;
+    const { port, pkeyIndex, limits, driver, maxInline } = this.local;
     const [recvDepth, shared] = typeof receives === 'number' ? [receives, undefined] : [0, receives];
     // The keys decide what a peer may do.
     const shape = { sendDepth, recvDepth, port, pkeyIndex, access: accessFlags('read-write', limits.atomics) };
-    return this.registrations.pin('a queue pair', (sendDepth + recvDepth) * REQUEST_BYTES, () =>
+    return this.registrations.pin('a queue pair', sendDepth * sendSlotBytes(driver) + recvDepth * RECEIVE_BYTES, () =>
       withLargestInline(
+        maxInline,
         (inlineBytes) => new (verbs().QueuePair)(this.native, completions, { ...shape, inlineBytes }, shared),
       ),
     );

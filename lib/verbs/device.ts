@@ -1,12 +1,15 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
+import { trace } from '../base/trace.js';
 import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
 import { Connection } from './connection.js';
 import type { DeviceStats } from './counters.js';
 import { DeviceContext } from './device-context.js';
+import { localityOf } from './locality.js';
 import { MemoryRegion } from './memory-region.js';
-import { choosePort, type DeviceOptions } from './port-choice.js';
+import { type DeviceOptions, portName, usablePorts, wantedPort } from './port-choice.js';
+import { rankPorts } from './port-ranking.js';
 import { QueuePair, type QueuePairOptions } from './queue-pair.js';
-import { listDevices } from './survey.js';
+import { surveyDevices } from './survey.js';
 
 const DEFAULT_DEPTH = 128;
 
@@ -74,7 +77,16 @@ export class Device {
   }
 }
 
-/** Opens the first active port, or the one that the options or `PREREG_DEVICE` name. */
+/** Opens the fastest usable port, or the one that the options or `PREREG_DEVICE` name. */
 export function openDevice(options?: DeviceOptions): Device {
-  return new Device(new DeviceContext(choosePort(listDevices(), options, process.env.PREREG_DEVICE)));
+  return openDeviceAs(0, options);
+}
+
+/** The same for one of several ranks on this host, which take equal ports in turn. */
+export function openDeviceAs(localRank: number, options?: DeviceOptions): Device {
+  const wanted = wantedPort(options, process.env);
+  const devices = surveyDevices(wanted.named?.map(({ name }) => name));
+  const { local, reason } = rankPorts(usablePorts(devices, wanted), localityOf(localRank));
+  trace('taking %s: it is %s', portName(local), reason);
+  return new Device(new DeviceContext(local));
 }

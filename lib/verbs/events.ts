@@ -2,8 +2,10 @@
 
 import { RdmaError, toRdmaError } from '../base/errors.js';
 import { Timer } from '../base/event-loop.js';
+import { roundUp } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import type { DeviceEvent, NativeContext, NativePortAttributes } from './addon.js';
+import { retryMsOf } from './addressing.js';
 import { gidText } from './gid.js';
 import type { LocalPort } from './port-choice.js';
 
@@ -65,14 +67,13 @@ export function portFault(
   return gid === local.gid ? undefined : `has lost its GID ${local.gid}`;
 }
 
-/** Longer than a request's retries last, so it ends only waits that nothing else would, such as a receive's. */
-const GRACE_MS = 8000;
-
 /** Tells an outage of the port that lasts from one that passes. */
 export class PortWatch {
   readonly #context: NativeContext;
   readonly #local: LocalPort;
   readonly #onLost: (error: RdmaError) => void;
+  /** Longer than a request's retries last, so it ends only waits that nothing else would, such as a receive's. */
+  readonly #graceMs: number;
   readonly #timer = new Timer(() => this.#expire(), 'background');
 
   /** `onLost` is called after each period of grace, for as long as the outage lasts. */
@@ -80,6 +81,7 @@ export class PortWatch {
     this.#context = context;
     this.#local = local;
     this.#onLost = onLost;
+    this.#graceMs = roundUp(2 * retryMsOf(local), 1000);
   }
 
   /** Looks at the port, and returns what is wrong with it. */
@@ -87,7 +89,7 @@ export class PortWatch {
     const fault = this.#fault();
     trace('%s port %d %s', this.#local.name, this.#local.port, fault ?? 'is usable');
     if (fault === undefined) this.stop();
-    else if (!this.#timer.isRunning) this.#timer.start(GRACE_MS);
+    else if (!this.#timer.isRunning) this.#timer.start(this.#graceMs);
     return fault;
   }
 
@@ -112,7 +114,7 @@ export class PortWatch {
     this.#onLost(
       new RdmaError(
         'ERR_PEER_UNREACHABLE',
-        `Our own port, ${name} port ${port}, ${fault}, and has not recovered in ${GRACE_MS / 1000} s. Check it with ` +
+        `Our own port, ${name} port ${port}, ${fault}, and has not recovered in ${this.#graceMs / 1000} s. Check it with ` +
           '`prereg doctor`, then open the device again and connect a new queue pair at both ends.',
       ),
     );

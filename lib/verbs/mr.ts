@@ -4,6 +4,8 @@ const LOCAL_WRITE = 1;
 const REMOTE_WRITE = 2;
 const REMOTE_READ = 4;
 const REMOTE_ATOMIC = 8;
+/** One of the optional flags, which libibverbs, the kernel and drivers drop where they lack it. */
+export const RELAXED_ORDERING = 1 << 20;
 
 /** The `ibv_access_flags` for memory that we may write ourselves. */
 export function accessFlags(access: RemoteAccess, atomics: boolean): number {

@@ -9,8 +9,9 @@ import type { Span } from '../memory/span.js';
 import { bufferOf, byteLengthOf, byteOffsetOf, extentOf } from '../memory/views.js';
 import { type NativeContext, type NativeMemoryRegion, verbs } from './addon.js';
 import type { DeviceStats } from './counters.js';
+import { type Driver, nicAddressAlignment } from './drivers.js';
 import { pinning, readMemlock } from './memlock.js';
-import { accessFlags, type KeyIssuer, Mr } from './mr.js';
+import { accessFlags, type KeyIssuer, Mr, RELAXED_ORDERING } from './mr.js';
 import type { LocalPort } from './port-choice.js';
 
 // The lazy queue keeps dead pages pinned, so it is short in count, bytes and time.
@@ -33,6 +34,7 @@ export class Registrations implements RegionRegistrar {
   readonly regionLimit: number;
   readonly #context: NativeContext;
   readonly #atomics: boolean;
+  readonly #driver: Driver;
   readonly #issuer: KeyIssuer;
   readonly #counters: DeviceStats;
   /** By extent or buffer, and never by address, which may change hands. */
@@ -41,10 +43,11 @@ export class Registrations implements RegionRegistrar {
   #pendingBytes = 0;
   readonly #timer = new Timer(() => this.flush(), 'background');
 
-  constructor(context: NativeContext, limits: LocalPort['limits'], issuer: KeyIssuer, counters: DeviceStats) {
+  constructor(context: NativeContext, { limits, driver }: LocalPort, issuer: KeyIssuer, counters: DeviceStats) {
     this.regionLimit = limits.regionLimit;
     this.#context = context;
     this.#atomics = limits.atomics;
+    this.#driver = driver;
     this.#issuer = issuer;
     this.#counters = counters;
   }
@@ -55,12 +58,36 @@ export class Registrations implements RegionRegistrar {
     return exempt ? Number.POSITIVE_INFINITY : Math.max(0, limit / 2 - pinned);
   }
 
-  registerRange(address: number, bytes: number, access: RemoteAccess): Mr {
-    return this.#register('a pool region', address, address, bytes, access).key;
+  mayPin(bytes: number): boolean {
+    const { limit, pinned, exempt } = readMemlock();
+    return exempt || pinned + bytes <= limit;
+  }
+
+  registerRange(address: number, bytes: number, access: RemoteAccess, relaxed: boolean = false): Mr {
+    return this.#register('a pool region', address, address, bytes, access, undefined, relaxed).key;
+  }
+
+  /** For the transport's own buffers. */
+  registerSlab(address: number, bytes: number): Mr {
+    return this.#register('message buffers', address, address, bytes, 'none').key;
   }
 
   registerGrant(address: number, bytes: number, access: RemoteAccess): Mr {
-    return this.#register('a grant', address, address, bytes, access, freshNicAddress(address, bytes)).key;
+    return this.#register('a grant', address, address, bytes, access, this.freshNicAddress(address, bytes)).key;
+  }
+
+  /**
+   * A NIC address for the range that this process has never used. A NIC may give a revoked key to a later registration,
+   * so it is the address that keeps a stale peer out.
+   */
+  freshNicAddress(address: number, bytes: number): number {
+    const start = verbs().takeNicAddresses(address, bytes, nicAddressAlignment(this.#driver));
+    if (start !== undefined) return start;
+    throw new RdmaError(
+      'ERR_TOO_LARGE',
+      'This process has made so many grants and windows that it has no unused NIC addresses left. Restart it, and ' +
+        'keep them open for longer.',
+    );
   }
 
   registerView(view: ArrayBufferView, access: RemoteAccess): ViewKey {
@@ -135,11 +162,12 @@ export class Registrations implements RegionRegistrar {
     bytes: number,
     access: RemoteAccess,
     nicAddress?: number,
+    relaxed: boolean = false,
   ): ViewKey {
     const { pageSize } = core();
     const pinned = roundUp(address + bytes, pageSize) - roundDown(address, pageSize);
     if (pinned > this.regionLimit) throw tooLargeForRegion(bytes, this.regionLimit);
-    const flags = accessFlags(access, this.#atomics);
+    const flags = accessFlags(access, this.#atomics) | (relaxed ? RELAXED_ORDERING : 0);
     const region = this.pin(
       what,
       pinned,
@@ -152,21 +180,4 @@ export class Registrations implements RegionRegistrar {
     });
     return { key, region };
   }
-}
-
-/**
- * A NIC address for the range that this process has never used. A NIC may give a revoked key to a later registration,
- * so it is the address that keeps a stale peer out.
- */
-export function freshNicAddress(address: number, bytes: number): number {
-  const { pageSize } = core();
-  // The kernel wants the same offset in the page.
-  const offset = address % pageSize;
-  const start = verbs().takeNicAddresses(roundUp(offset + bytes, pageSize));
-  if (start !== undefined) return start + offset;
-  throw new RdmaError(
-    'ERR_TOO_LARGE',
-    'This process has granted 7.75 PiB in all, and has no unused addresses left. Restart it, and keep large grants ' +
-      'open for longer.',
-  );
 }

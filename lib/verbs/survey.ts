@@ -1,9 +1,12 @@
+import { readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { core } from '../base/core-addon.js';
 import { toRdmaError } from '../base/errors.js';
 import { GiB, roundDown } from '../base/size.js';
-import { type NativeContext, type NativeDeviceAttributes, verbs } from './addon.js';
+import { type ListedDevice, type NativeContext, type NativeDeviceAttributes, verbs } from './addon.js';
+import { type Driver, driverOf, usableQueueDepth } from './drivers.js';
 import { gidKind, gidText } from './gid.js';
+import { PARTITION_BITS } from './site-settings.js';
 
 export type LinkLayer = 'ethernet' | 'infiniband';
 export type PortState = 'unknown' | 'down' | 'init' | 'armed' | 'active' | 'active-defer';
@@ -25,7 +28,11 @@ export interface PortInfo {
   port: number;
   state: PortState;
   linkLayer: LinkLayer;
+  /** The link's nominal rate, or 0 if it is unknown. */
+  rateGbps: number;
   lid: number;
+  /** The LID of the subnet manager, on InfiniBand. */
+  managerLid: number;
   mtu: number;
   maxMessageBytes: number;
   grhRequired: boolean;
@@ -43,6 +50,8 @@ export interface DeviceLimits {
   maxReadsIn: number;
   maxReadsOut: number;
   atomics: boolean;
+  /** The depth of a shared receive queue, or 0 if the device has none. */
+  maxSharedDepth: number;
 }
 
 export interface DeviceInfo {
@@ -51,6 +60,11 @@ export interface DeviceInfo {
   transport: 'infiniband' | 'iwarp' | 'other';
   /** Whether this is soft-RoCE. */
   emulated: boolean;
+  /** As `ibv_devinfo` shows them. */
+  vendorId?: number;
+  partId?: number;
+  /** The NUMA node that it is attached to, if the host says. */
+  numaNode?: number;
   /** Why the device could not be opened. It then has no `limits`, and its `ports` are empty. */
   error?: string;
   limits?: DeviceLimits;
@@ -61,11 +75,12 @@ export interface DeviceInfo {
 const TRANSPORTS = ['infiniband', 'iwarp'] as const;
 const PORT_STATES = ['unknown', 'down', 'init', 'armed', 'active', 'active-defer'] as const;
 const GID_TYPES = ['infiniband', 'roce-v1', 'roce-v2'] as const;
+// By the bit that is set in the code.
+const LANE_GBPS = [2.5, 5, 10, 10, 14, 25, 50, 100];
+const LANES = [1, 4, 8, 12, 2];
 
-const SOFT_ROCE_VENDOR = 0xffffff;
 /** Soft-RoCE advertises no limit, but a larger region fails with a kernel warning. */
 const SOFT_ROCE_REGION_LIMIT = GiB;
-const PARTITION_BITS = 0x7fff;
 
 function slots(count: number): number[] {
   return Array.from({ length: count }, (_, index) => index);
@@ -81,12 +96,16 @@ function gidsOf(context: NativeContext, port: number, count: number): GidInfo[] 
 }
 
 function describePort(context: NativeContext, port: number): PortInfo {
-  const { state, ethernet, lid, mtu, maxMessageBytes, grhRequired, gidSlots, pkeySlots } = context.queryPort(port);
+  const attributes = context.queryPort(port);
+  const { state, ethernet, speed, width, lid, managerLid, mtu, maxMessageBytes, grhRequired } = attributes;
+  const { gidSlots, pkeySlots } = attributes;
   return {
     port,
     state: PORT_STATES[state] ?? 'unknown',
     linkLayer: ethernet ? 'ethernet' : 'infiniband',
+    rateGbps: (LANE_GBPS[Math.log2(speed)] ?? 0) * (LANES[Math.log2(width)] ?? 0),
     lid,
+    managerLid,
     mtu,
     maxMessageBytes,
     grhRequired,
@@ -97,16 +116,26 @@ function describePort(context: NativeContext, port: number): PortInfo {
   };
 }
 
-function limitsOf(attributes: NativeDeviceAttributes, pageSize: number): DeviceLimits {
-  const { vendorId, maxRegionBytes, maxQueueDepth, maxCompletions, maxReadsIn, maxReadsOut, atomics } = attributes;
-  const ceiling = vendorId === SOFT_ROCE_VENDOR ? SOFT_ROCE_REGION_LIMIT : Number.MAX_SAFE_INTEGER;
+function limitsOf(attributes: NativeDeviceAttributes, driver: Driver, pageSize: number): DeviceLimits {
+  const { maxRegionBytes, maxCompletions, maxReadsIn, maxReadsOut, atomics, maxSharedDepth } = attributes;
+  const ceiling = driver === 'rxe' ? SOFT_ROCE_REGION_LIMIT : Number.MAX_SAFE_INTEGER;
   const regionLimit = roundDown(Math.min(maxRegionBytes, ceiling), pageSize);
-  return { regionLimit, maxQueueDepth, maxCompletions, maxReadsIn, maxReadsOut, atomics };
+  const maxQueueDepth = usableQueueDepth(driver, attributes.maxQueueDepth);
+  return { regionLimit, maxQueueDepth, maxCompletions, maxReadsIn, maxReadsOut, atomics, maxSharedDepth };
+}
+
+function nodeOf(path: string): Pick<DeviceInfo, 'numaNode'> {
+  try {
+    const numaNode = Number.parseInt(readFileSync(`${path}/device/numa_node`, 'latin1'), 10);
+    return numaNode >= 0 ? { numaNode } : {};
+  } catch {
+    return {};
+  }
 }
 
 /** Opens one device, reads it and closes it. A failure goes into the result, so that it hides no other device. */
 export function describeDevice(
-  listed: { name: string; transport: number },
+  listed: ListedDevice,
   open: (name: string) => NativeContext,
   pageSize: number,
 ): DeviceInfo {
@@ -117,8 +146,10 @@ export function describeDevice(
     const attributes = context.queryDevice();
     const ports: PortInfo[] = [];
     for (let port = 1; port <= attributes.portCount; port++) ports.push(describePort(context, port));
-    const emulated = attributes.vendorId === SOFT_ROCE_VENDOR;
-    return { ...identity, emulated, limits: limitsOf(attributes, pageSize), ports };
+    const { vendorId, partId } = attributes;
+    const driver = driverOf(vendorId, partId);
+    const limits = limitsOf(attributes, driver, pageSize);
+    return { ...identity, emulated: driver === 'rxe', vendorId, partId, ...nodeOf(listed.path), limits, ports };
   } catch (thrown) {
     return { ...identity, emulated: false, error: toRdmaError(thrown).message, ports: [] };
   } finally {
@@ -128,9 +159,17 @@ export function describeDevice(
 
 /** This host's RDMA devices as plain data, or `[]` if it has none. Without libibverbs it throws `ERR_NO_VERBS`. */
 export function listDevices(): DeviceInfo[] {
+  return surveyDevices(undefined);
+}
+
+/** It opens only the named devices, if the host has any of them, since a device's tables take long to read. */
+export function surveyDevices(names: readonly string[] | undefined): DeviceInfo[] {
   const addon = verbs();
   try {
-    return addon.listDevices().map((each) => describeDevice(each, (name) => new addon.Context(name), core().pageSize));
+    const all = addon.listDevices();
+    const named = all.filter(({ name }) => names?.includes(name));
+    const open = (name: string): NativeContext => new addon.Context(name);
+    return (named.length > 0 ? named : all).map((each) => describeDevice(each, open, core().pageSize));
   } catch (thrown) {
     const error = toRdmaError(thrown);
     // This is how libibverbs reports a kernel whose RDMA modules are not loaded.

@@ -14,6 +14,7 @@ namespace {
 
 constexpr size_t kHugePage = size_t{2} << 20;
 constexpr unsigned kHugeMemfd = MFD_HUGETLB | (21U << MAP_HUGE_SHIFT);
+constexpr int kCollapse = 25;  // MADV_COLLAPSE, which older headers lack
 constexpr int kReadWrite = PROT_READ | PROT_WRITE;
 constexpr int kReserved = MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE;
 
@@ -83,6 +84,7 @@ Napi::Function AddressRange::Define(Napi::Env env) {
   return DefineClass(env, "AddressRange",
                      {
                          InstanceMethod<&AddressRange::MapMemfd>("mapMemfd"),
+                         InstanceMethod<&AddressRange::Collapse>("collapse"),
                          InstanceMethod<&AddressRange::MapSealed>("mapSealed"),
                          InstanceMethod<&AddressRange::MapAnonymous>("mapAnonymous"),
                          InstanceMethod<&AddressRange::Unmap>("unmap"),
@@ -133,6 +135,24 @@ Napi::Value AddressRange::MapMemfd(const Napi::CallbackInfo& info) {
   memfds_.push_back(std::move(memfd));
   has_huge_pages_ |= huge;
   return result;
+}
+
+// Gives a memfd's mapping transparent huge pages, whatever the host's policy short of `deny`, and says whether all of
+// the part has them. It takes the memory now. The part's ends stay as they are where they are not aligned.
+Napi::Value AddressRange::Collapse(const Napi::CallbackInfo& info) {
+  const std::span<std::byte> part = Part(info);
+  void* start = part.data();
+  size_t bytes = part.size();
+  size_t collapsed = 0;
+  if (std::align(kHugePage, kHugePage, start, bytes) != nullptr) {
+    for (; collapsed + kHugePage <= bytes; collapsed += kHugePage) {
+      std::byte* page = static_cast<std::byte*>(start) + collapsed;
+      // The kernel passes over a range that has no page at all.
+      (void)*static_cast<volatile char*>(static_cast<void*>(page));
+      if (madvise(page, kHugePage, kCollapse) != 0) break;
+    }
+  }
+  return Napi::Boolean::New(info.Env(), collapsed == part.size());
 }
 
 // Maps another process's memfd, unless that could raise SIGBUS by being or becoming too short.

@@ -21,6 +21,7 @@ class AddressRange : public Napi::ObjectWrap<AddressRange> {
 
   std::span<std::byte> Part(const Napi::CallbackInfo& info) const;
   Napi::Value MapMemfd(const Napi::CallbackInfo& info);
+  Napi::Value Collapse(const Napi::CallbackInfo& info);
   void MapSealed(const Napi::CallbackInfo& info);
   void MapAnonymous(const Napi::CallbackInfo& info);
   void Unmap(const Napi::CallbackInfo& info);

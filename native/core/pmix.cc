@@ -57,7 +57,8 @@ void Load(const Strings& paths) {
     // libpmix's plug-ins may expect its symbols to be global.
     handle = dlopen(path.c_str(), RTLD_NOW | RTLD_GLOBAL);
     if (handle != nullptr) break;
-    failure = dlerror();
+    // The first failure is that of the likeliest path.
+    if (&path == paths.data()) failure = dlerror();
   }
   if (handle == nullptr) throw std::runtime_error(failure);
   Bind(handle, "PMIx_Init", library.init);
@@ -90,6 +91,7 @@ pmix::Info Flag(const std::string& key, bool flag) {
 std::string TakeText(pmix::Value* given) {
   const std::unique_ptr<pmix::Value, void (*)(void*)> value(given, std::free);
   if (value && value->type == pmix::kUint32) return std::to_string(value->uint32);
+  if (value && value->type == pmix::kUint16) return std::to_string(value->uint16);
   if (!value || value->type != pmix::kString || value->string == nullptr) {
     throw std::runtime_error("PMIx_Get returned neither text nor a number");
   }

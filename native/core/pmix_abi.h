@@ -10,6 +10,7 @@ namespace prereg::pmix {
 constexpr int kSuccess = 0;
 constexpr uint16_t kBool = 1;
 constexpr uint16_t kString = 3;
+constexpr uint16_t kUint16 = 13;
 constexpr uint16_t kUint32 = 14;
 constexpr uint8_t kGlobalScope = 3;
 
@@ -28,6 +29,7 @@ struct Value {
     std::array<std::byte, 128> room;
     bool flag;
     char* string;
+    uint16_t uint16;
     uint32_t uint32;
   };
 };

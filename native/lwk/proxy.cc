@@ -2,7 +2,6 @@
 
 #include <prereg_uapi.h>
 #include <sys/ioctl.h>
-#include <sys/syscall.h>
 #include <sys/wait.h>
 
 #include <csignal>
@@ -10,6 +9,7 @@
 #include "common/values.h"
 #include "lwk/partition.h"
 #include "lwk/proxy_main.h"
+#include "lwk/system_calls.h"
 
 namespace prereg {
 

@@ -4,7 +4,6 @@
 #include <prereg_uapi.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
-#include <sys/syscall.h>
 #include <unistd.h>
 
 #include <algorithm>
@@ -13,6 +12,7 @@
 #include <thread>
 
 #include "lwk/offloaded_calls.h"
+#include "lwk/system_calls.h"
 
 namespace prereg {
 namespace {

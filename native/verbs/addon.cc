@@ -18,6 +18,7 @@ static Napi::Value DescribeStatus(const Napi::CallbackInfo& info) {
 
 static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("listDevices", Napi::Function::New<prereg::ListDevices>(env));
+  exports.Set("scattersToCompletions", Napi::Function::New<prereg::ScattersToCompletions>(env));
   exports.Set("takeNicAddresses", Napi::Function::New<prereg::TakeNicAddresses>(env));
   exports.Set("describeStatus", Napi::Function::New<DescribeStatus>(env));
   exports.Set("Context", prereg::Context::Define(env));

@@ -1,6 +1,6 @@
 #include "verbs/address_handles.h"
 
-#include <bit>
+#include <algorithm>
 #include <cerrno>
 #include <chrono>
 #include <exception>
@@ -16,13 +16,21 @@ bool HasEnded(const std::future<void>& creation) {
   return creation.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
 }
 
+int LastError() { return errno != 0 ? errno : EINVAL; }
+
 }  // namespace
 
 int AddressHandles::With(const ibv_ah_attr& route, Use use) {
-  const auto gid = std::bit_cast<std::array<uint8_t, sizeof(ibv_gid)>>(route.grh.dgid.raw);
+  std::array<uint8_t, sizeof(ibv_gid)> gid{};
+  std::copy_n(route.grh.dgid.raw, gid.size(), gid.begin());
   std::unique_lock lock(mutex_);
   creations_.remove_if(HasEnded);
   Entry& entry = entries_[{route.dlid, route.is_global != 0, gid}];
+  if (!entry.handle && route.dlid != 0) {  // InfiniBand, where nothing has to be resolved
+    ibv_ah_attr copy = route;
+    entry.handle.reset(ibv_create_ah(pd_, &copy));
+    if (!entry.handle) return LastError();
+  }
   if (ibv_ah* handle = entry.handle.get()) {
     lock.unlock();
     return use(handle);
@@ -45,7 +53,7 @@ int AddressHandles::With(const ibv_ah_attr& route, Use use) {
 
 void AddressHandles::Create(Entry& entry, ibv_ah_attr route) {
   ibv_ah* handle = ibv_create_ah(pd_, &route);
-  const int error = errno != 0 ? errno : EINVAL;
+  const int error = LastError();
 
   std::unique_lock lock(mutex_);
   entry.handle.reset(handle);

@@ -30,7 +30,8 @@ Napi::Function CompletionQueue::Define(Napi::Env env) {
 CompletionQueue::CompletionQueue(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   const std::shared_ptr<Domain> domain = ToWrapper<Context>(info[0]).domain();
   queue_.reset(Check(info.Env(), "ibv_create_cq",
-                     ibv_create_cq(domain->context, ToUnsigned<int>(info[1]), ToPointer(info[2]), domain->channel, 0)),
+                     ibv_create_cq(domain->context, ToUnsigned<int>(info[1]), ToPointer(info[2]), domain->channel,
+                                   domain->CompletionVector())),
                [domain](ibv_cq* queue) { ibv_destroy_cq(queue); });
 
   const auto batch = Napi::Uint32Array::New(info.Env(), kBatch * sizeof(Completion) / sizeof(uint32_t));

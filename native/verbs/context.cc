@@ -2,9 +2,12 @@
 
 #include <endian.h>
 #include <fcntl.h>
+#include <sched.h>
 
 #include <algorithm>
+#include <cstdlib>
 #include <string>
+#include <string_view>
 
 #include "common/values.h"
 
@@ -57,12 +60,20 @@ Domain::~Domain() {
   if (context != nullptr) ibv_close_device(context);
 }
 
+int Domain::CompletionVector() const { return std::max(sched_getcpu(), 0) % std::max(context->num_comp_vectors, 1); }
+
+Napi::Value ScattersToCompletions(const Napi::CallbackInfo& info) {
+  const char* setting = std::getenv("MLX5_SCATTER_TO_CQE");
+  return Napi::Boolean::New(info.Env(), setting == nullptr || std::string_view(setting) != "0");
+}
+
 Napi::Value ListDevices(const Napi::CallbackInfo& info) {
   Napi::Array result = Napi::Array::New(info.Env());
   for (ibv_device* device : DeviceList(info.Env())) {
     Napi::Object entry = Napi::Object::New(info.Env());
     entry.Set("name", ibv_get_device_name(device));
     entry.Set("transport", static_cast<int>(device->transport_type));
+    entry.Set("path", static_cast<const char*>(device->ibdev_path));
     result.Set(result.Length(), entry);
   }
   return result;
@@ -107,6 +118,7 @@ Napi::Value Context::QueryDevice(const Napi::CallbackInfo& info) {
   Check(info.Env(), "ibv_query_device", ibv_query_device(domain()->context, &attributes));
   Napi::Object result = Napi::Object::New(info.Env());
   result.Set("vendorId", attributes.vendor_id);
+  result.Set("partId", attributes.vendor_part_id);
   result.Set("portCount", attributes.phys_port_cnt);
   result.Set("maxRegionBytes", static_cast<double>(attributes.max_mr_size));
   result.Set("maxQueueDepth", attributes.max_qp_wr);
@@ -125,6 +137,9 @@ Napi::Value Context::QueryPort(const Napi::CallbackInfo& info) {
   result.Set("state", static_cast<int>(attributes.state));
   result.Set("ethernet", attributes.link_layer == IBV_LINK_LAYER_ETHERNET);
   result.Set("lid", attributes.lid);
+  result.Set("managerLid", attributes.sm_lid);
+  result.Set("speed", attributes.active_speed);
+  result.Set("width", attributes.active_width);
   result.Set("mtu", 128 << attributes.active_mtu);
   result.Set("maxMessageBytes", attributes.max_msg_sz);
   result.Set("grhRequired", (attributes.flags & IBV_QPF_GRH_REQUIRED) != 0);

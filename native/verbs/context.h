@@ -13,12 +13,17 @@ namespace prereg {
 struct Domain {
   ~Domain();
 
+  // That of the processor we are on, so that the ranks of a host do not all take their interrupts on one.
+  int CompletionVector() const;
+
   ibv_context* context = nullptr;
   ibv_pd* pd = nullptr;
   ibv_comp_channel* channel = nullptr;
 };
 
 Napi::Value ListDevices(const Napi::CallbackInfo& info);
+// What mlx5 will read when it makes a queue pair. In a worker, process.env is only a copy.
+Napi::Value ScattersToCompletions(const Napi::CallbackInfo& info);
 
 // An open device, with one protection domain and one completion channel.
 class Context : public Napi::ObjectWrap<Context> {

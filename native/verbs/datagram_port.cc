@@ -30,6 +30,7 @@ struct Header {
   uint8_t kind, version;
   uint16_t lid;
   std::array<uint8_t, sizeof(ibv_gid)> gid;
+  uint32_t queue_pair;
 };
 
 constexpr uint8_t kProbe = 0;
@@ -56,7 +57,8 @@ class DatagramPort::Listener {
         token_(ToToken(shape.Get("token"))),
         rank_(ToUnsigned<uint32_t>(shape.Get("rank"))),
         size_(ToUnsigned<uint32_t>(shape.Get("size"))),
-        socket_(shape.Env(), domain, route_.port_num, ToUnsigned<uint16_t>(shape.Get("pkeyIndex"))),
+        socket_(shape.Env(), domain, route_.port_num, ToUnsigned<uint16_t>(shape.Get("pkeyIndex")),
+                ToUnsigned<uint16_t>(shape.Get("receives"))),
         readable_(MakeEvent(shape.Env())),
         stop_(MakeEvent(shape.Env())),
         has_news_(has_news),
@@ -95,12 +97,13 @@ class DatagramPort::Listener {
  private:
   void Run() {
     std::array<pollfd, 2> watched{{{stop_.get(), POLLIN, 0}, {socket_.fd(), POLLIN, 0}}};
-    for (;;) {
-      if (poll(watched.data(), watched.size(), -1) < 0) continue;
+    for (bool more = false;;) {
+      if (poll(watched.data(), watched.size(), more ? 0 : -1) < 0) continue;
       // Anything but input means that the device is gone.
-      if (watched[0].revents != 0 || watched[1].revents != POLLIN) return;
+      if (watched[0].revents != 0 || (watched[1].revents & ~POLLIN) != 0) return;
       try {
-        socket_.Receive([this](std::span<const std::byte> datagram, const ibv_wc& from) { Handle(datagram, from); });
+        more = socket_.Receive(
+            [this](std::span<const std::byte> datagram, const ibv_wc& from) { Handle(datagram, from); });
       } catch (const std::bad_alloc&) {
         return;  // to its peers, this rank is dead now
       }
@@ -128,8 +131,9 @@ class DatagramPort::Listener {
       route.is_global = (from.wc_flags & IBV_WC_GRH) != 0;
     }
     std::copy(probe.gid.begin(), probe.gid.end(), route.grh.dgid.raw);
-    const Header answer{probe.sender, token_, htole32(rank_), kAlive, probe.version, 0, {}};
-    socket_.Send(route, from.src_qp, std::as_bytes(std::span(&answer, 1)));
+    const Header answer{probe.sender, token_, htole32(rank_), kAlive, probe.version, 0, {}, 0};
+    // Not to the completion's src_qp, of which bnxt_re loses the top byte.
+    socket_.Send(route, le32toh(probe.queue_pair), std::as_bytes(std::span(&answer, 1)));
   }
 
   const ibv_ah_attr route_;  // to ourselves: the template for the routes of answers

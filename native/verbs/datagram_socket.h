@@ -9,6 +9,7 @@
 #include <memory>
 #include <mutex>
 #include <span>
+#include <vector>
 
 #include "verbs/address_handles.h"
 #include "verbs/context.h"
@@ -22,7 +23,7 @@ class DatagramSocket {
  public:
   using Handler = std::function<void(std::span<const std::byte>, const ibv_wc&)>;
 
-  DatagramSocket(Napi::Env env, std::shared_ptr<Domain> domain, uint8_t port, uint16_t pkey_index);
+  DatagramSocket(Napi::Env env, std::shared_ptr<Domain> domain, uint8_t port, uint16_t pkey_index, size_t receives);
   DatagramSocket(const DatagramSocket&) = delete;
   ~DatagramSocket();
 
@@ -33,18 +34,22 @@ class DatagramSocket {
   // Returns 0 or an errno. It does not wait for a new port's address handle. If making that fails, the next call
   // reports it.
   int Send(const ibv_ah_attr& route, uint32_t queue_pair, std::span<const std::byte> datagram);
-  void Receive(const Handler& handle);
+  // Handles one batch, so that a flood cannot hold the thread. Until it returns false, `fd` may not show what waits.
+  bool Receive(const Handler& handle);
 
  private:
   template <typename T>
   using Owned = std::unique_ptr<T, int (*)(T*)>;
 
-  static constexpr size_t kDepth = 64;
-  struct alignas(4096) Buffers {
-    std::array<std::array<std::byte, sizeof(ibv_grh) + kMaxDatagram>, kDepth> in;
-    std::array<std::array<std::byte, kMaxDatagram>, kDepth> out;
+  static constexpr size_t kSendDepth = 64;
+  static constexpr size_t kSlotBytes = sizeof(ibv_grh) + kMaxDatagram;
+  // Whole pages, since ibv_fork_init hides a registered page from children.
+  struct alignas(4096) Page {
+    std::array<std::byte, 4096> bytes;
   };
 
+  // Those of the sends come first.
+  std::span<std::byte> Slot(size_t index);
   void Activate(Napi::Env env, uint8_t port, uint16_t pkey_index);
   int PostReceive(size_t slot);
   int PostSend(ibv_ah* handle, uint32_t queue_pair, std::span<const std::byte> datagram);
@@ -52,7 +57,7 @@ class DatagramSocket {
 
   // The members are destroyed in the reverse of this order.
   std::shared_ptr<Domain> domain_;
-  std::unique_ptr<Buffers> buffers_ = std::make_unique<Buffers>();
+  std::vector<Page> pages_;
   Owned<ibv_mr> region_{nullptr, ibv_dereg_mr};
   Owned<ibv_comp_channel> channel_{nullptr, ibv_destroy_comp_channel};
   Owned<ibv_cq> recv_cq_{nullptr, ibv_destroy_cq};

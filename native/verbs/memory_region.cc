@@ -10,12 +10,20 @@
 namespace prereg {
 namespace {
 
+using BackingStoreGetter = std::shared_ptr<void> (*)(napi_value);
+
+// It is looked up by name, so that one binary serves every Node. V8 16 moves it to a base class.
+BackingStoreGetter FindGetBackingStore() {
+  for (const char* name : {"_ZN2v811ArrayBuffer15GetBackingStoreEv", "_ZN2v815ArrayBufferBase15GetBackingStoreEv"}) {
+    if (void* found = dlsym(RTLD_DEFAULT, name)) return reinterpret_cast<BackingStoreGetter>(found);
+  }
+  return nullptr;
+}
+
 // A reference to an ArrayBuffer does not hold its memory: the buffer can be transferred away and then collected.
-// Node-API has no way to hold it, so this calls v8::ArrayBuffer::GetBackingStore, unchanged since Node 14. It is
-// looked up by name so that one binary serves every Node.
+// Node-API has no way to hold it, so this asks V8.
 std::shared_ptr<void> HoldBackingStore(const Napi::Value& view) {
-  using Getter = std::shared_ptr<void> (*)(napi_value);
-  static const auto get = reinterpret_cast<Getter>(dlsym(RTLD_DEFAULT, "_ZN2v811ArrayBuffer15GetBackingStoreEv"));
+  static const BackingStoreGetter get = FindGetBackingStore();
   if (get == nullptr) ThrowErrno(view.Env(), "v8::ArrayBuffer::GetBackingStore", ENOSYS);
   return get(view.IsDataView() ? view.As<Napi::DataView>().ArrayBuffer() : view.As<Napi::TypedArray>().ArrayBuffer());
 }
@@ -27,11 +35,15 @@ Napi::Value TakeNicAddresses(const Napi::CallbackInfo& info) {
   static std::atomic<uint64_t> next{uint64_t{1} << 48};
   constexpr uint64_t kEnd = uint64_t{1} << 53;
 
-  const uint64_t bytes = ToUnsigned(info[0]);
-  uint64_t start = next.load();
+  const uint64_t address = ToUnsigned(info[0]);
+  const uint64_t bytes = ToUnsigned(info[1]);
+  const uint64_t mask = ToUnsigned(info[2]) - 1;
+  uint64_t unused = next.load();
+  uint64_t start = 0;
   do {
+    start = unused + ((address - unused) & mask);
     if (start + bytes >= kEnd) return info.Env().Undefined();
-  } while (!next.compare_exchange_weak(start, start + bytes));
+  } while (!next.compare_exchange_weak(unused, start + bytes));
   return Napi::Number::New(info.Env(), static_cast<double>(start));
 }
 

@@ -7,7 +7,8 @@
 
 namespace prereg {
 
-// Takes a size, and returns the start of that many NIC addresses that no thread has had, or nothing if none are left.
+// Takes an address, a size and a power of two. Returns the start of that many NIC addresses that no thread has had,
+// equal to the address modulo that power, or nothing if none are left.
 Napi::Value TakeNicAddresses(const Napi::CallbackInfo& info);
 
 // One ibv_reg_mr, of a range of addresses or of a view. A view's memory is held for as long as the NIC may use it.

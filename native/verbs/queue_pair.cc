@@ -45,7 +45,10 @@ QueuePair::QueuePair(const Napi::CallbackInfo& info) : ObjectWrap(info) {
   initial.qp_access_flags = ToUnsigned<unsigned>(shape.Get("access"));
   Check(env, "ibv_modify_qp",
         ibv_modify_qp(pair(), &initial, IBV_QP_STATE | IBV_QP_PORT | IBV_QP_PKEY_INDEX | IBV_QP_ACCESS_FLAGS));
-  info.This().As<Napi::Object>().Set("number", pair_->qp_num);
+  Napi::Object self = info.This().As<Napi::Object>();
+  self.Set("number", pair_->qp_num);
+  // Some drivers grant less than was asked for, and say so only here.
+  self.Set("inlineBytes", wanted.cap.max_inline_data);
 }
 
 ibv_qp* QueuePair::pair() const { return RequireOpen(Env(), pair_).get(); }

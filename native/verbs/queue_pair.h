@@ -5,6 +5,8 @@
 
 #include <memory>
 
+#include "verbs/early_reset.h"
+
 namespace prereg {
 
 // A reliable, connected queue pair.
@@ -21,6 +23,7 @@ class QueuePair : public Napi::ObjectWrap<QueuePair> {
   void Close(const Napi::CallbackInfo& info);
 
   std::shared_ptr<ibv_qp> pair_;
+  EarlyReset<ibv_qp> early_reset_{Env(), pair_};
 };
 
 }  // namespace prereg

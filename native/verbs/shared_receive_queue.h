@@ -6,6 +6,7 @@
 #include <memory>
 
 #include "common/errors.h"
+#include "verbs/early_reset.h"
 
 namespace prereg {
 
@@ -22,6 +23,7 @@ class SharedReceiveQueue : public Napi::ObjectWrap<SharedReceiveQueue> {
   void Close(const Napi::CallbackInfo& info);
 
   std::shared_ptr<ibv_srq> queue_;
+  EarlyReset<ibv_srq> early_reset_{Env(), queue_};
 };
 
 }  // namespace prereg

@@ -9,6 +9,7 @@ import { diagnose } from '../../dist/cli/doctor-checks.js';
 import { gatherFacts } from '../../dist/cli/doctor-facts.js';
 import { openDevice } from '../../dist/index.js';
 import { bootLwk } from '../../dist/lwk/index.js';
+import { DEVICE } from '../support/verbs.js';
 
 const cwd = fileURLToPath(new URL('../..', import.meta.url));
 const TIMEOUT_MS = 120_000;
@@ -73,7 +74,7 @@ test.each([
   const time = expect.toSatisfy((ns) => Number.isFinite(ns) && ns > 0);
   expect(JSON.parse(stdout)).toEqual({
     benchmark,
-    environment: { device: 'rxe0', emulated: true, kernel: release(), node: process.version },
+    environment: { ...DEVICE, kernel: release(), node: process.version },
     rows: [4096, 2 ** 20].flatMap((bytes) =>
       variants.map((variant) => ({ variant, bytes, p50Ns: time, p99Ns: time, iterations: 2 })),
     ),

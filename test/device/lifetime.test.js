@@ -5,7 +5,7 @@ import { Worker } from 'node:worker_threads';
 import { describe, expect, test } from 'vitest';
 import { openDevice } from '../../dist/index.js';
 import { runScript } from '../support/process.js';
-import { expectBytes, expectPoolWorks, KiB, MiB, openRig, PRELUDE, pattern } from '../support/verbs.js';
+import { expectBytes, expectPoolWorks, KiB, MiB, NIC, openRig, PRELUDE, pattern } from '../support/verbs.js';
 
 /** Runs a module that must end by itself, and returns what it printed. */
 async function outputOf(source, options) {
@@ -25,9 +25,10 @@ const BUSY = `
   const { a, b } = pair();
   const remote = pool.register(pool.alloc('512KiB'));
   for (const buffer of [pool.alloc(1000), Buffer.alloc(1000), Buffer.alloc(100_000)]) b.recv(buffer);
-  for (const buffer of [pool.alloc('512KiB'), Buffer.alloc(500_000)]) {
+  for (const allocate of [() => pool.alloc('512KiB'), () => Buffer.alloc(500_000)]) {
     (async () => {
-      for (let i = 0; i < 1000; i++) await Promise.all([a.read(buffer, remote), a.write(buffer, remote)]);
+      const [sink, source] = [allocate(), allocate()];
+      for (let i = 0; i < 1000; i++) await Promise.all([a.read(sink, remote), a.write(source, remote)]);
     })();
   }
   await a.write(Buffer.alloc(1), remote);
@@ -129,13 +130,14 @@ describe('an ordinary user', () => {
   const asNobody = ['setpriv', '--reuid=65534', '--regid=65534', '--clear-groups'];
   const mayRead = ['--inh-caps=+dac_read_search', '--ambient-caps=+dac_read_search'];
 
-  // Soft-RoCE does not charge its queues to memlock, so here they must simply work.
+  // Soft-RoCE does not charge its queues to memlock, so here they must simply work. On mlx5 they must fit too.
+  const depth = NIC ? 4 : 1024;
   test.each([
     ['64 KiB', 64 * KiB],
     ['8 MiB', 8 * MiB],
   ])('with a memlock of %s is told the limit, the need and the remedy', async (text, limit) => {
     const output = await outputOf(
-      `const { a, b } = pair({ sendDepth: 1024, recvDepth: 1024 });
+      `const { a, b } = pair({ sendDepth: ${depth}, recvDepth: ${depth} });
        const large = Buffer.alloc(16 << 20);
        const pool = createPool({ device, size: '16KiB', maxSize: '64MiB' });
        const refusals = [];

@@ -5,6 +5,7 @@ import { expect, test } from 'vitest';
 import { SCENARIOS } from '../support/message-scenarios.js';
 import { asOrdinaryUser, ROOT } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
+import { DEVICE } from '../support/verbs.js';
 
 const TIMEOUT_MS = 150_000;
 const OVER_VERBS = { PREREG_TRANSPORT: 'verbs' };
@@ -66,7 +67,7 @@ test('bench allreduce starts its ranks, and prints one report', async () => {
   ];
   expect(JSON.parse(stdout)).toEqual({
     benchmark: 'allreduce',
-    environment: { device: 'rxe0', emulated: true, kernel: release(), node: process.version },
+    environment: { ...DEVICE, kernel: release(), node: process.version },
     rows: sizes.flatMap((bytes) =>
       variants.map((variant) => ({
         variant,

@@ -13,6 +13,7 @@ import {
   fill,
   KiB,
   MiB,
+  NIC,
   openRig,
   outcomes,
   pattern,
@@ -116,7 +117,7 @@ describe('a queue pair', () => {
   test('belongs to a listed device, and has an address of plain values', () => {
     const { a, device } = openRig();
     expect(listDevices().map(({ name }) => name)).toContain(device.name);
-    expect(a.address).toMatchObject({ gid: '::ffff:192.0.2.1', mtu: 4096 });
+    expect(a.address).toMatchObject({ gid: NIC === 'mlx5-ib' ? 'fe80::2:c903:1:2' : '::ffff:192.0.2.1', mtu: 4096 });
     expect(JSON.parse(JSON.stringify(a.address))).toEqual(a.address);
   });
 
@@ -285,7 +286,8 @@ test("rdma-core's ibv_rc_pingpong is a peer", async () => {
   const server = createServer().listen(0, '127.0.0.1');
   onTestFinished(() => server.close());
   await once(server, 'listening');
-  const options = ['-g', 1, '-m', 1024, '-s', size, '-n', rounds, '-e', '-p', server.address().port, '127.0.0.1'];
+  const where = ['-d', device.name, '-g', device.gidIndex];
+  const options = [...where, '-m', 1024, '-s', size, '-n', rounds, '-e', '-p', server.address().port, '127.0.0.1'];
   const stranger = promisify(execFile)('ibv_rc_pingpong', options.map(String), { timeout: 20_000 });
 
   async function serve() {

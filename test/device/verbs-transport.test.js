@@ -9,11 +9,12 @@ import { carve, pinnedBytes } from '../../dist/mpi/transport/verbs/buffers.js';
 import { readMemlock } from '../../dist/verbs/memlock.js';
 import { addRequest, INLINE, postSends, SEND, setOperation } from '../../dist/verbs/work-requests.js';
 import { runScript } from '../support/process.js';
-import { countersMovedBy, detach, expectBytes, fill, KiB, MiB, outcomes, pattern } from '../support/verbs.js';
+import { countersMovedBy, detach, expectBytes, fill, KiB, MiB, NIC, outcomes, pattern } from '../support/verbs.js';
 import { openRank, openRanks } from '../support/verbs-transport.js';
 
 const SUPPORT = JSON.stringify(new URL('../support/verbs-transport.js', import.meta.url));
 const LARGE = 40 * KiB;
+const MAX_WINDOW = NIC ? 128 : 32;
 
 function ranks(size, options) {
   const all = openRanks(size, options);
@@ -133,8 +134,8 @@ describe('messages', () => {
     const sends = Array.from({ length: count }, (_, i) => a.send(1, message, 0, { count: i }).then(() => sent++));
     for (let before = -1; sent > before || b.engine.flowControl.heldBytes <= 4 * MiB; await sleep(300)) before = sent;
     expect(sent).toBeLessThan(count);
-    expect(b.engine.flowControl.heldBytes).toBeLessThan(4.25 * MiB);
-    expect(readMemlock().pinned - pinned).toBeLessThanOrEqual(2 * pinnedBytes(1));
+    expect(b.engine.flowControl.heldBytes).toBeLessThan(4 * MiB + MAX_WINDOW * 8 * KiB);
+    expect(readMemlock().pinned - pinned).toBeLessThanOrEqual(2 * pinnedBytes(1, MAX_WINDOW));
     // The other way stays open.
     const back = [b.send(0, Buffer.alloc(8)), a.recv(1, Buffer.alloc(8))];
     await Promise.all(back);
@@ -313,7 +314,8 @@ describe('progress', () => {
   test('is noted all through a long read', async () => {
     const [a, b] = ranks(2);
     const noteProgress = vi.spyOn(b.engine.endpointOf(0), 'noteProgress');
-    await transfer(a, b, Buffer.alloc(2 * MiB), Buffer.alloc(2 * MiB));
+    const bytes = NIC ? 8 * MiB : 2 * MiB;
+    await transfer(a, b, Buffer.alloc(bytes), Buffer.alloc(bytes));
     expect(noteProgress.mock.calls.length).toBeGreaterThanOrEqual(8);
   });
 
@@ -471,7 +473,7 @@ describe('a peer', () => {
       'ERR_TIMEOUT 2',
       'ERR_PROTOCOL 3',
     ]);
-    expect(errors[0].message.match(/GID \S+ \(queue pair \d+\)/g)).toHaveLength(2);
+    expect(errors[0].message.match(/[GL]ID \S+ \(queue pair \d+\)/g)).toHaveLength(2);
     expect(all[2].transport.connections).toBe(0);
   });
 
@@ -480,7 +482,7 @@ describe('a peer', () => {
     const [a, b, c] = ranks(3, (rank) => (rank === 1 ? exposing(pairs) : {}));
     await small(a, b);
     const work = [a.send(1, pattern(LARGE)), a.recv(1, Buffer.alloc(1)), b.recv(0, Buffer.alloc(1), 5)].map(failureOf);
-    const [zeros] = carve(1, 64);
+    const [zeros] = carve(new ArrayBuffer(64), 64);
     addRequest(0, zeros.address, 64, 0);
     setOperation(SEND, INLINE, 0, 0, 0);
     postSends(pairs[0]);

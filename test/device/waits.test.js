@@ -187,6 +187,6 @@ test('neither `closed` nor a call that was given up keeps Node alive, and worker
     await lwk.read(fd, lwk.alloc(8), { timeoutMs: 20 }).catch((error) => console.log(error.code));`);
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   const [first, second, ...rest] = stdout.trim().split('\n');
-  expect(Math.abs(first - second)).toBe(4096);
+  expect(Math.abs(first - second)).toBe(2 * 2 ** 20);
   expect(rest).toEqual(['ERR_TIMEOUT']);
 });

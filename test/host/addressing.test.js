@@ -2,8 +2,8 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { addressOf, parseAddress, planPath, routeTo } from '../../dist/verbs/addressing.js';
 import { gidBytes, gidKind, gidText, isGid } from '../../dist/verbs/gid.js';
-import { choosePort } from '../../dist/verbs/port-choice.js';
 import {
+  choosePort,
   coded,
   device,
   ethernetPort,
@@ -14,7 +14,7 @@ import {
   LINK_LOCAL,
 } from '../support/device-tables.js';
 
-const local = (port, options) => choosePort([device('nic', port)], options, undefined);
+const local = (port, options) => choosePort([device('nic', port)], options);
 const roce = local(ethernetPort());
 const infiniband = local(infinibandPort());
 
@@ -135,7 +135,17 @@ describe('a path', () => {
   test('joins the two queue pairs, and gives up on a dead peer', () => {
     const [there, back] = bothWays();
     expect(there).toMatchObject({ peerQpn: 18, psn: back.peerPsn, peerPsn: back.psn });
-    expect(back).toMatchObject({ peerQpn: 17, timeout: 17, retries: 6, rnrRetries: 7, rnrTimer: 12 });
+    expect(back).toMatchObject({ peerQpn: 17, timeout: 17, retries: 6, rnrRetries: 7, rnrTimer: 1 });
+    expect(bothWays({ emulated: true })[0].rnrTimer).toBe(12);
+  });
+
+  test.each([
+    [2000, 17],
+    [6000, 18],
+    [30_000, 20],
+    [2e9, 31],
+  ])('with a failure timeout of %i ms has the ACK timeout %i', (failureTimeoutMs, timeout) => {
+    expect(bothWays({ failureTimeoutMs })[0].timeout).toBe(timeout);
   });
 
   test('takes the smaller MTU', () => {

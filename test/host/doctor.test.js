@@ -7,6 +7,7 @@ import {
   infinibandPort,
   iwarpDevice,
   LINK_LOCAL,
+  LOCALITY,
   lockedDevice,
   v1,
   v2,
@@ -15,6 +16,8 @@ import {
 const UNLIMITED = Number.POSITIVE_INFINITY;
 const healthy = {
   devices: [device('nic', ethernetPort())],
+  env: {},
+  locality: LOCALITY,
   kernel: { devices: ['nic'], hasUverbs: true, hasDeviceNodes: true },
   memlock: { limit: UNLIMITED, hardLimit: UNLIMITED, pinned: 0, exempt: false },
   hugePages: { free: 512, transparent: 'never' },
@@ -42,11 +45,12 @@ test.each([
     { devices: [lockedDevice('a'), device('b', ethernetPort({ state: 'down' })), ...healthy.devices] },
   ],
   ['a module that insmod loaded', module({ installed: false })],
-  ['PREREG_DEVICE', { wantedDevice: 'nic:1' }],
+  ['PREREG_DEVICE', { env: { PREREG_DEVICE: 'nic:1' } }],
   ['a limit that CAP_IPC_LOCK lifts', memlock(65536, true)],
+  ['huge pages on request', { hugePages: { free: 0, transparent: 'never', collapses: true } }],
   ['transparent huge pages', { hugePages: { free: 0, transparent: 'advise' } }],
 ])('a host with %s passes every check', (_, changes) => {
-  expect(statuses(changes)).toBe('ok ok ok ok ok ok ok ok ok');
+  expect(statuses(changes)).toBe('ok ok ok ok ok ok ok ok ok ok ok');
 });
 
 test.each([
@@ -66,12 +70,38 @@ test.each([
   ['no provider', 'devices', 'fail', unlisted({}), /lists no device/, /ibverbs-providers/],
   ['no permission', 'devices', 'fail', { devices: [lockedDevice('nic')] }, /Permission denied/, /chmod/],
   ['only iWARP', 'devices', 'fail', { devices: [iwarpDevice('siw0')] }, /siw0 \(iWARP/, /rdma_rxe/],
-  ['an unknown PREREG_DEVICE', 'devices', 'fail', { wantedDevice: 'other' }, /'other'/, /one of: nic/],
-  ['a malformed PREREG_DEVICE', 'devices', 'fail', { wantedDevice: 'nic:x' }, /'nic:x'/, /one of: nic/],
-  ['an unknown port', 'port', 'fail', { wantedDevice: 'nic:2' }, /no such port/, /PREREG_DEVICE/],
+  ['an unknown PREREG_DEVICE', 'devices', 'fail', { env: { PREREG_DEVICE: 'other' } }, /'other'/, /one of: nic/],
+  ['a malformed PREREG_DEVICE', 'devices', 'fail', { env: { PREREG_DEVICE: 'nic:x' } }, /'nic:x'/, /one of: nic/],
+  ['an unknown port', 'port', 'fail', { env: { PREREG_DEVICE: 'nic:2' } }, /no such port/, /PREREG_DEVICE/],
   ['Ethernet down', 'port', 'fail', port(ethernetPort({ state: 'down' })), /nic:1 is in state down/, /ip link set/],
   ['InfiniBand down', 'port', 'fail', port(infinibandPort({ state: 'down' })), /state down/, /cable/],
   ['no subnet manager', 'port', 'fail', port(infinibandPort({ state: 'init' })), /state init/, /opensm/],
+  ['a bad setting', 'settings', 'fail', { env: { PREREG_SERVICE_LEVEL: '16' } }, /PREREG_SERVICE_LEVEL/, /unset/],
+  ['a subnet that no port has', 'gid', 'fail', { env: { PREREG_SUBNET: '10.0.0.0/8' } }, /PREREG_SUBNET asks/, /unset/],
+  [
+    'a listed device that is absent',
+    'devices',
+    'warn',
+    { env: { PREREG_DEVICE: 'nic,other' } },
+    /'other'/,
+    /one of: nic/,
+  ],
+  [
+    'a limited member',
+    'gid',
+    'warn',
+    port(infinibandPort({ pkeys: [{ index: 0, pkey: 0x7fff }] })),
+    /limited/,
+    /full member/,
+  ],
+  [
+    'a faster port passed over',
+    'choice',
+    'warn',
+    { devices: [...healthy.devices, device('fast', infinibandPort({ rateGbps: 400 }))], env: { PREREG_DEVICE: 'nic' } },
+    /^nic:1 is chosen, at 100 Gb\/s.* fast:1 is passed over, at 400 Gb\/s/,
+    /PREREG_DEVICE=fast:1/,
+  ],
   ['no GID', 'gid', 'fail', port(ethernetPort({ gids: [] })), /no usable GID/, /ip address add/],
   ['no partition', 'gid', 'fail', port(infinibandPort({ pkeys: [] })), /no partition key/, /partitions\.conf/],
   ['no IP address', 'gid', 'warn', port(ethernetPort({ gids: [v2(0, LINK_LOCAL)] })), /router/, /ip address add/],
@@ -95,16 +125,36 @@ test.each([
 });
 
 test('a failure skips only the checks that depend on it', () => {
-  expect(statuses(failure('ERR_NO_VERBS', ''))).toBe('fail skip skip skip ok ok ok ok ok');
-  expect(statuses(port(ethernetPort({ state: 'down' })))).toBe('ok ok fail skip ok ok ok ok ok');
-  expect(statuses(unloaded(false))).toBe('ok ok ok ok ok ok warn skip ok');
+  expect(statuses(failure('ERR_NO_VERBS', ''))).toBe('fail skip skip ok skip skip ok ok ok ok ok');
+  expect(statuses(port(ethernetPort({ state: 'down' })))).toBe('ok ok fail ok skip skip ok ok ok ok ok');
+  expect(statuses(unloaded(false))).toBe('ok ok ok ok ok ok ok ok warn skip ok');
 });
 
 test('the report names the chosen GID, puts each remedy under its check, and ends in the verdict', () => {
   expect(formatDiagnosis(diagnose(healthy))).toMatch(
-    /^ok +gid +nic:1 will use GID 3, ::ffff:192\.0\.2\.1 .*can do RDMA\.$/ms,
+    /^ok +gid +nic:1 will use GID 3, ::ffff:192\.0\.2\.1 .*can do RDMA\. .*selftest.*$/ms,
   );
   expect(formatDiagnosis(diagnose({ ...healthy, ...memlock(0) }))).toMatch(
     /^fail +memlock [^\n]*\n +In a shell.*cannot do RDMA/ms,
   );
+});
+
+test("it gives each port's rate, and says which is chosen and why", () => {
+  const fast = ['b', 'c', 'd'].map((name, index) => device(name, infinibandPort({ lid: 2 + index, rateGbps: 200 })));
+  const reasonWith = (devices, locality) => {
+    const { checks } = diagnose({
+      ...healthy,
+      devices: [device('a', ethernetPort({ rateGbps: 25 })), ...devices],
+      locality: { ...LOCALITY, ...locality },
+    });
+    expect(checks.find(({ name }) => name === 'port').summary).toMatch(
+      /a:1 is active \(ethernet, 25 Gb\/s.*b:1 .* 200 Gb\/s/,
+    );
+    return checks.find(({ name }) => name === 'choice').summary;
+  };
+  expect(reasonWith(fast.slice(0, 1))).toBe('b:1 is chosen, at 200 Gb/s. It is the fastest.');
+  expect(reasonWith(fast, { reaches: ({ name }) => name !== 'c' })).toContain(
+    'fastest, b:1, d:1, which local ranks take in turn',
+  );
+  expect(reasonWith(fast, { reaches: () => false })).toContain('not known to be on one fabric');
 });

@@ -23,11 +23,10 @@ import {
   REQUEST,
 } from '../../dist/mpi/transport/verbs/ud-qp.js';
 import { addressOf, parseAddress, planPath } from '../../dist/verbs/addressing.js';
-import { choosePort } from '../../dist/verbs/port-choice.js';
-import { device, ethernetPort } from '../support/device-tables.js';
+import { choosePort, device, ethernetPort } from '../support/device-tables.js';
 import { damagedBytes, damagedText, double, runs, word } from '../support/fuzz.js';
 
-const local = choosePort([device('nic', ethernetPort())], undefined, undefined);
+const local = choosePort([device('nic', ethernetPort())]);
 const address = { ...addressOf(local, 17), psn: 5 };
 const card = { linkLayer: address.linkLayer, gid: address.gid, lid: 0, qpn: 18, token: '0123456789abcdef' };
 
@@ -93,7 +92,7 @@ test('a stream of verbs frames is taken until one fails the peer, and transfers 
       exposedBytes: rarely([0, 100, 500], double),
     },
   });
-  const [buffer] = carve(1, 256);
+  const [buffer] = carve(new ArrayBuffer(256), 256);
   fuzz(2000, fc.array(frame, { minLength: 1, maxLength: 6 }), (frames) => {
     const room = Span.of('buffer', Buffer.alloc(500));
     const engine = new Engine(0, 2);

@@ -110,12 +110,12 @@ describe('the environment', () => {
 });
 
 test('the missing-rank check names a bounded number of ranks, or says why it names none', async () => {
-  expect(await missingRanksError(900, 5, async (rank) => rank < 3)).toEqual(
+  expect(await missingRanksError({ rank: 0, size: 900 }, 5, async (rank) => rank < 3)).toEqual(
     coded('ERR_TIMEOUT', '17, 18 and more of 900'),
   );
-  expect(await missingRanksError(4, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'cannot tell'));
-  expect(await missingRanksError(4, 5, () => Promise.reject(new Error('gone')))).toEqual(
+  expect(await missingRanksError({ rank: 0, size: 4 }, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'cannot tell'));
+  expect(await missingRanksError({ rank: 0, size: 4 }, 5, () => Promise.reject(new Error('gone')))).toEqual(
     coded('ERR_TIMEOUT', 'cannot tell'),
   );
-  expect(await missingRanksError(5000, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'up to 1024'));
+  expect(await missingRanksError({ rank: 0, size: 5000 }, 5, undefined)).toEqual(coded('ERR_TIMEOUT', 'up to 1024'));
 });

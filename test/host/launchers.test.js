@@ -1,9 +1,12 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { join } from 'node:path';
+import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { text } from 'node:stream/consumers';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { missingRanksError } from '../../dist/mpi/pmi/launcher.js';
 import { ROOT, runScript } from '../support/process.js';
 import { FETCH_CARDS, runRanks } from '../support/ranks.js';
 
@@ -122,7 +125,49 @@ test('ending a worker that waits in a PMIx fence does not crash the process', as
 test('a missing libpmix is named, with the remedy', async () => {
   const env = { PREREG_PMIX_LIBRARY: '/nowhere/libpmix.so.2' };
   const { stderr } = await runRanks(1, JOIN, { launcher: 'openmpi', env });
-  expect(stderr).toMatch(/\/nowhere\/libpmix.so.2.*Install libpmix2/);
+  expect(stderr).toMatch(/\/nowhere\/libpmix.so.2.*libpmix2 on Debian, pmix on RHEL/);
+});
+
+test("libpmix is looked for where the launcher has it, on the system's path, and then in a site's directories", async () => {
+  const prefix = mkdtempSync(join(tmpdir(), 'prereg-pmix-'));
+  onTestFinished(() => rmSync(prefix, { recursive: true }));
+  const installed = ['lib', '4.2.10/lib64', '4.2.9/lib'].map((directory) => join(prefix, directory, 'libpmix.so.2'));
+  for (const path of installed) {
+    mkdirSync(dirname(path), { recursive: true });
+    writeFileSync(path, '');
+  }
+  const source = `import { libraryPaths } from ${JSON.stringify(new URL('../../dist/mpi/pmi/pmix-library.js', import.meta.url))};
+    console.log(JSON.stringify(libraryPaths({}, [${JSON.stringify(prefix)}])));`;
+  const { stdout } = await runRanks(1, source, { launcher: 'openmpi' });
+  expect(JSON.parse(stdout)).toEqual([expect.stringMatching(/^\/.*\/libpmix\.so\.2/), 'libpmix.so.2', ...installed]);
+});
+
+test.each(['prereg', 'mpich', 'openmpi'])(
+  'under %s, a rank knows its place on its host before it publishes',
+  async (launcher) => {
+    const source = `${JOIN} console.log(JSON.stringify([rank, await launcher.place()])); await launcher.publish('', 30_000);`;
+    const { stdout } = await runRanks(3, source, { launcher });
+    const places = stdout
+      .match(/\[.*?\]/g)
+      .sort()
+      .map((line) => JSON.parse(line));
+    expect(places).toEqual([0, 1, 2].map((rank) => [rank, { localRank: rank, localSize: 3 }]));
+  },
+);
+
+test('in a large job, only the lowest rank that has arrived looks up all the names', async () => {
+  const signal = AbortSignal.abort();
+  const outcomes = await Promise.all(
+    [1, 500].map(async (rank) => {
+      const hasArrived = vi.fn(async (other) => other !== 0 && other !== 700);
+      const { message } = await missingRanksError({ rank, size: 1000 }, 1, hasArrived, signal);
+      return [hasArrived.mock.calls.length, message];
+    }),
+  );
+  expect(outcomes).toEqual([
+    [1000, expect.stringContaining('ranks 0, 700 of 1000')],
+    [2, expect.stringContaining('The error of rank 1 names the missing ones')],
+  ]);
 });
 
 test('without a launcher, a world of one can be had again', async () => {

@@ -5,6 +5,7 @@ import { pinnedBytes } from '../../dist/mpi/transport/verbs/buffers.js';
 import { ConnectionManager, Handshake } from '../../dist/mpi/transport/verbs/connection-manager.js';
 import { CONTROL_WINDOW, Credits, MESSAGE_WINDOW } from '../../dist/mpi/transport/verbs/credits.js';
 import * as frames from '../../dist/mpi/transport/verbs/frames.js';
+import { tuningFor } from '../../dist/mpi/transport/verbs/tuning.js';
 import {
   ACCEPT,
   DISCONNECT,
@@ -14,6 +15,7 @@ import {
   parseDatagram,
   REQUEST,
 } from '../../dist/mpi/transport/verbs/ud-qp.js';
+import { connectionBatches } from '../../dist/mpi/windows/create.js';
 
 const { blankFrame, CREDIT, CTS, EAGER, FIN, FRAME_BYTES, NAK, parseFrame, REVOCABLE_RTS, RTS } = frames;
 const runs = { seed: 4, numRuns: 500 };
@@ -119,7 +121,7 @@ describe('credits', () => {
 
   /** One end of a connection. `wire` holds its frames until the other end handles them. */
   function makeEnd() {
-    const reserve = { spare: RESERVE };
+    const reserve = { spare: RESERVE, maxWindow: 32 };
     const end = { reserve, credits: new Credits(reserve), messages: 0, controls: 0, wire: [] };
     const post = (kind) => {
       const frame = { kind };
@@ -205,7 +207,7 @@ describe('credits', () => {
     expect(receive(EAGER, MESSAGE_WINDOW + 1)).toMatch(/without a credit/);
     expect(receive(CREDIT, CONTROL_WINDOW + 1)).toMatch(/without a credit/);
     expect(receive(CREDIT, 1, { repaid: 1 })).toMatch(/not borrowed/);
-    expect(receive(CREDIT, 1, { credits: 29 })).toMatch(/too many/);
+    expect(receive(CREDIT, 1, { credits: 125 })).toMatch(/too many/);
     expect(receive(CREDIT, 1, { controlCredits: 1 })).toMatch(/too many/);
   });
 });
@@ -289,6 +291,43 @@ test.each([
   expect(outcome).toEqual(expected);
 });
 
+test('handshakes that begin together do not repeat together', () => {
+  const actions = { send() {}, probe() {} };
+  const times = Array.from({ length: 100 }, () => {
+    const handshake = new Handshake(actions, 60_000);
+    for (let i = 0; i < 10; i++) handshake.retry(true);
+    return handshake.waitMs;
+  });
+  expect(new Set(times).size).toBeGreaterThan(50);
+});
+
+test.each([1, 2, 3, 16, 17, 18, 100])('in a window of %i, two ranks connect in the same small batch', (size) => {
+  const batches = Array.from({ length: size }, (_, rank) => [...connectionBatches(rank, size)]);
+  for (const [rank, own] of batches.entries()) {
+    expect(own.flat().sort((a, b) => a - b)).toEqual([...batches.keys()]);
+    for (const [index, batch] of own.entries()) {
+      expect(batch.length).toBeLessThanOrEqual(16);
+      expect(batch.filter((peer) => !batches[peer][index].includes(rank))).toEqual([]);
+    }
+  }
+});
+
+test.each([
+  ['soft-RoCE', 'rxe', 2, 1, Number.POSITIVE_INFINITY, { sendBuffers: 32, sendDepth: 64, datagrams: 64, spinMs: 0.1 }],
+  ['a NIC', 'mlx5', 64, 1, Number.POSITIVE_INFINITY, { sendBuffers: 128, sendDepth: 256, datagrams: 64, spinMs: 1 }],
+  ['a NIC under 8 MiB of memlock', 'mlx5', 2, 1, 4 * 2 ** 20, { sendBuffers: 32, sendDepth: 64, spinMs: 1 }],
+  [
+    'a large job on crowded hosts',
+    'mlx5',
+    4000,
+    2000,
+    Number.POSITIVE_INFINITY,
+    { sendDepth: 64, datagrams: 1024, spinMs: 0.1 },
+  ],
+])('the sizes for %s', (_, driver, size, localSize, spareBytes, expected) => {
+  expect(tuningFor({ driver, limits: { maxQueueDepth: 8192 } }, size, localSize, spareBytes)).toMatchObject(expected);
+});
+
 test('the buffers for 15 peers take under a quarter of the usual memlock limit', () => {
-  expect(pinnedBytes(15)).toBeLessThan(2 * 2 ** 20);
+  expect(pinnedBytes(15, 32)).toBeLessThan(2 * 2 ** 20);
 });

@@ -16,7 +16,13 @@ let tarball;
 let files;
 
 beforeAll(() => {
-  const [packed] = JSON.parse(project.npm(['pack', '--json', '--pack-destination', project.directory], { cwd: ROOT }));
+  // It notes which of Debian's packages the packing asks about, which are those that it would install.
+  const spies = join(project.directory, 'spies');
+  mkdirSync(spies);
+  const spy = `#!/bin/sh\necho "$@" >>"${join(project.directory, 'asked')}"\nexec /usr/bin/dpkg-query "$@"\n`;
+  writeFileSync(join(spies, 'dpkg-query'), spy, { mode: 0o755 });
+  const options = { cwd: ROOT, env: { PATH: spies + delimiter + process.env.PATH } };
+  const [packed] = JSON.parse(project.npm(['pack', '--json', '--pack-destination', project.directory], options));
   tarball = join(project.directory, packed.filename);
   files = packed.files.map(({ path }) => path);
   project.npm(['install', '--ignore-scripts', tarball], NO_COMPILER);
@@ -33,6 +39,18 @@ describe.each(NODES)('on %s', (node) => {
   });
 
   test('the commands work', () => project.expectCommandsToWork({ node }));
+});
+
+test('packing needs a compiler and verbs, and no launcher or emulator', () => {
+  const asked = readFileSync(join(project.directory, 'asked'), 'utf8');
+  expect(asked).toContain('libibverbs-dev');
+  expect(asked).not.toMatch(/slurm|mpi|qemu/);
+});
+
+test('on the newest Node, the shipped addons pass the selftest over verbs', () => {
+  const command = [NODES.at(-1), join(project.installed, 'dist/cli/main.js'), 'selftest', '--json', '--timeout', '60s'];
+  const { ok, transport } = JSON.parse(succeeded(project.run('bash', [join(ROOT, 'scripts/guest.sh'), ...command])));
+  expect({ ok, transport }).toEqual({ ok: true, transport: 'verbs' });
 });
 
 test('an ordinary install compiles nothing, nor does one from a lock file', () => {
@@ -100,12 +118,23 @@ test('the addons are stripped, and need no newer library than the manual says', 
   const paths = ADDONS.map((path) => join(project.installed, path));
   const headers = succeeded(project.run('objdump', ['--private-headers', '--section-headers', ...paths]));
   expect(headers).not.toMatch(/\.symtab|\.debug_|RPATH|RUNPATH/);
-  for (const library of ['GLIBC', 'GLIBCXX', 'IBVERBS']) {
+  for (const library of ['GLIBC', 'IBVERBS']) {
     const version = new RegExp(`${library}_[\\d.]*\\d`, 'g');
     const [stated] = shipped('docs/install.md').match(version);
     const newer = headers.match(version).filter((needed) => needed.localeCompare(stated, 'en', { numeric: true }) > 0);
-    expect(newer, 'a tarball is made on Debian 12').toEqual([]);
+    expect(newer).toEqual([]);
   }
+  expect(headers).not.toMatch(/libstdc\+\+|libgcc_s/);
+});
+
+test("packing's check refuses addons that were built against this host's own libraries", () => {
+  const { status, stderr } = project.run('bash', ['scripts/check-symbols.sh', 'build/Release/prereg_core.node'], {
+    cwd: ROOT,
+  });
+  expect({ status, stderr }).toEqual({
+    status: 1,
+    stderr: expect.stringMatching(/needs GLIBCXX_3\.4\.29.*needs GLIBC_2\.34/s),
+  });
 });
 
 test("the lock file names no registry but npm's", () => {
@@ -130,10 +159,10 @@ describe('prereg build', () => {
   });
 
   // Last, since it spoils the installation.
-  test('it compiles what the tarball has, and the loader prefers the result', () => {
+  test('it compiles what the tarball has with g++ 10 and glibc 2.28, and the loader prefers the result', () => {
     for (const path of ADDONS) writeFileSync(join(project.installed, path), '');
     expect(project.prereg(['doctor']).stdout).toContain('prereg build');
-    succeeded(project.prereg(['build']));
+    succeeded(project.prereg(['build'], { env: { CXX: process.env.PREREG_TEST_CXX } }));
     project.expectCommandsToWork();
   });
 });

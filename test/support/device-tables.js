@@ -1,5 +1,7 @@
 // What `listDevices` would report on hosts that soft-RoCE cannot imitate, as input for the pure decisions.
 import { expect } from 'vitest';
+import { usablePorts, wantedPort } from '../../dist/verbs/port-choice.js';
+import { rankPorts } from '../../dist/verbs/port-ranking.js';
 
 export const LINK_LOCAL = 'fe80::e42:a1ff:fe00:1';
 export const IPV4 = '::ffff:192.0.2.1';
@@ -12,6 +14,7 @@ export const LIMITS = {
   maxReadsIn: 16,
   maxReadsOut: 16,
   atomics: true,
+  maxSharedDepth: 32767,
 };
 
 export const v1 = (index, gid) => ({ index, gid, type: 'roce-v1' });
@@ -22,7 +25,9 @@ export function ethernetPort(changes = {}) {
     port: 1,
     state: 'active',
     linkLayer: 'ethernet',
+    rateGbps: 100,
     lid: 0,
+    managerLid: 0,
     mtu: 4096,
     maxMessageBytes: 2 ** 30,
     grhRequired: false,
@@ -34,7 +39,7 @@ export function ethernetPort(changes = {}) {
 
 export function infinibandPort(changes = {}) {
   const gids = [{ index: 0, gid: LINK_LOCAL, type: 'infiniband' }];
-  return ethernetPort({ linkLayer: 'infiniband', lid: 7, gids, ...changes });
+  return ethernetPort({ linkLayer: 'infiniband', lid: 7, managerLid: 1, gids, ...changes });
 }
 
 export function device(name, ...ports) {
@@ -48,6 +53,14 @@ export function iwarpDevice(name) {
 export function lockedDevice(name) {
   const error = 'ibv_open_device failed: Permission denied';
   return { name, transport: 'infiniband', emulated: false, error, ports: [] };
+}
+
+/** The first rank of a host on which nothing is nearer, no two Ethernet ports share a subnet, and all ports reach each other. */
+export const LOCALITY = { localRank: 0, distanceTo: () => 10, sharesSubnet: () => false, reaches: () => true };
+
+/** The port that `openDevice` would take. */
+export function choosePort(devices, options, env = {}, locality = {}) {
+  return rankPorts(usablePorts(devices, wantedPort(options, env)), { ...LOCALITY, ...locality }).local;
 }
 
 /** Matches an error with this code, whose message contains `text`. */

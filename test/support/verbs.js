@@ -4,6 +4,11 @@ import { createPool, openDevice, RdmaError } from '../../dist/index.js';
 export const KiB = 1024;
 export const MiB = 1024 * KiB;
 
+/** The profile of the strict NIC that the tests run in front of, if any. */
+export const NIC = process.env.STRICT_NIC;
+/** What a process that has set nothing gets. */
+export const DEVICE = NIC === undefined ? { device: 'rxe0', emulated: true } : { device: 'mlx5_2', emulated: false };
+
 /** Two queue pairs of one device, connected through JSON. `path` overrides fields of both addresses. */
 export function connectedPair(device, { path, ...options } = {}) {
   const [a, b] = [device.createQueuePair(options), device.createQueuePair(options)];

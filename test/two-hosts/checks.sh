@@ -13,11 +13,12 @@ passed=0
 failed=0
 
 # check NAME RANKS_PER_HOST PATTERN COMMAND...: the job must succeed, and its output match the regular expression.
+# The variable mpi names Slurm's plugin.
 check() {
   local name=$1 ranks=$2 pattern=$3 start=$SECONDS status=0 output
   shift 3
   [[ $name == *"$wanted"* ]] || return 0
-  output=$(timeout --kill-after 10 300 srun --mpi=pmi2 --nodes 2 --ntasks-per-node "$ranks" "$@" 2>&1) || status=$?
+  output=$(timeout --kill-after 10 300 srun "--mpi=${mpi:-pmi2}" --nodes 2 --ntasks-per-node "$ranks" "$@" 2>&1) || status=$?
   if ((status == 0)) && [[ $output =~ $pattern ]]; then
     echo "passed: $name ($((SECONDS - start)) s)"
     passed=$((passed + 1))
@@ -33,6 +34,9 @@ briefly=(--sizes '8,64KiB' --iterations 1)
 
 check 'two levels' 2 '^4 ranks over shm\+verbs are right$' node test/two-hosts/two-levels.js
 check 'windows' 2 'windows over shm\+verbs are right' node test/two-hosts/windows.js
+# The second guest lists its devices backwards.
+mpi=pmix check 'selftest under PMIx' 2 'mlx5_2:1; mlx5_3:1.*4 ranks on 2 hosts, over shm\+verbs.*Every byte was right' \
+  bash test/strict-nic/run.sh mlx5-ib prereg selftest --transport auto --timeout 60s
 check 'heat.js' 1 "$serial" node examples/heat.js 64 10
 check 'gradient-descent.js' 1 "$serial" node examples/gradient-descent.js 100 10
 check 'bench latency' 1 "$measured" prereg bench latency "${briefly[@]}"

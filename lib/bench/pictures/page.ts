@@ -44,6 +44,13 @@ export interface Part {
   readonly failure?: string;
 }
 
+/** One check of `prereg selftest`. */
+export interface SelftestLine {
+  readonly name: string;
+  readonly status: string;
+  readonly summary: string;
+}
+
 function warning(text: string): Markup {
   return markup`<p class="warning">${text}</p>`;
 }
@@ -85,7 +92,20 @@ ${results(part)}
 </section>`;
 }
 
-export function page(parts: readonly Part[], host: Record<string, string>): string {
+function selftestSection(lines: readonly SelftestLine[]): Markup {
+  const failed = lines.some(({ status }) => status === 'fail');
+  return markup`<section id="selftest">
+<h2><code>prereg selftest</code></h2>
+${failed ? warning('It has failed on this host. Run it by itself for the causes and remedies.') : ''}
+<dl>${lines.map(({ name, status, summary }) => markup`<dt>${name}</dt><dd>${status}: ${summary}</dd>`)}</dl>
+</section>`;
+}
+
+export function page(
+  parts: readonly Part[],
+  host: Record<string, string>,
+  selftest: readonly SelftestLine[] = [],
+): string {
   const warnings = new Set(
     parts.flatMap(({ outcome }) => (outcome ? emulationWarning(outcome.report.environment) : [])),
   );
@@ -110,10 +130,11 @@ Lightweight Multi-kernels</a> (EuroMPI 2016). They measured McKernel on Ivy Brid
 This file holds the whole result, so it can be sent as it is.</p>
 ${[...warnings].map(warning)}
 <dl>${Object.entries(host).map(([name, value]) => markup`<dt>${name}</dt><dd>${value}</dd>`)}</dl>
+${selftest.length > 0 ? selftestSection(selftest) : ''}
 ${parts.map(section)}
 <h2>Raw figures</h2>
 <details><summary>Every row as JSON, in nanoseconds</summary>
-<pre id="raw">${JSON.stringify({ host, benchmarks }, undefined, 2)}</pre>
+<pre id="raw">${JSON.stringify({ host, selftest, benchmarks }, undefined, 2)}</pre>
 </details>
 </html>
 `.source;

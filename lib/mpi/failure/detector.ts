@@ -7,6 +7,7 @@
 // passed on in the same way.
 import { RdmaError } from '../../base/errors.js';
 import { now, Timer } from '../../base/event-loop.js';
+import { DEFAULT_FAILURE_TIMEOUT_MS } from '../../base/failure-timeout.js';
 import { trace } from '../../base/trace.js';
 import { Handler } from '../core/active-messages.js';
 import type { Endpoint } from '../core/endpoint.js';
@@ -15,15 +16,14 @@ import type { Engine } from '../core/engine.js';
 const TICK_MS = 500;
 /** Counted in probes and not in time, so that our own pauses are not held against a peer. */
 const PROBES_TO_SUSPECT = 3;
-/** Longer than a stop of 5 s, and short enough that a rank which first hears of it as a suspicion knows within 10 s. */
-const PROBES_TO_FAIL = 12;
 /** Up to this size, a rank that may be waiting for anyone probes everyone. */
 const MAX_FULLY_PROBED = 256;
-/** A suspicion is passed on once in this time. */
-const SUSPICION_TICKS = 20;
+/** A suspicion is passed on once in the failure timeout and this much more. */
+const SUSPICION_TICKS = 8;
 
 export class FailureDetector {
   readonly #engine: Engine;
+  readonly #probesToFail: number;
   readonly #timer = new Timer(() => this.#tick(), 'background').start(TICK_MS);
   /** The peers that owe an answer, the longest silent first. */
   readonly #probed = new Set<Endpoint>();
@@ -32,8 +32,10 @@ export class FailureDetector {
   #ticks = 0;
   #endedWaits = -1;
 
-  constructor(engine: Engine) {
+  /** A peer fails after `timeoutMs` of silence. */
+  constructor(engine: Engine, timeoutMs: number = DEFAULT_FAILURE_TIMEOUT_MS) {
     this.#engine = engine;
+    this.#probesToFail = Math.ceil(timeoutMs / TICK_MS);
     engine.onPeerEnd.add(({ rank, state }) => {
       if (state === 'failed') engine.defer(() => this.#suspect(rank));
     });
@@ -84,7 +86,8 @@ export class FailureDetector {
   #tick(): void {
     this.#timer.start(TICK_MS);
     this.#ticks++;
-    for (const [rank, since] of this.#suspects) if (this.#ticks - since > SUSPICION_TICKS) this.#suspects.delete(rank);
+    for (const [rank, since] of this.#suspects)
+      if (this.#ticks - since > this.#probesToFail + SUSPICION_TICKS) this.#suspects.delete(rank);
     for (const peer of this.#probed) {
       if (peer.error === undefined && (peer.transport?.lastHeard(peer.rank) ?? 0) < peer.probedSince) continue;
       peer.probes = 0;
@@ -102,9 +105,9 @@ export class FailureDetector {
     const { rank, transport, probes } = peer;
     if (transport === undefined || peer.error !== undefined) return;
     if (probes === 0) peer.probedSince = now();
-    if (probes >= PROBES_TO_FAIL) {
+    if (probes >= this.#probesToFail) {
       trace('rank %d: rank %d has not answered %d probes', this.#engine.rank, rank, probes);
-      this.#engine.failPeer(rank, silenceError(rank));
+      this.#engine.failPeer(rank, silenceError(rank, probes));
     } else if (transport.probe(rank)) {
       this.#probed.add(peer);
       if (peer.probes++ === PROBES_TO_SUSPECT) this.#suspect(rank);
@@ -112,11 +115,11 @@ export class FailureDetector {
   }
 }
 
-function silenceError(rank: number): RdmaError {
+function silenceError(rank: number, probes: number): RdmaError {
   return new RdmaError(
     'ERR_RANK_FAILED',
-    `Rank ${rank} has not answered for ${(PROBES_TO_FAIL * TICK_MS) / 1000} s: it has died or is stopped, or the ` +
-      'network between the two hosts is down. Its own output may say why.',
+    `Rank ${rank} has not answered for ${(probes * TICK_MS) / 1000} s: it has died or is stopped, or the ` +
+      'network between the two hosts is down. Its own output may say why. PREREG_FAILURE_TIMEOUT sets that time.',
     { rank },
   );
 }

@@ -27,7 +27,7 @@ const WITHOUT_PMI: readonly (readonly [string, string | undefined, string, strin
   ['TORCHELASTIC_RUN_ID', 'WORLD_SIZE', 'torchrun', USE_ANOTHER],
   // A batch script has SLURM_NTASKS too, but is no step.
   ['SLURM_PROCID', 'SLURM_STEP_NUM_TASKS', 'srun', 'Add --mpi=pmi2 to srun.'],
-  ['PALS_RANKID', undefined, "HPE's PALS", USE_ANOTHER],
+  ['PALS_RANKID', undefined, "HPE's PALS", 'Have it serve PMIx, as with PALS_PMI=pmix.'],
   ['ALPS_APP_PE', undefined, 'aprun', USE_ANOTHER],
   ['PMI_RANK', 'PMI_SIZE', 'A launcher that sets no PMI_FD', USE_ANOTHER],
 ];
@@ -70,7 +70,7 @@ function worldOfOne(): Launcher {
   return {
     rank: 0,
     size: 1,
-    isOneHost: async () => true,
+    place: async () => ({ localRank: 0, localSize: 1 }),
     publish: async (card) => {
       ownCard = card;
     },
@@ -83,7 +83,7 @@ function worldOfOne(): Launcher {
 }
 
 /** In a child of a rank, the same number may be free, or Node's own, or the channel of `fork`. */
-function isInheritedSocket(fd: number): boolean {
+export function isInheritedSocket(fd: number): boolean {
   try {
     return fstatSync(fd).isSocket() && (process.channel as { fd?: number } | undefined)?.fd !== fd;
   } catch {

@@ -34,7 +34,13 @@ export function hostsByName(nameOfRank: readonly string[]): HostOf {
   return (rank) => hosts[rank];
 }
 
-export function isOneHost(hostOf: HostOf, size: number): boolean {
-  for (let rank = 1; rank < size; rank++) if (hostOf(rank) !== hostOf(0)) return false;
-  return true;
+/** A rank among those of its host. */
+export interface Place {
+  readonly localRank: number;
+  readonly localSize: number;
+}
+
+export function placeOf(hostOf: HostOf, rank: number, size: number): Place {
+  const local = Array.from({ length: size }, (_, each) => each).filter((each) => hostOf(each) === hostOf(rank));
+  return { localRank: local.indexOf(rank), localSize: local.length };
 }

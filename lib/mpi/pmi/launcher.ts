@@ -1,7 +1,9 @@
 // The contract of a launcher's client, and what the clients of PMI-1 and PMIx share: the exit hook and the missing-rank check.
 import { isMainThread } from 'node:worker_threads';
 import { RdmaError } from '../../base/errors.js';
+import { delay } from '../../base/event-loop.js';
 import { within } from '../../base/within.js';
+import type { Place } from './hosts.js';
 
 /** How long a launcher may take over its first answer. */
 export const CONNECT_TIMEOUT_MS = 60_000;
@@ -11,8 +13,8 @@ export interface Launcher {
   readonly rank: number;
   readonly size: number;
 
-  /** Whether all ranks are known to be on one host. Before `publish`, a launcher may not know. */
-  isOneHost(): Promise<boolean>;
+  /** Before `publish`, a launcher may not know. */
+  place(): Promise<Place | undefined>;
   /**
    * Publishes this rank's business card, of at most 600 ASCII characters, and waits until every rank has. If that is
    * cancelled, it rejects with ERR_TIMEOUT or ERR_ABORTED, naming the missing ranks.
@@ -97,6 +99,8 @@ export class ExitHook {
 export const MAX_CHECKED_RANKS = 1024;
 /** `prereg run` starts no job that is too large for the missing-rank check. */
 export const MAX_LOCAL_RANKS = MAX_CHECKED_RANKS;
+/** In a larger job only the lowest rank that has arrived looks up all the names, since each is a request to that process. */
+const MAX_CHECKING_RANKS = 64;
 const CHECK_TIMEOUT_MS = 10_000;
 const MAX_NAMED = 16;
 const REMEDY = 'Every rank must call it. If ranks are slow to start, raise timeoutMs.';
@@ -106,23 +110,32 @@ export function nameRanks(ranks: readonly number[]): string {
   return `ranks ${ranks.slice(0, MAX_NAMED).join(', ')}${ranks.length > MAX_NAMED ? ' and more' : ''}`;
 }
 
-async function findMissing(size: number, hasArrived: (rank: number) => Promise<boolean>): Promise<number[]> {
+/** Gives the missing ranks, or the number of the rank that looks for them. */
+async function findMissing(
+  { rank: own, size }: Pick<Launcher, 'rank' | 'size'>,
+  hasArrived: (rank: number) => Promise<boolean>,
+): Promise<number[] | number> {
   const missing: number[] = [];
   for (let rank = 0; rank < size && missing.length <= MAX_NAMED; rank++) {
     if (!(await hasArrived(rank))) missing.push(rank);
+    else if (rank < own && size > MAX_CHECKING_RANKS) return rank;
   }
   return missing;
 }
 
 /** The error of a `publish` that was cancelled. `hasArrived` is left out if this rank could not publish its own name. */
 export async function missingRanksError(
-  size: number,
+  launcher: Pick<Launcher, 'rank' | 'size'>,
   timeoutMs: number,
   hasArrived: ((rank: number) => Promise<boolean>) | undefined,
   signal?: AbortSignal,
 ): Promise<RdmaError> {
+  const { size } = launcher;
   const aborted = signal?.aborted === true;
-  const missing = hasArrived && (await within(CHECK_TIMEOUT_MS, findMissing(size, hasArrived)).catch(() => undefined));
+  const missing =
+    hasArrived && (await within(CHECK_TIMEOUT_MS, findMissing(launcher, hasArrived)).catch(() => undefined));
+  // The first rank to fail may end the job, so the one with the names gets a start.
+  if (typeof missing === 'number' && !aborted) await delay(CHECK_TIMEOUT_MS);
   const refuse = (who: string, rank?: number): RdmaError =>
     aborted
       ? new RdmaError('ERR_ABORTED', `init was aborted while ${who}`, { rank, cause: signal.reason })
@@ -132,6 +145,7 @@ export async function missingRanksError(
   }
   let which = 'The launcher cannot tell which are missing.';
   if (Array.isArray(missing)) which = 'The last ones have arrived since.';
+  else if (typeof missing === 'number') which = `The error of rank ${missing} names the missing ones.`;
   else if (size > MAX_CHECKED_RANKS) which = `The missing ones are named only in jobs of up to ${MAX_CHECKED_RANKS}.`;
   return refuse(`not all ${size} ranks had called init. ${which}`);
 }

@@ -2,7 +2,7 @@
 import { hostname } from 'node:os';
 import { closedError, RdmaError } from '../../base/errors.js';
 import { LATE, within } from '../../base/within.js';
-import { type HostOf, hostsByName, isOneHost, parseProcessMapping } from './hosts.js';
+import { type HostOf, hostsByName, type Place, parseProcessMapping, placeOf } from './hosts.js';
 import {
   CONNECT_TIMEOUT_MS,
   ExitHook,
@@ -78,9 +78,9 @@ export class PmiLauncher implements Launcher {
     }
   }
 
-  async isOneHost(): Promise<boolean> {
+  async place(): Promise<Place | undefined> {
     const hostOf = await this.#mapping();
-    return hostOf !== undefined && isOneHost(hostOf, this.size);
+    return hostOf && placeOf(hostOf, this.rank, this.size);
   }
 
   async publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void> {
@@ -91,7 +91,7 @@ export class PmiLauncher implements Launcher {
             this.#connection.requestNow('lookup_name', { service: this.#serviceOf(rank) }, done),
           ),
         );
-      const error = await missingRanksError(this.size, timeoutMs, this.#namePublished ? hasArrived : undefined, signal);
+      const error = await missingRanksError(this, timeoutMs, this.#namePublished ? hasArrived : undefined, signal);
       this.#connection.fail(error);
       throw error;
     }

@@ -1,14 +1,14 @@
-// PMIx, as Open MPI's mpirun serves it.
+// PMIx, as Open MPI's mpirun and `srun --mpi=pmix` serve it.
 import { readSync } from 'node:fs';
 import { hostname } from 'node:os';
-import { join } from 'node:path';
 import { core } from '../../base/core-addon.js';
 import { closedError, native, RdmaError } from '../../base/errors.js';
 import { Watcher } from '../../base/event-loop.js';
 import { Fifo } from '../../base/fifo.js';
 import { LATE, within } from '../../base/within.js';
-import { type HostOf, hostsByName } from './hosts.js';
+import { type HostOf, hostsByName, type Place } from './hosts.js';
 import { CONNECT_TIMEOUT_MS, ExitHook, type Launcher, MAX_CHECKED_RANKS, missingRanksError } from './launcher.js';
+import { LIBRARY, libraryPaths } from './pmix-library.js';
 
 /** native/core/pmix.h. Each promise has a thread of its own, and does not keep Node alive. */
 interface Pmix {
@@ -30,7 +30,6 @@ interface Pmix {
   finalizeAtExit(): void;
 }
 
-const LIBRARY = 'libpmix.so.2';
 const WHOLE_JOB = 2 ** 32 - 2;
 const CARD = 'prereg.card';
 const HOST = 'prereg.host';
@@ -45,12 +44,6 @@ interface Fetch {
 
 function callError(cause: string): RdmaError {
   return new RdmaError('ERR_LAUNCHER', `${cause}. The job is probably ending: see the launcher's output.`);
-}
-
-/** The launcher's own library comes first, where it says which that is. */
-function libraryPaths({ PREREG_PMIX_LIBRARY, OMPI_LIBDIR_LOC }: NodeJS.ProcessEnv): string[] {
-  if (PREREG_PMIX_LIBRARY) return [PREREG_PMIX_LIBRARY];
-  return OMPI_LIBDIR_LOC ? [join(OMPI_LIBDIR_LOC, LIBRARY), LIBRARY] : [LIBRARY];
 }
 
 async function joinJob(pmix: Pmix): Promise<number[]> {
@@ -100,8 +93,8 @@ export class PmixLauncher implements Launcher {
     const rankAndSize = await within(CONNECT_TIMEOUT_MS, joinJob(pmix)).catch((cause: Error) => {
       throw new RdmaError(
         'ERR_LAUNCHER',
-        `The launcher speaks PMIx, and this rank could not join (${cause.message}). Install libpmix2, or set ` +
-          `PREREG_PMIX_LIBRARY to the path of the launcher's own ${LIBRARY}.`,
+        `The launcher speaks PMIx, and this rank could not join (${cause.message}). Install PMIx (libpmix2 on ` +
+          `Debian, pmix on RHEL), or set PREREG_PMIX_LIBRARY to the path of the launcher's own ${LIBRARY}.`,
       );
     });
     if (rankAndSize === LATE)
@@ -109,21 +102,21 @@ export class PmixLauncher implements Launcher {
     return new PmixLauncher(pmix, rankAndSize[0], rankAndSize[1]);
   }
 
-  async isOneHost(): Promise<boolean> {
-    const [here] = await this.#call(() => this.#pmix.get('pmix.local.size', WHOLE_JOB, 1)).catch(() => []);
-    return Number(here) === this.size;
+  async place(): Promise<Place | undefined> {
+    const get = async (key: string, rank: number): Promise<number> =>
+      Number((await this.#call(() => this.#pmix.get(key, rank, 1)))[0]);
+    try {
+      return { localSize: await get('pmix.local.size', WHOLE_JOB), localRank: await get('pmix.lrank', this.rank) };
+    } catch {
+      return undefined;
+    }
   }
 
   async publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void> {
     if ((await within(timeoutMs, this.#putAndFence(card), signal)) === LATE) {
       const hasArrived = async (rank: number): Promise<boolean> =>
         (await this.#pmix.lookup(this.#nameOf(rank))).length > 0;
-      this.#failure = await missingRanksError(
-        this.size,
-        timeoutMs,
-        this.#namePublished ? hasArrived : undefined,
-        signal,
-      );
+      this.#failure = await missingRanksError(this, timeoutMs, this.#namePublished ? hasArrived : undefined, signal);
       this.#cancelled = true;
       this.#updateKeepAlive();
       throw this.#failure;

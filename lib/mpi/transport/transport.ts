@@ -159,6 +159,8 @@ export interface Transport {
 export interface TransportSettings {
   readonly rank: number;
   readonly size: number;
+  /** The ranks on this host, if the launcher has said by now. */
+  readonly localSize: number | undefined;
   readonly callbacks: TransportCallbacks;
   /** The transport's own choice if left out. */
   readonly eagerLimit: number | undefined;

@@ -15,6 +15,22 @@ import { MappedRoute, NicRoute, type Route } from './routes.js';
 import { type Target, WindowState } from './state.js';
 import { Window } from './window.js';
 
+/** A rank connects to the ranks at so many distances at a time, on both sides. */
+const DISTANCES_PER_BATCH = 8;
+
+/**
+ * All ranks, in the order in which one connects to them. Two ranks have each other in the same batch, so a rank gets about
+ * as many requests at a time as it sends, where all at once would overflow its UD QP.
+ */
+export function* connectionBatches(rank: number, size: number): Generator<number[]> {
+  for (let first = 0; 2 * first <= size; first += DISTANCES_PER_BATCH) {
+    const distances = Array.from({ length: DISTANCES_PER_BATCH }, (_, i) => first + i).filter(
+      (each) => 2 * each <= size,
+    );
+    yield [...new Set(distances.flatMap((distance) => [(rank + distance) % size, (rank + size - distance) % size]))];
+  }
+}
+
 export class Windows {
   readonly #runtime: Runtime;
   /** By our number for each. */
@@ -97,10 +113,13 @@ export class Windows {
       const numbers = into.subarray(DESCRIPTOR_LENGTH * rank, DESCRIPTOR_LENGTH * (rank + 1));
       return this.#targetOf(state, rma, rank, parseDescriptor(numbers, group.worldRankOf(rank)));
     });
-    const connecting = state.targets.flatMap(({ descriptor, atomics }) =>
-      descriptor.bytes > 0 && atomics instanceof NicRoute ? atomics.connect() : [],
-    );
-    for (const connection of connecting) yield connection;
+    for (const batch of connectionBatches(group.rank, group.size)) {
+      const connecting = batch.flatMap((rank) => {
+        const { descriptor, atomics } = state.targets[rank];
+        return descriptor.bytes > 0 && atomics instanceof NicRoute ? atomics.connect() : [];
+      });
+      for (const connection of connecting) yield connection;
+    }
   }
 
   #targetOf(state: WindowState, rma: Rma | undefined, rank: number, descriptor: Descriptor): Target {

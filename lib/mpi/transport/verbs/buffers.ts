@@ -1,9 +1,8 @@
-// The transport's own memory for frames: how much there is, what it pins, and the shared receive queue that holds most.
-import { core } from '../../../base/core-addon.js';
+// The transport's own memory for frames: how much there is, what it pins, and the receive queues that hold most.
+import { type AddressRange, core } from '../../../base/core-addon.js';
+import { native } from '../../../base/errors.js';
 import { KiB, roundUp } from '../../../base/size.js';
-import { LINE, PAGE } from '../../../memory/allocator.js';
-import { type NativeSharedReceiveQueue, verbs } from '../../../verbs/addon.js';
-import type { DeviceContext } from '../../../verbs/device-context.js';
+import type { NativeQueuePair } from '../../../verbs/addon.js';
 import type { Mr } from '../../../verbs/mr.js';
 import type { Registrations } from '../../../verbs/registrations.js';
 import { addRequest, chainIsFull, postReceives } from '../../../verbs/work-requests.js';
@@ -17,9 +16,13 @@ export const MAX_CONNECTIONS = 4000;
 export const BUFFERS_PER_CONNECTION = MESSAGE_WINDOW + CONTROL_WINDOW;
 /** Used buffers are posted again this many at a time, so as many more than were promised are posted. */
 export const REPOST_BATCH = 8;
-export const UD_QP_BYTES = 20 * KiB;
-/** What an entry of the shared receive queue takes in most drivers, for the message when the memlock limit refuses it. */
-const ENTRY_BYTES = 32;
+/** What a connection can borrow where it has a receive queue of its own. */
+export const OWN_RESERVE = 8;
+
+/** What a UD QP with so many receives pins, beside 64 sends. */
+export function udQpBytes(receives: number): number {
+  return roundUp((64 + receives) * 168, core().pageSize);
+}
 
 interface BufferPlan {
   readonly bufferBytes: number;
@@ -28,17 +31,18 @@ interface BufferPlan {
   readonly reserve: number;
 }
 
-export function planBuffers(eagerLimit: number): BufferPlan {
+/** With the default eager limit there are `most` send buffers, and with a larger one fewer. */
+export function planBuffers(eagerLimit: number, most: number): BufferPlan {
   const bufferBytes = roundUp(HEADER_BYTES + eagerLimit, FRAME_BYTES);
-  const sendBuffers = Math.max(4, Math.min(32, Math.ceil((256 * KiB) / bufferBytes)));
+  const sendBuffers = Math.max(4, Math.min(most, Math.ceil((most * DEFAULT_EAGER_LIMIT) / bufferBytes)));
   return { bufferBytes, sendBuffers, reserve: 2 * sendBuffers };
 }
 
-/** The most that a rank's buffers pin with so many connections. Its pool and the driver's own queues are extra. */
-export function pinnedBytes(connections: number, eagerLimit: number = DEFAULT_EAGER_LIMIT): number {
-  const { bufferBytes, sendBuffers, reserve } = planBuffers(eagerLimit);
-  const slab = (buffers: number): number => roundUp(buffers * bufferBytes, PAGE) + PAGE;
-  return UD_QP_BYTES + slab(sendBuffers) + slab(reserve + REPOST_BATCH) + connections * slab(BUFFERS_PER_CONNECTION);
+/** The most that a small job's buffers pin on a shared receive queue. The pool and the driver's own queues are extra. */
+export function pinnedBytes(connections: number, mostSendBuffers: number): number {
+  const { bufferBytes, sendBuffers, reserve } = planBuffers(DEFAULT_EAGER_LIMIT, mostSendBuffers);
+  const slab = (buffers: number): number => roundUp(buffers * bufferBytes, core().pageSize);
+  return udQpBytes(64) + slab(sendBuffers) + slab(reserve + REPOST_BATCH) + connections * slab(BUFFERS_PER_CONNECTION);
 }
 
 /** A buffer for one frame. */
@@ -51,14 +55,11 @@ export interface Vbuf {
   readonly lkey: number;
 }
 
-/** Cuts new memory into buffers. `register` gives the lkey of all of it, if it needs one. */
-export function carve(count: number, bytes: number, register?: (view: DataView) => number): Vbuf[] {
-  const memory = new ArrayBuffer(count * bytes + LINE);
-  const skip = (LINE - (core().addressOf(new DataView(memory)) % LINE)) % LINE;
-  const view = new DataView(memory, skip, count * bytes);
-  const slab = new FrameBuffer(core().addressOf(view), memory, skip, count * bytes);
-  const lkey = register?.(view) ?? 0;
-  return Array.from({ length: count }, (_, i) => ({
+/** Cuts memory into buffers of so many bytes. */
+export function carve(memory: ArrayBuffer, bytes: number, lkey: number = 0): Vbuf[] {
+  const view = new DataView(memory);
+  const slab = new FrameBuffer(core().addressOf(view), memory, 0, memory.byteLength);
+  return Array.from({ length: memory.byteLength / bytes }, (_, i) => ({
     slab,
     view,
     at: i * bytes,
@@ -67,33 +68,45 @@ export function carve(count: number, bytes: number, register?: (view: DataView) 
   }));
 }
 
-/** The transport's own registered memory. No peer has any right to it. */
+/**
+ * The transport's own registered memory. No peer has any right to it. It shares no page with the heap, since
+ * ibv_fork_init takes registered pages away from children.
+ */
 export class Slabs {
-  readonly bufferBytes: number;
   readonly #registrations: Registrations;
+  readonly #range: AddressRange;
   readonly #mrs: Mr[] = [];
+  #usedBytes = 0;
 
-  constructor(registrations: Registrations, bufferBytes: number) {
+  /** It reserves addresses for so many buffers, in so many slabs. */
+  constructor(
+    registrations: Registrations,
+    readonly bufferBytes: number,
+    buffers: number,
+    slabs: number,
+  ) {
     this.#registrations = registrations;
-    this.bufferBytes = bufferBytes;
+    this.#range = native(() => new (core().AddressRange)(buffers * bufferBytes + slabs * core().pageSize));
   }
 
   add(count: number): Vbuf[] {
-    return carve(count, this.bufferBytes, (view) => {
-      const { key } = this.#registrations.registerView(view, 'none');
-      this.#mrs.push(key);
-      return key.lkey;
-    });
+    const address = this.#range.address + this.#usedBytes;
+    const bytes = roundUp(count * this.bufferBytes, core().pageSize);
+    native(() => this.#range.mapAnonymous(address, bytes));
+    const mr = this.#registrations.registerSlab(address, bytes);
+    this.#mrs.push(mr);
+    this.#usedBytes += bytes;
+    return carve(this.#range.createBuffer(address, count * this.bufferBytes, 0, 0), this.bufferBytes, mr.lkey);
   }
 
   close(): void {
     for (const mr of this.#mrs) mr.close();
+    this.#range.close();
   }
 }
 
-/** The shared receive queue. A buffer's index is the id of its work request. */
+/** The buffers of a receive queue, shared or not. A buffer's index is the id of its work request. */
 export class ReceiveBuffers implements Reserve {
-  readonly queue: NativeSharedReceiveQueue;
   readonly buffers: Vbuf[] = [];
   spare = 0;
   readonly #slabs: Slabs;
@@ -102,14 +115,21 @@ export class ReceiveBuffers implements Reserve {
   /** How many more lost buffers the queue has room to replace. */
   #replacements: number;
 
-  constructor(context: DeviceContext, slabs: Slabs, depth: number, replacements: number) {
+  constructor(
+    readonly queue: Pick<NativeQueuePair, 'postReceives'>,
+    slabs: Slabs,
+    readonly maxWindow: number,
+    replacements: number,
+  ) {
     this.#slabs = slabs;
     this.#replacements = replacements;
-    this.queue = context.registrations.pin(
-      'a shared receive queue',
-      depth * ENTRY_BYTES,
-      () => new (verbs().SharedReceiveQueue)(context.native, depth),
-    );
+  }
+
+  /** Posts the reserve, and `promised` buffers more. */
+  start(reserve: number, promised: number): this {
+    this.grow(reserve + promised + REPOST_BATCH);
+    this.spare = reserve;
+    return this;
   }
 
   grow(count: number): void {

@@ -37,10 +37,15 @@ import {
 
 type Step = typeof REQUEST | typeof ACCEPT | typeof CONFIRM;
 
-const FIRST_WAIT_MS = 20;
+const FIRST_WAIT_MS = 30;
 const MAX_WAIT_MS = 1000;
 /** On RoCE, connecting looks for the peer's hardware address just once, so one lost packet fails it. */
 const CONNECT_ATTEMPTS = 4;
+
+/** From half of the time to all of it, so that ranks which began together do not go on repeating together. */
+function jittered(ms: number): number {
+  return Math.ceil((ms * (1 + Math.random())) / 2);
+}
 
 interface HandshakeActions {
   send(step: Step): void;
@@ -65,7 +70,7 @@ export class Handshake {
   constructor(actions: HandshakeActions, timeoutMs: number) {
     this.#actions = actions;
     this.#timeoutMs = timeoutMs;
-    this.waitMs = Math.min(FIRST_WAIT_MS, timeoutMs);
+    this.waitMs = Math.min(jittered(FIRST_WAIT_MS), timeoutMs);
   }
 
   get isOpen(): boolean {
@@ -107,7 +112,7 @@ export class Handshake {
       return;
     }
     // Several probes fit in the timeout, so that one loss is not fatal.
-    this.waitMs = Math.ceil(Math.min(2 * this.waitMs, MAX_WAIT_MS, this.#timeoutMs / 8));
+    this.waitMs = jittered(Math.min(3 * this.waitMs, MAX_WAIT_MS, this.#timeoutMs / 8));
     this.#actions.send(this.#state === 'requesting' ? REQUEST : ACCEPT);
     this.#actions.probe();
   }

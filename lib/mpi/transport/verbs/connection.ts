@@ -1,28 +1,16 @@
-// One reliable connection, which turns the core's calls into frames and the peer's frames into calls of the core, and
-// the resources that all the connections of a rank share.
+// One reliable connection, which turns the core's calls into frames and the peer's frames into calls of the core.
 import { RdmaError, toRdmaError } from '../../../base/errors.js';
+import { DEFAULT_FAILURE_TIMEOUT_MS } from '../../../base/failure-timeout.js';
 import { Fifo } from '../../../base/fifo.js';
-import { KiB, MiB } from '../../../base/size.js';
 import { trace } from '../../../base/trace.js';
 import type { Span } from '../../../memory/span.js';
-import { addressOf, planPath } from '../../../verbs/addressing.js';
+import { ackTimeoutFor, addressOf, planPath } from '../../../verbs/addressing.js';
 import { connectError } from '../../../verbs/completion-errors.js';
-import { type CompletionConsumer, CompletionQueue } from '../../../verbs/completion-queue.js';
-import type { DeviceContext } from '../../../verbs/device-context.js';
 import type { Mr } from '../../../verbs/mr.js';
 import { blankEnvelope, type Envelope, protocolError } from '../../core/envelope.js';
 import type { Request } from '../../core/request.js';
 import { type Connection, Outcome, type TransportEndpoint, type TransportSettings } from '../transport.js';
-import {
-  BUFFERS_PER_CONNECTION,
-  DEFAULT_EAGER_LIMIT,
-  MAX_CONNECTIONS,
-  planBuffers,
-  REPOST_BATCH,
-  ReceiveBuffers,
-  Slabs,
-  type Vbuf,
-} from './buffers.js';
+import type { ReceiveBuffers, Vbuf } from './buffers.js';
 import { ConnectionManager, connectingError, type ManagedConnection } from './connection-manager.js';
 import { Credits } from './credits.js';
 import {
@@ -40,15 +28,10 @@ import {
   writeHeader,
 } from './frames.js';
 import { frameOf, onRendezvousFrame, ReceiveTransfer, SendTransfer } from './rendezvous.js';
-import { MAX_REQUESTS, PendingQueue, SEND_DEPTH, SendQueue, SendResources } from './send-queue.js';
-import { createPinBudgets, type PinBudgets, Transfer, type TransferContext } from './transfer.js';
-import { type ConnectionParameters, UdQp } from './ud-qp.js';
-
-/** About 1 s a try, so that the NIC bears a silence for at least as long as the probes do. */
-const ACK_TIMEOUT = 18;
-/** The most that one work request moves, so that the completions of a long transfer show that it is not stuck. */
-const MAX_RDMA_BYTES = MiB;
-const MAX_EMULATED_RDMA_BYTES = 256 * KiB;
+import type { Resources, Scheduled } from './resources.js';
+import { PendingQueue, type SendQueue } from './send-queue.js';
+import { type PinBudgets, Transfer, type TransferContext } from './transfer.js';
+import type { ConnectionParameters } from './ud-qp.js';
 
 /** The `transfer` of a request that waits for the connection to open. */
 const AWAITS_OPEN = Symbol('awaits open');
@@ -56,14 +39,14 @@ const NO_ENVELOPE = blankEnvelope();
 const ONLY_CREDITS = frameOf(CREDIT, 0, 0, 0);
 const flow = blankFrame();
 
-export class VerbsConnection implements Connection, ManagedConnection, TransferContext {
+export class VerbsConnection implements Connection, ManagedConnection, Scheduled, TransferContext {
   eagerLimit = -1;
-  /** Whether it is in the scheduler's queue. */
   scheduled = false;
   readonly peer: number;
   readonly endpoint: TransportEndpoint;
   readonly parameters: ConnectionParameters;
   readonly manager: ConnectionManager;
+  readonly receives: ReceiveBuffers;
   readonly credits: Credits;
   readonly pending: PendingQueue;
   readonly budgets: PinBudgets;
@@ -88,16 +71,20 @@ export class VerbsConnection implements Connection, ManagedConnection, TransferC
     this.endpoint = settings.callbacks.endpointOf(peer);
     this.budgets = resources.budgets;
     this.copiesByPointer = context.copiesByPointer;
-    this.#sendQueue = resources.addSendQueue();
+    [this.#sendQueue, this.receives] = resources.addQueuePair();
     const address = addressOf(context.local, this.#sendQueue.pair.number);
     this.parameters = { address, eagerLimit: resources.eagerLimit };
     this.manager = new ConnectionManager(this, resources.udQp, settings.timeoutMs);
-    this.credits = new Credits(resources.receives);
+    this.credits = new Credits(this.receives);
     this.pending = new PendingQueue(() => scheduler.schedule(this));
   }
 
   get isOpen(): boolean {
     return this.eagerLimit >= 0;
+  }
+
+  get isClosed(): boolean {
+    return this.#closed;
   }
 
   // Opening and closing.
@@ -127,16 +114,18 @@ export class VerbsConnection implements Connection, ManagedConnection, TransferC
   }
 
   connect({ address, eagerLimit }: ConnectionParameters): void {
-    const { local } = this.#resources.context;
-    const path = planPath(local, this.parameters.address, address);
+    const { context, tuning } = this.#resources;
+    const path = planPath(context.local, this.parameters.address, address);
+    // The NIC bears a silence for at least as long as the probes do.
+    const timeout = ackTimeoutFor(context.local.failureTimeoutMs ?? DEFAULT_FAILURE_TIMEOUT_MS);
     try {
-      this.#sendQueue.pair.connect({ ...path, timeout: ACK_TIMEOUT });
+      this.#sendQueue.pair.connect({ ...path, timeout });
     } catch (thrown) {
       throw connectError(thrown, address.gid);
     }
     trace('rank %d: verbs connection to rank %d at %s, MTU %d', this.#settings.rank, this.peer, address.gid, path.mtu);
     this.#agreedEagerLimit = Math.min(this.parameters.eagerLimit, eagerLimit);
-    this.#maxRdmaBytes = Math.min(path.messageLimit, local.emulated ? MAX_EMULATED_RDMA_BYTES : MAX_RDMA_BYTES);
+    this.#maxRdmaBytes = Math.min(path.messageLimit, tuning.maxRdmaBytes);
   }
 
   onOpen(): void {
@@ -308,128 +297,7 @@ export class VerbsConnection implements Connection, ManagedConnection, TransferC
   }
 }
 
-/** Decides when connections post. It holds them back during a poll, so that what a batch calls for goes in one chain. */
-class Scheduler {
-  isPolling = false;
-  readonly #scheduled = new Fifo<VerbsConnection>();
-  readonly #starved = new Set<VerbsConnection>();
-  #flushing = false;
-
-  /** Has a connection flushed: at once, or at the end of the poll that is under way. */
-  schedule(connection: VerbsConnection): void {
-    this.enlist(connection);
-    if (!this.isPolling) this.flush();
-  }
-
-  /** The same, but never at once. */
-  enlist(connection: VerbsConnection): void {
-    if (connection.scheduled) return;
-    connection.scheduled = true;
-    this.#scheduled.push(connection);
-  }
-
-  /** Has a connection flushed when any send has completed, since slots and send buffers are shared. */
-  starve(connection: VerbsConnection): void {
-    this.#starved.add(connection);
-  }
-
-  feedStarved(): void {
-    if (this.#starved.size === 0) return;
-    for (const connection of this.#starved) this.enlist(connection);
-    // The first in line goes to the back, so that none takes all that comes free.
-    if (this.#scheduled.length > 1) this.#scheduled.push(this.#scheduled.shift() as VerbsConnection);
-    this.#starved.clear();
-  }
-
-  /** Says whether it has flushed any. */
-  flush(): boolean {
-    if (this.#flushing || this.#scheduled.length === 0) return false;
-    this.#flushing = true;
-    for (let next = this.#scheduled.shift(); next !== undefined; next = this.#scheduled.shift()) {
-      next.scheduled = false;
-      next.flush();
-    }
-    this.#flushing = false;
-    return true;
-  }
-}
-
-/** What the connections of a rank share. */
-export class Resources {
-  readonly context: DeviceContext;
-  readonly eagerLimit: number;
-  readonly completions: CompletionQueue;
-  readonly receives: ReceiveBuffers;
-  readonly udQp: UdQp;
-  readonly budgets: PinBudgets;
-  readonly scheduler: Scheduler = new Scheduler();
-  readonly #sends: SendResources;
-  readonly #owned: { close(): void }[] = [];
-  readonly #maxConnections: number;
-  #connections = 0;
-
-  constructor(context: DeviceContext, settings: TransportSettings, consumer: CompletionConsumer) {
-    this.context = context;
-    this.eagerLimit = settings.eagerLimit ?? DEFAULT_EAGER_LIMIT;
-    const { bufferBytes, sendBuffers, reserve } = planBuffers(this.eagerLimit);
-    const { maxSharedDepth, maxCompletions } = context.native.queryDevice();
-    // A destroyed queue pair may leave completions behind while its slots are in use again.
-    const sendEntries = 2 * MAX_REQUESTS;
-    const replacements = 4 * reserve;
-    const common = reserve + replacements + REPOST_BATCH;
-    const room = Math.min(maxSharedDepth, maxCompletions - sendEntries) - common;
-    this.#maxConnections = Math.min(settings.size, MAX_CONNECTIONS, Math.floor(room / BUFFERS_PER_CONNECTION));
-    const depth = common + this.#maxConnections * BUFFERS_PER_CONNECTION;
-    try {
-      const slabs = this.#own(new Slabs(context.registrations, bufferBytes));
-      this.completions = this.#own(new CompletionQueue(context, depth + sendEntries, consumer, settings.callbacks));
-      this.receives = new ReceiveBuffers(context, slabs, depth, replacements);
-      this.#own(this.receives.queue);
-      this.receives.grow(reserve + REPOST_BATCH);
-      this.receives.spare = reserve;
-      this.#sends = new SendResources(slabs.add(sendBuffers));
-      this.udQp = this.#own(new UdQp(context, settings));
-    } catch (thrown) {
-      this.close();
-      throw thrown;
-    }
-    this.budgets = createPinBudgets(context);
-  }
-
-  /** Makes a queue pair, and posts the buffers that its peer is promised. */
-  addSendQueue(): SendQueue {
-    if (this.#connections >= this.#maxConnections) throw tooManyConnections(this.#maxConnections);
-    const { context, completions, receives } = this;
-    const { created, inlineBytes } = context.createQueuePair(completions.native, SEND_DEPTH, receives.queue);
-    try {
-      receives.grow(BUFFERS_PER_CONNECTION);
-    } catch (thrown) {
-      created.close();
-      throw thrown;
-    }
-    this.#connections++;
-    return new SendQueue(created, inlineBytes, this.#sends);
-  }
-
-  /** Only once every connection is closed. */
-  close(): void {
-    for (const resource of this.#owned.splice(0).reverse()) resource.close();
-  }
-
-  #own<T extends { close(): void }>(resource: T): T {
-    this.#owned.push(resource);
-    return resource;
-  }
-}
-
 export function brokenError(rank: number, cause: string): RdmaError {
   const remedy = 'Look at its output, and at the network between the two hosts.';
   return new RdmaError('ERR_RANK_FAILED', `The connection to rank ${rank} has ended: ${cause}. ${remedy}`, { rank });
-}
-
-function tooManyConnections(max: number): RdmaError {
-  return new RdmaError(
-    'ERR_TOO_LARGE',
-    `A rank can connect to at most ${max} others on this device. Pass the data on through other ranks.`,
-  );
 }

@@ -10,21 +10,23 @@
 // All connections share one receive queue, in which each is promised only a small window, so that idle ones pin little.
 // A sender with a backlog says so, and the receiver doubles its window with a loan from a reserve that all share. At
 // each review, a sender repays the loans that it has not needed since the last, and a receiver takes back those that it
-// has at hand.
+// has at hand. On a device without shared receive queues, each connection has a small reserve of its own.
 import { type Flow, isControl } from './frames.js';
 
 /** The messages that a peer can always have under way. */
 export const MESSAGE_WINDOW = 4;
 /** The same for control frames. These credits are never withheld. */
 export const CONTROL_WINDOW = 4;
-/** How far borrowing can widen the window for messages. */
-const MAX_WINDOW = 32;
+/** How far borrowing can widen the window for messages, with any peer. */
+const MAX_WINDOW = 128;
 /** Control credits are worth a frame of their own from here on. At 1, such frames would answer each other for ever. */
 const CONTROL_BATCH = 2;
 
 /** The posted buffers that no connection is promised. */
 export interface Reserve {
   spare: number;
+  /** How far it lets one window grow. */
+  readonly maxWindow: number;
 }
 
 /** One end of a connection: what it may send, and what it has promised. */
@@ -114,7 +116,8 @@ export class Credits {
   }
 
   #lend(): void {
-    const loan = Math.min(this.#window, MAX_WINDOW - this.#window, this.#reserve.spare);
+    const { maxWindow, spare } = this.#reserve;
+    const loan = Math.min(this.#window, maxWindow - this.#window, spare);
     this.#resize(loan);
     this.#owed += loan;
   }

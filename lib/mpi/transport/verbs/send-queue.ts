@@ -20,22 +20,24 @@ import {
 import { carve, type Vbuf } from './buffers.js';
 import type { Body } from './frames.js';
 
-/** No more than one chain, so that a chain never has to be cut. */
-export const SEND_DEPTH = MAX_CHAIN;
 /** The requests of all connections together. Each has a place in the completion queue, since any may fail. */
 export const MAX_REQUESTS = 1024;
 /** The id of a request is this plus its slot. Receives have smaller ones. */
 export const FIRST_SEND_ID = 2 ** 24;
-/** The other slots are kept for frames, so that a small send need not wait for the end of a long read. */
-const RDMA_DEPTH = SEND_DEPTH - 16;
+/** These slots are kept for frames, so that a small send need not wait for the end of a long read. */
+const FRAME_SLOTS = 16;
 
 /** What the send queues of a transport share. */
 export class SendResources {
   requests = 0;
   /** An inline frame is copied by the post, so these serve every chain. */
-  readonly scratch: Vbuf[] = carve(SEND_DEPTH, MAX_INLINE);
+  readonly scratch: Vbuf[] = carve(new ArrayBuffer(MAX_CHAIN * MAX_INLINE), MAX_INLINE);
 
-  constructor(readonly buffers: Vbuf[]) {}
+  /** `depth` is that of each send queue. */
+  constructor(
+    readonly buffers: Vbuf[],
+    readonly depth: number,
+  ) {}
 }
 
 /** What a work request does to the peer's memory. Only an atomic has use for the operands. */
@@ -71,9 +73,10 @@ export class SendQueue {
   readonly pair: NativeQueuePair;
   readonly #shared: SendResources;
   readonly #inlineBytes: number;
+  readonly #depth: number;
   /** By slot: what its completion lets go of. */
-  readonly #buffers = new Array<Vbuf | undefined>(SEND_DEPTH).fill(undefined);
-  readonly #rdmas = new Array<Rdma | undefined>(SEND_DEPTH).fill(undefined);
+  readonly #buffers: (Vbuf | undefined)[];
+  readonly #rdmas: (Rdma | undefined)[];
   #oldest = 0;
   #inFlight = 0;
   #unsignalled = 0;
@@ -85,14 +88,18 @@ export class SendQueue {
     this.pair = pair;
     this.#inlineBytes = inlineBytes;
     this.#shared = shared;
+    this.#depth = shared.depth;
+    this.#buffers = new Array(shared.depth).fill(undefined);
+    this.#rdmas = new Array(shared.depth).fill(undefined);
   }
 
+  /** A full chain has a signalled request, so what waits behind it goes on at a completion too. */
   get hasSlot(): boolean {
-    return this.#inFlight < SEND_DEPTH && this.#shared.requests < MAX_REQUESTS;
+    return this.#inFlight < this.#depth && this.#chained < MAX_CHAIN && this.#shared.requests < MAX_REQUESTS;
   }
 
   get hasRdmaSlot(): boolean {
-    return this.#inFlight < RDMA_DEPTH && this.hasSlot;
+    return this.#inFlight < this.#depth - FRAME_SLOTS && this.hasSlot;
   }
 
   /** Where to write the next frame, if there is room for it. Nothing is taken until `addFrame`. */
@@ -146,7 +153,7 @@ export class SendQueue {
     const slot = id - FIRST_SEND_ID;
     const rdma = this.#rdmas[slot];
     if (rdma !== undefined) rdma.outstanding--;
-    this.#free(((slot - this.#oldest + SEND_DEPTH) % SEND_DEPTH) + 1);
+    this.#free(((slot - this.#oldest + this.#depth) % this.#depth) + 1);
     return rdma;
   }
 
@@ -166,7 +173,7 @@ export class SendQueue {
   #takeSlot(): number {
     this.#shared.requests++;
     this.#chained++;
-    return (this.#oldest + this.#inFlight++) % SEND_DEPTH;
+    return (this.#oldest + this.#inFlight++) % this.#depth;
   }
 
   #free(count: number): void {
@@ -175,7 +182,7 @@ export class SendQueue {
       if (buffer !== undefined) this.#shared.buffers.push(buffer);
       this.#buffers[this.#oldest] = undefined;
       this.#rdmas[this.#oldest] = undefined;
-      this.#oldest = (this.#oldest + 1) % SEND_DEPTH;
+      this.#oldest = (this.#oldest + 1) % this.#depth;
     }
     this.#inFlight -= count;
     this.#shared.requests -= count;

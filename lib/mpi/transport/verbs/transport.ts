@@ -1,5 +1,5 @@
 // The transport over verbs: a reliable connection to each peer, which opens on first use. All of them share one
-// completion queue and one receive queue. This file hands completions, datagrams and the device's events to them.
+// completion queue, and one receive queue if they can. This file hands them completions, datagrams and events.
 import { closedError, native, type RdmaError, toRdmaError } from '../../../base/errors.js';
 import { Timer } from '../../../base/event-loop.js';
 import { verbs } from '../../../verbs/addon.js';
@@ -10,8 +10,9 @@ import { protocolError } from '../../core/envelope.js';
 import type { Request } from '../../core/request.js';
 import { lacksResource } from '../../core/shortages.js';
 import type { Rma, RmaOperation, Transport, TransportSettings } from '../transport.js';
-import { brokenError, Resources, VerbsConnection } from './connection.js';
+import { brokenError, VerbsConnection } from './connection.js';
 import { connectingError } from './connection-manager.js';
+import { Resources } from './resources.js';
 import { FIRST_SEND_ID } from './send-queue.js';
 import { RmaTransfer } from './transfer.js';
 import { DISCONNECT, formatCard, parseDatagram, REQUEST, senderOf } from './ud-qp.js';
@@ -20,7 +21,7 @@ import { DISCONNECT, formatCard, parseDatagram, REQUEST, senderOf } from './ud-q
 const REVIEW_MS = 100;
 
 export class VerbsTransport implements Transport {
-  readonly spinMs: number = 0.1;
+  readonly spinMs: number;
   readonly pollsPerTick: number = 1;
   readonly pollsPerCall: number = 8;
   /** All that a peer needs in order to reach us, in at most 250 ASCII characters. */
@@ -45,6 +46,11 @@ export class VerbsTransport implements Transport {
   readonly #resources: Resources;
   readonly #connections = new Map<number, VerbsConnection>();
   readonly #byQueuePair = new Map<number, VerbsConnection>();
+  /**
+   * Those made in the middle of a batch of completions. A NIC may have given one the number of a queue pair that was just
+   * destroyed, and the rest of the batch is that one's.
+   */
+  readonly #newInBatch: VerbsConnection[] = [];
   readonly #borrowers = new Set<VerbsConnection>();
   readonly #reviewTimer = new Timer(() => this.#reviewCredits(), 'background');
   /** A connection has been destroyed since the last poll, and others may have waited for what it held. */
@@ -59,6 +65,7 @@ export class VerbsTransport implements Transport {
     context.requireOpen();
     this.#settings = settings;
     this.#resources = native(() => new Resources(context, settings, this.deviceUser));
+    this.spinMs = this.#resources.tuning.spinMs;
     this.card = formatCard(this.#resources.udQp.card);
     context.users.add(this.deviceUser);
   }
@@ -83,7 +90,8 @@ export class VerbsTransport implements Transport {
     try {
       const connection = new VerbsConnection(peer, this.#resources, this.#settings);
       this.#connections.set(peer, connection);
-      this.#byQueuePair.set(connection.parameters.address.qpn, connection);
+      if (this.#resources.scheduler.isPolling) this.#newInBatch.push(connection);
+      else this.#byQueuePair.set(connection.parameters.address.qpn, connection);
       return connection;
     } catch (thrown) {
       throw connectingError(peer, thrown);
@@ -156,8 +164,15 @@ export class VerbsTransport implements Transport {
     scheduler.isPolling = true;
     const news = completions.poll() || this.#hasFreed;
     if (this.#hasFreed) this.#serveWaiting();
+    if (this.#newInBatch.length > 0) this.#enterNewConnections();
     scheduler.isPolling = false;
     return scheduler.flush() || news;
+  }
+
+  #enterNewConnections(): void {
+    for (const connection of this.#newInBatch.splice(0)) {
+      if (!connection.isClosed) this.#byQueuePair.set(connection.parameters.address.qpn, connection);
+    }
   }
 
   #serveWaiting(): void {
@@ -171,16 +186,17 @@ export class VerbsTransport implements Transport {
 
   #onCompletion(id: number, status: number, bytes: number, queuePair: number): void {
     const connection = this.#byQueuePair.get(queuePair);
-    const { receives, scheduler } = this.#resources;
+    const { sharedReceives, scheduler } = this.#resources;
     if (status !== SUCCESS) {
       connection?.fail(brokenError(connection.peer, `a transfer failed with "${verbs().describeStatus(status)}"`));
     } else if (id >= FIRST_SEND_ID) connection?.onSent(id);
     else if (connection !== undefined) {
-      connection.onReceived(receives.buffers[id], bytes);
+      connection.onReceived(connection.receives.buffers[id], bytes);
       if (connection.credits.needsReview) this.#reviewLater(connection);
     }
     if (id >= FIRST_SEND_ID) scheduler.feedStarved();
-    else if (this.#error === undefined) receives.recycle(id);
+    else if (connection?.isClosed === false) connection.receives.recycle(id);
+    else if (this.#error === undefined) sharedReceives?.recycle(id);
   }
 
   #reviewLater(connection: VerbsConnection): void {
@@ -245,7 +261,7 @@ export class VerbsTransport implements Transport {
   }
 
   disconnect(peer: number, error: RdmaError, quiet: () => void): void {
-    const { udQp, receives } = this.#resources;
+    const { udQp, sharedReceives } = this.#resources;
     const connection = this.#connections.get(peer);
     if (peer === this.#settings.rank) this.#loopbackError ??= error;
     if (connection !== undefined) {
@@ -253,7 +269,7 @@ export class VerbsTransport implements Transport {
       this.#byQueuePair.delete(connection.parameters.address.qpn);
       connection.close();
       connection.abandonTransfers();
-      receives.replace(connection.credits.borrowed);
+      sharedReceives?.replace(connection.credits.borrowed);
       // Not now, since serving the others may finish their requests, and the core is in the middle of a failure.
       this.#hasFreed = true;
       this.#settings.callbacks.wake();

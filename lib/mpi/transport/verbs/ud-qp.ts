@@ -1,6 +1,6 @@
 // Each rank has one unreliable datagram queue pair (UD QP), which needs no connection. Its business card says where
 // that is. The datagrams open and end connections, as connection-manager.ts explains, and ask for signs of life.
-// native/verbs/datagram_port.cc reads their first 40 bytes too, and answers probes from a thread of its own.
+// native/verbs/datagram_port.cc reads their first 44 bytes too, and answers probes from a thread of its own.
 //
 //   0 the recipient's token    8 the sender's token    16 rank (u32)    20 kind    21 version    22 LID (u16)    24 GID
 //   40 the UD QP's number (u32)    44 whether it is Ethernet    45 reads    46 MTU (u16)    48 QPN (u32)    52 PSN (u32)
@@ -9,13 +9,19 @@ import { randomBytes } from 'node:crypto';
 import { type RdmaError, toRdmaError } from '../../../base/errors.js';
 import { now, Watcher } from '../../../base/event-loop.js';
 import { type NativeDatagramPort, verbs } from '../../../verbs/addon.js';
-import { type PortAddress, parseAddress, type QueuePairAddress, routeTo } from '../../../verbs/addressing.js';
+import {
+  type PortAddress,
+  parseAddress,
+  type QueuePairAddress,
+  routeTo,
+  routeToSelf,
+} from '../../../verbs/addressing.js';
 import type { DeviceContext } from '../../../verbs/device-context.js';
 import { gidBytes, gidText, isGid } from '../../../verbs/gid.js';
 import type { LocalPort } from '../../../verbs/port-choice.js';
 import { MAX_EAGER_LIMIT, protocolError } from '../../core/envelope.js';
 import type { TransportSettings } from '../transport.js';
-import { UD_QP_BYTES } from './buffers.js';
+import { udQpBytes } from './buffers.js';
 import { FRAME_BYTES, HEADER_BYTES, VERSION } from './frames.js';
 
 const PROBE = 0;
@@ -144,17 +150,16 @@ export class UdQp {
   #watcher: Watcher | undefined = undefined;
   #closed = false;
 
-  constructor(context: DeviceContext, settings: TransportSettings) {
-    const { port, pkeyIndex, serviceLevel, gidIndex, hopLimit, trafficClass, linkLayer, gid, lid } = context.local;
-    const grh = { gid: gidBytes(gid), gidIndex, hopLimit, trafficClass };
-    const route = { port, lid: linkLayer === 'ethernet' ? 0 : lid, serviceLevel, grh };
+  constructor(context: DeviceContext, settings: TransportSettings, receives: number) {
+    const { pkeyIndex, linkLayer, gid, lid } = context.local;
+    const { rank, size } = settings;
     const token = randomBytes(TOKEN_BYTES);
-    const shape = { route, pkeyIndex, token, rank: settings.rank, size: settings.size };
+    const shape = { route: routeToSelf(context.local), pkeyIndex, token, rank, size, receives };
     this.#local = context.local;
     this.#settings = settings;
     this.#port = context.registrations.pin(
       'a datagram queue pair',
-      UD_QP_BYTES,
+      udQpBytes(receives),
       () => new (verbs().DatagramPort)(context.native, shape),
     );
     this.#hasNews = this.#port.hasNews;
