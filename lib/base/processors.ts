@@ -15,6 +15,15 @@ export function allowedProcessors(): string | undefined {
   return /^Cpus_allowed_list:\s*(\S+)/m.exec(readProc('self', 'status'))?.[1];
 }
 
+/** Of the whole host, since a launcher may have bound each rank to a few of them. Infinite if unknown. */
+export function hostProcessorCount(): number {
+  try {
+    return parseProcessors(readFileSync('/sys/devices/system/cpu/online', 'latin1')).length;
+  } catch {
+    return Number.POSITIVE_INFINITY;
+  }
+}
+
 /** The firmware's figure for the nearest of the allowed processors, 10 being the node itself. Infinite if unknown. */
 export function distanceToNode(
   node: number,

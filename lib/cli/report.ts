@@ -14,7 +14,7 @@ import { diagnose, formatRate } from './doctor-checks.js';
 import { gatherFacts } from './doctor-facts.js';
 import { examples, MANIFEST, transportOption } from './help.js';
 import { OutputFile } from './output-file.js';
-import { chosenTransport, DEFAULT_TIMEOUT_MS, selftestHere } from './selftest.js';
+import { chosenTransport, DEFAULT_TIMEOUT_MS, leaveStuckChildren, selftestHere } from './selftest.js';
 
 /** What a host may lack, with no fault of the run. */
 const LACKS: readonly ErrorCode[] = ['ERR_NO_DEVICE', 'ERR_NO_VERBS', 'ERR_NO_MODULE', 'ERR_MEMLOCK'];
@@ -63,20 +63,16 @@ async function runPart(benchmark: Benchmark, settings: Settings): Promise<Part> 
 
 /** A failure's own words name hosts and addresses, so they go to standard error and not into the page. */
 async function runSelftest({ transport }: Flags): Promise<SelftestLine[]> {
-  let lines: SelftestLine[] = [];
-  const settings = { timeoutMs: DEFAULT_TIMEOUT_MS, transport: chosenTransport(transport), gathers: false };
-  await selftestHere(DEFAULT_RANKS, settings, ({ checks }) => {
-    lines = checks.map((check) => {
-      const { name, status, summary, failures } = check;
-      const codes = [...new Set(failures.map(({ code }) => code))];
-      if (codes.some((code) => !LACKS.includes(code as ErrorCode))) {
-        process.exitCode = 1;
-        console.error(`report, selftest:\n${formatCheck(check)}`);
-      }
-      return { name, status, summary: codes.length > 0 ? `${summary}, with ${codes.join(' and ')}` : summary };
-    });
+  const settings = { timeoutMs: DEFAULT_TIMEOUT_MS, transport: chosenTransport(transport) };
+  return (await selftestHere(DEFAULT_RANKS, settings)).checks.map((check) => {
+    const { name, status, summary, failures } = check;
+    const codes = [...new Set(failures.map(({ code }) => code))];
+    if (codes.some((code) => !LACKS.includes(code as ErrorCode))) {
+      process.exitCode = 1;
+      console.error(`report, selftest:\n${formatCheck(check)}`);
+    }
+    return { name, status, summary: codes.length > 0 ? `${summary}, with ${codes.join(' and ')}` : summary };
   });
-  return lines;
 }
 
 async function report(path: string, flags: Flags): Promise<void> {
@@ -103,6 +99,7 @@ async function report(path: string, flags: Flags): Promise<void> {
   const measured = parts.filter(({ outcome }) => outcome?.report.rows.length).length;
   if (measured === 0) process.exitCode = 1;
   console.log(`Wrote ${path}, with ${measured} of ${parts.length} benchmarks.`);
+  leaveStuckChildren();
 }
 
 export function addReportCommand(program: Command): void {

@@ -1,7 +1,7 @@
 // `prereg selftest`. The checks run in child processes, so that not even a verb that never returns can hang it.
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { hostname } from 'node:os';
+import { constants, hostname } from 'node:os';
 import { createInterface } from 'node:readline';
 import { PassThrough } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -37,16 +37,18 @@ interface Flags {
   transport?: string;
 }
 
-/** Starts processes whose output goes to the stream. It resolves when they have ended, and the signal ends them. */
-type Start = (output: PassThrough, stop: AbortSignal) => Promise<unknown>;
+/** Starts processes whose output goes to the stream, and gives their status once they have ended. The signal ends them. */
+type Start = (output: PassThrough, stop: AbortSignal) => Promise<number>;
 
-/** Calls `onKnown` as soon as each of the ranks has ended, hung or died, and resolves once their processes are gone. */
-async function watch(
-  ranks: readonly number[],
-  timeoutMs: number,
-  start: Start,
-  onKnown: (collector: Collector) => void | Promise<void>,
-): Promise<void> {
+let hasStuckChild = false;
+
+/** For the end of a command. A child that not even SIGKILL has ended would keep this process alive. */
+export function leaveStuckChildren(): void {
+  if (hasStuckChild) process.stdout.write('', () => process.exit());
+}
+
+/** Resolves once each of the ranks has ended, hung or died. */
+async function watch(ranks: readonly number[], timeoutMs: number, start: Start): Promise<Collector> {
   const collector = new Collector();
   const output = new PassThrough();
   const stop = new AbortController();
@@ -55,68 +57,62 @@ async function watch(
   // It is awaited below.
   gone.catch(() => {});
   const silenceMs = 2 * timeoutMs + SLACK_MS;
-  while (collector.ended.size < ranks.length) {
+  const fail = (failed: readonly number[], message: string): void => {
+    for (const rank of failed) collector.fail(rank, hostname(), faultOf('ERR_SYSTEM', message));
+    stop.abort();
+  };
+  for (let left = ranks; left.length > 0; left = ranks.filter((rank) => !collector.ended.has(rank))) {
     const next = await within(silenceMs, lines.next());
-    if (next === LATE || next.done) {
-      const hung = `It did not return for ${silenceMs / 1000} s, and its process was ended.`;
-      const fault =
-        next === LATE
-          ? faultOf('ERR_SYSTEM', hung)
-          : faultOf('ERR_SYSTEM', 'Its process has died. Its output may say why.');
-      for (const rank of ranks) collector.failUnlessEnded(rank, hostname(), fault);
-      if (next !== LATE) await gone;
-      stop.abort();
-    } else if (/^\{"selftest":.*\}$/.test(next.value)) collector.add(JSON.parse(next.value).selftest);
+    if (next === LATE) fail(left, `It did not return for ${silenceMs / 1000} s, and its process was ended.`);
+    else if (next.done) fail(left, 'Its process has died. Its output may say why.');
+    else if (/^\{"selftest":.*\}$/.test(next.value)) collector.add(JSON.parse(next.value).selftest);
     else console.error(next.value);
   }
+  const status = await within(silenceMs, gone, stop.signal);
+  if (status !== 0 && !stop.signal.aborted) {
+    fail(
+      ranks.slice(0, 1),
+      `A process on this host ${status === LATE ? 'did not exit' : `ended with status ${status}`}.`,
+    );
+  }
+  hasStuckChild ||= (await within(EXIT_MS, gone)) === LATE;
   throwIfInterrupted();
-  await onKnown(collector);
-  if ((await within(timeoutMs + EXIT_MS, gone, stop.signal)) === LATE) stop.abort();
-  // Nothing else would let this process end.
-  if ((await within(EXIT_MS, gone)) === LATE) setTimeout(() => process.exit(), EXIT_MS).unref();
+  return collector;
 }
 
-/** Runs it as ranks on this host. `onResult` is called before they have all gone. */
-export function selftestHere(
-  size: number,
-  settings: RankSettings,
-  onResult: (result: SelftestResult) => void,
-): Promise<void> {
+/** Runs it as ranks on this host. */
+export async function selftestHere(size: number, settings: Omit<RankSettings, 'gathers'>): Promise<SelftestResult> {
   stopCleanlyOnSignals();
-  const command = [process.execPath, RANK_PROGRAM, JSON.stringify(settings)];
-  return watch(
-    Array.from({ length: size }, (_, rank) => rank),
-    settings.timeoutMs,
-    (stdout, signal) => runLocalJob({ size, command, stdout, signal, keepGoing: true }),
-    (collector) => onResult(collector.result()),
-  );
+  const command = [process.execPath, RANK_PROGRAM, JSON.stringify({ ...settings, gathers: false })];
+  const ranks = Array.from({ length: size }, (_, rank) => rank);
+  const start: Start = (stdout, signal) => runLocalJob({ size, command, stdout, signal, keepGoing: true });
+  return (await watch(ranks, settings.timeoutMs, start)).result();
 }
 
 /** The child takes this process's place in the job. Only rank 0 has a result. */
-function selftestAsRank(
-  settings: RankSettings,
+async function selftestAsRank(
+  settings: Omit<RankSettings, 'gathers'>,
   fd: number | undefined,
-  onResult: (result: SelftestResult) => void,
-): Promise<void> {
+): Promise<SelftestResult | undefined> {
   const rank = rankInEnvironment(process.env);
-  const start: Start = (output, stop) => {
-    const child = spawn(process.execPath, [RANK_PROGRAM, JSON.stringify(settings)], {
-      env: fd === undefined ? process.env : { ...process.env, PMI_FD: '3' },
+  const collector = await watch([rank], settings.timeoutMs, async (output, stop) => {
+    const child = spawn(process.execPath, [RANK_PROGRAM, JSON.stringify({ ...settings, gathers: true })], {
+      env: { ...process.env, PMI_FD: fd === undefined ? undefined : '3' },
       stdio: ['ignore', 'pipe', 'inherit', fd ?? 'ignore'],
     });
     child.stdout?.pipe(output, { end: false });
     stop.addEventListener('abort', () => child.kill('SIGKILL'));
-    return once(child, 'close');
-  };
-  return watch([rank], settings.timeoutMs, start, async (collector) => {
-    const result = collector.result();
-    if (rank === 0) return onResult(result);
-    if (collector.ended.get(rank) || result.ok) return;
-    for (const check of result.checks) if (check.status === 'fail') console.error(formatCheck(check));
-    process.exitCode = 1;
-    // Most launchers end the job at the first failure, and rank 0 may still be waiting for results.
-    await sleep(2 * settings.timeoutMs);
+    const [code, signal] = (await once(child, 'close')) as [number | null, NodeJS.Signals];
+    return code ?? 128 + constants.signals[signal];
   });
+  const result = collector.result();
+  if (rank === 0) return result;
+  if (collector.ended.get(rank) || result.ok) return undefined;
+  for (const check of result.checks) if (check.status === 'fail') console.error(formatCheck(check));
+  process.exitCode = 1;
+  // Most launchers end the job at the first failure, and rank 0 may still be waiting for results.
+  await sleep(2 * settings.timeoutMs);
+  return undefined;
 }
 
 export function chosenTransport(flag: string | undefined): TransportChoice | undefined {
@@ -129,16 +125,19 @@ async function selftest(flags: Flags): Promise<void> {
   if (timeoutMs > MAX_TIMEOUT_MS) throw invalid('--timeout', 'at most 1h', flags.timeout);
   const size = flags.ranks === undefined ? DEFAULT_RANKS : parseCount('--ranks', flags.ranks, 2, MAX_LOCAL_RANKS);
   const start = recogniseStart(process.env, isInheritedSocket);
-  const gathers = start.protocol !== 'none';
-  if (gathers && flags.ranks !== undefined)
+  const fd = start.protocol === 'pmi' ? start.fd : undefined;
+  if (start.protocol === 'pmi' && start.size > 1 && flags.ranks !== undefined) {
     throw invalid('--ranks', 'none, since a launcher has started the ranks,', flags.ranks);
-  const settings = { timeoutMs, transport: chosenTransport(flags.transport), gathers };
-  const show = (result: SelftestResult): void => {
+  }
+  const settings = { timeoutMs, transport: chosenTransport(flags.transport) };
+  let result = start.protocol === 'none' ? await selftestHere(size, settings) : await selftestAsRank(settings, fd);
+  // A job of one task, as in an interactive shell of Slurm's, has moved no message.
+  if (result?.ranks === 1) result = await selftestHere(size, settings);
+  if (result !== undefined) {
     console.log(flags.json ? JSON.stringify(result, null, 2) : formatResult(result));
     process.exitCode = result.ok ? 0 : 1;
-  };
-  if (gathers) await selftestAsRank(settings, start.protocol === 'pmi' ? start.fd : undefined, show);
-  else await selftestHere(size, settings, show);
+  }
+  leaveStuckChildren();
 }
 
 export function addSelftestCommand(program: Command): void {

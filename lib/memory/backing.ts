@@ -61,6 +61,8 @@ export interface Backing {
   addRegion(index: number, bytes: number): Region;
   /** Makes a block visible to the program, and returns its address. */
   attach(region: Region, offset: number, bytes: number, forArray: boolean): number;
+  /** Called when all of a block is about to be written. */
+  beforeFilling?(placement: Placement): void;
   /** Gives free pages of a region that `isTrimmable` back to the system. */
   removePages?(region: Region, offset: number, bytes: number): void;
   /** Called when nothing may touch the block any more. */

@@ -59,15 +59,16 @@ export class MemfdBacking implements Backing {
     return this.#regions[index];
   }
 
-  attach(region: Region, offset: number, bytes: number, forArray: boolean): number {
-    if (forArray && bytes >= HUGE_PAGE && isTrimmable(region)) this.#collapse(region, offset, offset + bytes);
+  attach(region: Region, offset: number): number {
     return region.nicAddress + offset;
   }
 
-  /** An unpinned pool takes memory only as it is used, so it gets huge pages for each large array that is new there. */
-  #collapse({ index, length, nicAddress }: Region, from: number, to: number): void {
-    const start = Math.max(roundDown(from, HUGE_PAGE), this.#collapsedTo[index] ?? 0);
-    const end = Math.min(roundUp(to, HUGE_PAGE), length);
+  /** An unpinned pool takes memory only as it is used, so it gets huge pages for each large block that is new there. */
+  beforeFilling({ region, offset, bytes }: Placement): void {
+    if (bytes < HUGE_PAGE || !isTrimmable(region)) return;
+    const { index, length, nicAddress } = region;
+    const start = Math.max(roundDown(offset, HUGE_PAGE), this.#collapsedTo[index] ?? 0);
+    const end = Math.min(roundUp(offset + bytes, HUGE_PAGE), length);
     if (start >= end) return;
     this.#collapsedTo[index] = end;
     this.range.collapse(nicAddress + start, end - start);

@@ -64,6 +64,7 @@ export class Pool {
   alloc(typeOrSize: unknown, count?: number): ArrayBufferView {
     const array = this.#allocate(typeOrSize, count);
     const extent = extentOfArray(array) as Extent;
+    this.heap.backing.beforeFilling?.(extent);
     core().zero(extent.address, extent.length);
     return array;
   }

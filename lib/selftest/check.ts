@@ -3,7 +3,7 @@ import { toRdmaError } from '../base/errors.js';
 
 export const PORT_CHECKS = ['device', 'writes', 'reads', 'atomics', 'grants'] as const;
 export const WORLD_CHECKS = ['init', 'links', 'eager', 'rendezvous', 'collectives', 'windows'] as const;
-export const CHECKS = [...PORT_CHECKS, ...WORLD_CHECKS] as const;
+export const CHECKS = [...PORT_CHECKS, ...WORLD_CHECKS, 'close'] as const;
 export type CheckName = (typeof CHECKS)[number];
 
 export interface Where {

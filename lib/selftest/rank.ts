@@ -40,7 +40,7 @@ export interface RankEvent {
   readonly begin?: { readonly check: CheckName } & Where;
   readonly finding?: Finding;
   readonly job?: Job;
-  /** Its last, with whether rank 0 has its findings. */
+  /** Its last, with whether rank 0 has all its failures. */
   readonly end?: { readonly delivered: boolean };
 }
 
@@ -50,8 +50,15 @@ const FINDINGS_TAG = 1000;
 const LATE_TIMEOUTS = 2;
 
 /** What launchers say before `init`. */
-export function rankInEnvironment({ PMI_RANK, PMIX_RANK }: NodeJS.ProcessEnv): number {
-  return Number(PMIX_RANK ?? PMI_RANK) || 0;
+export function rankInEnvironment({ PMI_FD, PMI_RANK, PMIX_RANK }: NodeJS.ProcessEnv): number {
+  return Number(PMI_FD ? PMI_RANK : (PMIX_RANK ?? PMI_RANK)) || 0;
+}
+
+/** The same for the rank within its host, under MPICH, Open MPI or Slurm. */
+function localRankInEnvironment(env: NodeJS.ProcessEnv): number {
+  return (
+    Number(env.MPI_LOCALRANKID ?? env.OMPI_COMM_WORLD_LOCAL_RANK ?? env.SLURM_LOCALID ?? rankInEnvironment(env)) || 0
+  );
 }
 
 export class SelftestRank {
@@ -73,8 +80,14 @@ export class SelftestRank {
     // Through the NIC even within a host, so that every rank's port is tried.
     const world = await this.#checkWorld(transport ?? (hasDevice ? 'verbs' : 'auto'));
     const delivered = world !== undefined && gathers && (await this.#gather(world));
-    this.#emit({ rank: this.#rank, end: { delivered } });
-    await world?.close({ timeoutMs }).catch(() => {});
+    const isWhole = this.#findings.every(({ status }) => status !== 'fail');
+    await this.#inTurn(['close'], async () => {
+      const closing = world?.close({ timeoutMs });
+      if (isWhole) return (closing as Promise<void>).then(() => 'every rank has ended cleanly');
+      await closing?.catch(() => {});
+      return { skipped: 'an earlier check has failed' };
+    });
+    this.#emit({ rank: this.#rank, end: { delivered: delivered && this.#findings.at(-1)?.status !== 'fail' } });
   }
 
   /** Says whether the device has opened. */
@@ -82,8 +95,7 @@ export class SelftestRank {
     let device: Device | undefined;
     let checks: PortChecks | undefined;
     const open = (): Verdict => {
-      // The launcher has yet to say the local rank, but this too takes a host's ports in turn.
-      device = openDeviceAs(this.#rank);
+      device = openDeviceAs(this.#settings.gathers ? localRankInEnvironment(process.env) : this.#rank);
       this.#where = { host: hostname(), port: portName(device) };
       checks = new PortChecks(device, this.#settings.timeoutMs);
       return `${portName(device)}${device.emulated ? ', which is emulated soft-RoCE' : ''}`;

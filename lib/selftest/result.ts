@@ -21,7 +21,7 @@ const NAME_WIDTH = Math.max(...CHECKS.map(({ length }) => length)) + 2;
 const STATUS_WIDTH = 6;
 
 export class Collector {
-  /** The ranks that have ended, with whether rank 0 has their findings. */
+  /** The ranks that have ended, with whether rank 0 has their failures. */
   readonly ended = new Map<number, boolean>();
   readonly #findings: Finding[] = [];
   /** The check that each rank is in, or was in last. */
@@ -36,8 +36,7 @@ export class Collector {
   }
 
   /** For a rank that will say no more. `host` serves if it has said nothing. */
-  failUnlessEnded(rank: number, host: string, fault: Fault): void {
-    if (this.ended.has(rank)) return;
+  fail(rank: number, host: string, fault: Fault): void {
     const place = this.#latest.get(rank) ?? { check: CHECKS[0], host, port: '' };
     this.#findings.push({ ...place, rank, status: 'fail', summary: '', fault });
     this.ended.set(rank, false);

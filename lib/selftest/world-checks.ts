@@ -89,7 +89,7 @@ export class WorldChecks {
     const group = await this.#group();
     const { rank, size } = group;
     const [next, previous] = [(rank + 1) % size, (rank + size - 1) % size];
-    const words = group.alloc(BigInt64Array, 1 + 8 * KiB);
+    const words = group.alloc(BigInt64Array, 1 + 8 * KiB).fill(1000n);
     const bytes = 8 * (words.length - 1);
     const window = await group.createWindow(words, this.#wait);
     await window.put(pattern(bytes, rank), { to: next, offset: 1, ...this.#wait });
@@ -101,11 +101,12 @@ export class WorldChecks {
     const added = await window.fetchAdd(5n, { rank: next, ...this.#wait }).catch((thrown: unknown) => {
       if (!hasCode(thrown, 'ERR_NO_ATOMICS')) throw thrown;
     });
+    const word = new BigInt64Array(1);
+    await window.get(word, { from: next, ...this.#wait });
     await window.fence(this.#wait);
     if (added === undefined) return 'put and get; the device has no atomics';
-    verify.value('the result of a fetch-add', added, 0n);
-    // The previous rank's device may have none.
-    if (words[0] !== 0n) verify.value('the word after a fetch-add', words[0], 5n);
+    verify.value('the result of a fetch-add', added, 1000n);
+    verify.value('the word after a fetch-add', word[0], 1005n);
     return 'put, get and fetch-add';
   }
 

@@ -4,6 +4,7 @@ import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
 import { Connection } from './connection.js';
 import type { DeviceStats } from './counters.js';
 import { DeviceContext } from './device-context.js';
+import { maxSendDepthOf } from './drivers.js';
 import { localityOf } from './locality.js';
 import { MemoryRegion } from './memory-region.js';
 import { type DeviceOptions, portName, usablePorts, wantedPort } from './port-choice.js';
@@ -55,10 +56,11 @@ export class Device {
 
   createQueuePair(options?: QueuePairOptions): QueuePair {
     const given = knownOptions('createQueuePair', options, ['sendDepth', 'recvDepth']);
-    const { maxQueueDepth, maxCompletions } = this.#context.local.limits;
+    const { driver, limits } = this.#context.local;
     // One completion queue has a slot for every request of both queues.
-    const maxDepth = Math.min(maxQueueDepth, Math.floor(maxCompletions / 2));
-    const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, maxDepth), 1, maxDepth);
+    const maxDepth = Math.min(limits.maxQueueDepth, Math.floor(limits.maxCompletions / 2));
+    const maxSends = Math.min(maxDepth, maxSendDepthOf(driver, limits.maxQueueDepth));
+    const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, maxSends), 1, maxSends);
     const recvDepth = integer('recvDepth', given.recvDepth ?? Math.min(DEFAULT_DEPTH, maxDepth), 1, maxDepth);
     this.#context.requireOpen();
     return new QueuePair(new Connection(this.#context, sendDepth, recvDepth));

@@ -34,7 +34,7 @@ export function sendSlotBytes(driver: Driver): number {
 }
 
 /** mlx5 reports its limit in blocks of 64 bytes, and a request on a connection takes at least four. */
-export function usableQueueDepth(driver: Driver, reported: number): number {
+export function maxSendDepthOf(driver: Driver, reported: number): number {
   return driver === 'mlx5' ? Math.floor(reported / 4) : reported;
 }
 

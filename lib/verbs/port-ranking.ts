@@ -43,6 +43,12 @@ function looksLikeOneFabric(one: LocalPort, other: LocalPort, locality: Locality
   return sameSubnet(one.gid, other.gid) && one.managerLid === other.managerLid && one.lid !== other.lid;
 }
 
+/** Which of its `near` ports a rank takes. It spreads ranks that fill one NUMA node after another, and ranks that alternate. */
+function turnOf(localRank: number, near: number, all: number): number {
+  const nodes = Math.round(all / near);
+  return (Math.floor(localRank / nodes) + (localRank % nodes) * Math.ceil(near / nodes)) % near;
+}
+
 /**
  * `usable` is not empty, and in an order that like hosts share. Only the chosen port is tried with a datagram, unless it
  * `triesAll`, which makes the reason exact.
@@ -65,7 +71,7 @@ export function rankPorts(usable: readonly LocalPort[], locality: Locality, trie
         : least(fabric, ({ numaNode }) =>
             numaNode === undefined ? Number.POSITIVE_INFINITY : locality.distanceTo(numaNode),
           );
-    const local = turns[locality.localRank % turns.length];
+    const local = turns[turnOf(locality.localRank, turns.length, fabric.length)];
     if (!triesAll && !isReached(local)) {
       fabric = fabric.filter((port) => port !== local);
       continue;

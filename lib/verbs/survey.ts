@@ -4,7 +4,7 @@ import { core } from '../base/core-addon.js';
 import { toRdmaError } from '../base/errors.js';
 import { GiB, roundDown } from '../base/size.js';
 import { type ListedDevice, type NativeContext, type NativeDeviceAttributes, verbs } from './addon.js';
-import { type Driver, driverOf, usableQueueDepth } from './drivers.js';
+import { type Driver, driverOf } from './drivers.js';
 import { gidKind, gidText } from './gid.js';
 import { PARTITION_BITS } from './site-settings.js';
 
@@ -117,10 +117,10 @@ function describePort(context: NativeContext, port: number): PortInfo {
 }
 
 function limitsOf(attributes: NativeDeviceAttributes, driver: Driver, pageSize: number): DeviceLimits {
-  const { maxRegionBytes, maxCompletions, maxReadsIn, maxReadsOut, atomics, maxSharedDepth } = attributes;
+  const { maxRegionBytes, maxQueueDepth, maxCompletions, maxReadsIn, maxReadsOut, atomics, maxSharedDepth } =
+    attributes;
   const ceiling = driver === 'rxe' ? SOFT_ROCE_REGION_LIMIT : Number.MAX_SAFE_INTEGER;
   const regionLimit = roundDown(Math.min(maxRegionBytes, ceiling), pageSize);
-  const maxQueueDepth = usableQueueDepth(driver, attributes.maxQueueDepth);
   return { regionLimit, maxQueueDepth, maxCompletions, maxReadsIn, maxReadsOut, atomics, maxSharedDepth };
 }
 

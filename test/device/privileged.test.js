@@ -37,3 +37,17 @@ test('a program that gives up root with an LWK open still ends, and so does its 
   expect(stdout).toMatch(/^\d+\n$/);
   expect(isRunning(Number(stdout))).toBe(false);
 });
+
+test('with no huge page reserved, a pool on a device has them, and another gets them for large arrays that it fills', async () => {
+  const result = await runScript(`
+    import { readFileSync } from 'node:fs';
+    import { createPool, openDevice } from 'rdma-prereg';
+    const hugeMiB = () => /^ShmemPmdMapped: *(\\d+)/m.exec(readFileSync('/proc/self/smaps_rollup', 'latin1'))[1] / 1024;
+    const unpinned = createPool({ size: '64MiB' });
+    const kept = [unpinned.alloc('1MiB'), unpinned.alloc('7MiB')];
+    console.log(hugeMiB(), unpinned.allocUnsafe('32MiB').length > 0 && hugeMiB());
+    const [region] = createPool({ device: openDevice(), size: '4MiB' }).regions;
+    console.log(region.hugePages, hugeMiB(), kept.length);`);
+  expect(readFileSync('/sys/kernel/mm/transparent_hugepage/shmem_enabled', 'latin1')).toContain('[never]');
+  expect(result).toEqual({ status: 0, signal: null, stdout: '8 8\ntrue 12 2\n', stderr: '' });
+});

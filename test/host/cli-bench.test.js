@@ -152,6 +152,7 @@ test.each([
   expect({ status, stdout }).toEqual({ status: 0, stdout: 'Wrote prereg-report.html, with 3 of 5 benchmarks.\n' });
   expect(lstatSync(join(cwd, 'prereg-report.html')).isSymbolicLink()).toBe(true);
   expect(read('target').match(/This did not run\..*ERR_NO_DEVICE/g)).toHaveLength(2);
+  expect(read('target')).toContain('<dt>collectives</dt><dd>ok: ');
 });
 
 test('d3 is loaded only for a picture', async () => {

@@ -239,9 +239,18 @@ describe('the ranking', () => {
     expect(reaches.mock.calls.map(([from, to]) => from.name + to.name)).toEqual(['ba', 'ca', 'ca']);
   });
 
-  test('takes the nearest of a fabric, and spreads ranks over those', () => {
-    const devices = [0, 0, 1, 1].map((node, index) => infiniband('abcd'[index], 2 + index, {}, node));
-    expect(ofRanks(devices, { distanceTo: (node) => (node === 1 ? 10 : 32) })).toBe('c d c d');
+  test.each([
+    [2, 'in blocks', (rank) => rank >> 1],
+    [2, 'in turn', (rank) => rank % 2],
+    [4, 'in blocks', (rank) => rank >> 2],
+    [4, 'in turn', (rank) => rank % 2],
+  ])('with %i ports and as many ranks on each of two nodes, placed %s, gives each a near one', (each, _, nodeOf) => {
+    const devices = Array.from({ length: 2 * each }, (_, i) => infiniband(`nic${i}`, 2 + i, {}, Math.floor(i / each)));
+    const chosen = devices.map((_, localRank) =>
+      choosePort(devices, undefined, {}, { localRank, distanceTo: (node) => (node === nodeOf(localRank) ? 10 : 32) }),
+    );
+    expect(chosen.map(({ numaNode }) => numaNode)).toEqual(devices.map((_, rank) => nodeOf(rank)));
+    expect(new Set(chosen.map(({ name }) => name)).size).toBe(2 * each);
   });
 
   test("a node's distance is that from the nearest allowed processor", () => {

@@ -10,6 +10,7 @@ const LAUNCHERS = {
   'no launcher': [],
   'prereg run': [...SELFTEST.slice(0, 2), 'run', '-n', '3', '--exec'],
   mpiexec: ['mpiexec.mpich', '-n', '3'],
+  'one task': ['mpirun.openmpi', '--allow-run-as-root', '-n', '1'],
   mpirun: ['mpirun.openmpi', '--allow-run-as-root', '--oversubscribe', '-n', '3'],
 };
 
@@ -21,12 +22,12 @@ function selftest(launcher, args, env) {
 const statusesOf = ({ checks }) => checks.map(({ status }) => status).join(' ');
 
 test.each(Object.keys(LAUNCHERS))('with %s it prints one result for all ranks', (launcher) => {
-  const ranks = launcher === 'no launcher' ? ['--ranks', '3'] : [];
+  const ranks = ['no launcher', 'one task'].includes(launcher) ? ['--ranks', '3'] : [];
   const { status, stdout, stderr } = selftest(launcher, ['--json', '--transport', 'shm', ...ranks]);
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   const result = JSON.parse(stdout);
   expect(result).toMatchObject({ ok: true, ranks: 3, hosts: 1, transport: 'shm' });
-  expect(statusesOf(result)).toBe('skip skip skip skip skip ok ok ok ok ok ok');
+  expect(statusesOf(result)).toBe('skip skip skip skip skip ok ok ok ok ok ok ok');
 });
 
 test.each(['no launcher', 'mpiexec'])(
@@ -40,6 +41,14 @@ test.each(['no launcher', 'mpiexec'])(
     expect(stdout).toMatch(/^ok +windows .*has failed/ms);
   },
 );
+
+test.each(['no launcher', 'mpiexec'])('with %s, a rank that crashes as it exits is a failure', (launcher) => {
+  const crash = `if (process.env.PMI_RANK === '1' && process.argv[1].includes('selftest-rank')) process.on('exit', () => process.kill(process.pid, 'SIGKILL'));`;
+  const env = { NODE_OPTIONS: `--import=data:text/javascript,${encodeURIComponent(crash)}` };
+  const { status, stdout, stderr } = selftest(launcher, ['--transport', 'shm', '--timeout', '1s'], env);
+  expect(status).toBe(1);
+  expect(stdout + stderr).toMatch(/^fail +close .*ended with status 137/ms);
+});
 
 test('a rank that dies is a failure', () => {
   const die = `if (process.env.PMI_RANK === '1') process.kill(process.pid, 'SIGKILL');`;

@@ -313,19 +313,33 @@ test.each([1, 2, 3, 16, 17, 18, 100])('in a window of %i, two ranks connect in t
 });
 
 test.each([
-  ['soft-RoCE', 'rxe', 2, 1, Number.POSITIVE_INFINITY, { sendBuffers: 32, sendDepth: 64, datagrams: 64, spinMs: 0.1 }],
-  ['a NIC', 'mlx5', 64, 1, Number.POSITIVE_INFINITY, { sendBuffers: 128, sendDepth: 256, datagrams: 64, spinMs: 1 }],
-  ['a NIC under 8 MiB of memlock', 'mlx5', 2, 1, 4 * 2 ** 20, { sendBuffers: 32, sendDepth: 64, spinMs: 1 }],
+  [
+    'soft-RoCE',
+    'rxe',
+    2,
+    false,
+    Number.POSITIVE_INFINITY,
+    { sendBuffers: 32, sendDepth: 64, datagrams: 64, spinMs: 0.1 },
+  ],
+  [
+    'a NIC',
+    'mlx5',
+    64,
+    false,
+    Number.POSITIVE_INFINITY,
+    { sendBuffers: 128, sendDepth: 256, datagrams: 64, spinMs: 1 },
+  ],
+  ['a NIC under 8 MiB of memlock', 'mlx5', 2, false, 4 * 2 ** 20, { sendBuffers: 32, sendDepth: 64, spinMs: 1 }],
   [
     'a large job on crowded hosts',
     'mlx5',
     4000,
-    2000,
+    true,
     Number.POSITIVE_INFINITY,
     { sendDepth: 64, datagrams: 1024, spinMs: 0.1 },
   ],
-])('the sizes for %s', (_, driver, size, localSize, spareBytes, expected) => {
-  expect(tuningFor({ driver, limits: { maxQueueDepth: 8192 } }, size, localSize, spareBytes)).toMatchObject(expected);
+])('the sizes for %s', (_, driver, size, isCrowded, spareBytes, expected) => {
+  expect(tuningFor({ driver, limits: { maxQueueDepth: 8192 } }, size, isCrowded, spareBytes)).toMatchObject(expected);
 });
 
 test('the buffers for 15 peers take under a quarter of the usual memlock limit', () => {

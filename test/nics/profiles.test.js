@@ -161,12 +161,12 @@ describe('mlx5', () => {
       await pair().a.read(target, lwk.register(source));
       console.log(target[7]);`;
     const source = `import { Worker } from 'node:worker_threads';
-      import { listDevices, openDevice } from 'rdma-prereg';
-      const { maxQueueDepth } = listDevices()[0].limits;
-      openDevice().createQueuePair({ sendDepth: maxQueueDepth }).close();
-      console.log(maxQueueDepth);
+      import { openDevice } from 'rdma-prereg';
+      const device = openDevice();
+      device.createQueuePair({ sendDepth: 8192, recvDepth: 16_000 }).close();
+      try { device.createQueuePair({ sendDepth: 8193 }); } catch ({ code }) { console.log(code); }
       new Worker(new URL(${JSON.stringify(`data:text/javascript,${encodeURIComponent(worker)}`)}), { execArgv: [] });`;
-    expect(await outputOf(runScript(source, underNic('mlx5-roce')))).toBe('8192\n7\n');
+    expect(await outputOf(runScript(source, underNic('mlx5-roce')))).toBe('ERR_INVALID_ARGUMENT\n7\n');
   });
 });
 

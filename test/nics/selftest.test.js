@@ -27,7 +27,7 @@ test('on soft-RoCE every check passes, and has a line', () => {
       .slice(0, -1)
       .map((line) => line.replace(/^ok +/, ''))
       .join(' '),
-  ).toBe('device writes reads atomics grants init links eager rendezvous collectives windows');
+  ).toBe('device writes reads atomics grants init links eager rendezvous collectives windows close');
   expect(stdout).toMatch(/emulated soft-RoCE.*over verbs.*Every byte was right/s);
 });
 

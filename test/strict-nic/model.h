@@ -189,6 +189,7 @@ struct Pair : ibv_qp {
   uint16_t pkey;
   std::deque<Request> sends;
   ReceiveQueue receives;
+  uint64_t last_receive_address;
   std::atomic<int> unacknowledged = 0;
   Charge charge;
 };

@@ -106,6 +106,8 @@ void AddressDatagram(const Pair& pair, Request& request, ibv_send_wr& real) {
 void PrepareMemory(const Pair& pair, Request& request, bool signalled, ibv_sge& real) {
   real = HoldRegion(request, HasSink(request.opcode) ? IBV_ACCESS_LOCAL_WRITE : 0);
   if (HasSink(request.opcode) && pair.scatters && signalled) BounceIfSmall(request, real);
+  // ibv_rc_pingpong receives into the buffer that it sends from, so there it is the peer's answer that changes it.
+  if (pair.receives.posted > 0 && pair.last_receive_address == request.part.addr) request.pointer = nullptr;
   if (request.pointer == nullptr) return;
   if (!HasSink(request.opcode)) request.memo = Checksum(request);
   request.poisoned = HasSink(request.opcode) && request.part.length >= sizeof kPoison;
@@ -193,6 +195,7 @@ int PostReceive(ibv_qp* shown, ibv_recv_wr* first, ibv_recv_wr** refused) {
   const std::lock_guard lock(queues_mutex);
   *refused = first;
   if (Has(kFatal)) return EIO;
+  if (first->num_sge > 0) pair.last_receive_address = first->sg_list->addr;
   ibv_recv_wr* unused = nullptr;
   return ibv_post_recv(pair.real, &PrepareReceives(pair.pd, pair.receives, pair.scatters, first).works.front(),
                        &unused);

@@ -242,7 +242,8 @@ export const SCENARIOS = {
   },
 
   'a queued send that has timed out delivers its original bytes': timedOutSend({
-    sizes: (world) => [...Array(100).fill(8000), largeFor(world), 40, 8000],
+    // More than the widest window.
+    sizes: (world) => [...Array(150).fill(8000), largeFor(world), 40, 8000],
     async receive(world, buffers, marks, mark) {
       marks.set(mark('ready'));
       marks.computeUntil(mark('overwritten'));

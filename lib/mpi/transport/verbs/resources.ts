@@ -1,6 +1,7 @@
 // What the connections of a rank share: its queues and buffers, and the order in which they get to post.
 import { RdmaError } from '../../../base/errors.js';
 import { Fifo } from '../../../base/fifo.js';
+import { hostProcessorCount } from '../../../base/processors.js';
 import { type NativeSharedReceiveQueue, verbs } from '../../../verbs/addon.js';
 import { type CompletionConsumer, CompletionQueue } from '../../../verbs/completion-queue.js';
 import type { DeviceContext } from '../../../verbs/device-context.js';
@@ -101,7 +102,7 @@ export class Resources {
     const { maxSharedDepth, maxCompletions } = local.limits;
     const spareBytes = Math.min(registrations.spareBytes(), registrations.regionLimit);
     this.context = context;
-    this.tuning = tuningFor(local, settings.size, settings.localSize ?? 1, spareBytes);
+    this.tuning = tuningFor(local, settings.size, (settings.localSize ?? 1) > hostProcessorCount(), spareBytes);
     this.eagerLimit = settings.eagerLimit ?? DEFAULT_EAGER_LIMIT;
     const { bufferBytes, sendBuffers, reserve } = planBuffers(this.eagerLimit, this.tuning.sendBuffers);
     const shares = maxSharedDepth >= MIN_SHARED_DEPTH;

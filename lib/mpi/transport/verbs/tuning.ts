@@ -2,9 +2,8 @@
 //
 // Those for soft-RoCE were measured there. Those for a NIC are reasoned: at 200 Gb/s a round trip of 4 µs holds 100 kB,
 // and a rank that stalls for 40 µs leaves ten times that waiting.
-import { availableParallelism } from 'node:os';
 import { KiB, MiB } from '../../../base/size.js';
-import { spinMsOf } from '../../../verbs/drivers.js';
+import { maxSendDepthOf, spinMsOf } from '../../../verbs/drivers.js';
 import type { LocalPort } from '../../../verbs/port-choice.js';
 
 export interface Tuning {
@@ -23,19 +22,19 @@ const ROOMY_BYTES = 32 * MiB;
 /** A deep send queue pins 128 KiB on mlx5, for each peer. */
 const MAX_DEEP_RANKS = 64;
 
-/** `localSize` ranks share the host, and this one can pin `spareBytes`. */
+/** A host `isCrowded` if it has more ranks than processors. This rank can pin `spareBytes`. */
 export function tuningFor(
   { driver, limits }: Pick<LocalPort, 'driver' | 'limits'>,
   size: number,
-  localSize: number,
+  isCrowded: boolean,
   spareBytes: number,
 ): Tuning {
   const isWide = driver !== 'rxe' && spareBytes >= ROOMY_BYTES;
   return {
     sendBuffers: isWide ? 128 : 32,
-    sendDepth: isWide && size <= MAX_DEEP_RANKS && limits.maxQueueDepth >= 256 ? 256 : 64,
+    sendDepth: isWide && size <= MAX_DEEP_RANKS && maxSendDepthOf(driver, limits.maxQueueDepth) >= 256 ? 256 : 64,
     maxRdmaBytes: driver === 'rxe' ? 256 * KiB : MiB,
     datagrams: Math.min(Math.max(64, size), 1024, limits.maxQueueDepth),
-    spinMs: spinMsOf(localSize <= availableParallelism() ? driver : 'rxe'),
+    spinMs: spinMsOf(isCrowded ? 'rxe' : driver),
   };
 }
