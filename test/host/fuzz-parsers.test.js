@@ -53,7 +53,7 @@ function unlessRefused(call) {
 
 /** An open connection to rank 1. Its send queue drops what it is given, so no device is needed. */
 function connectionOf(engine, budget) {
-  const [scratch] = carve(1, FRAME_BYTES);
+  const [scratch] = carve(new ArrayBuffer(FRAME_BYTES), FRAME_BYTES);
   const sendQueue = {
     pair: { number: 17, connect() {} },
     bufferFor: () => scratch,
@@ -62,8 +62,9 @@ function connectionOf(engine, budget) {
     close() {},
   };
   const resources = {
-    ...{ context: { local }, eagerLimit: 128, receives: { spare: 8 }, scheduler: { schedule() {} } },
-    ...{ budgets: { unmatched: budget, matched: budget, sinks: budget }, addSendQueue: () => sendQueue },
+    ...{ context: { local }, eagerLimit: 128, tuning: { maxRdmaBytes: 2 ** 20 }, scheduler: { schedule() {} } },
+    ...{ budgets: { unmatched: budget, matched: budget, sinks: budget } },
+    addQueuePair: () => [sendQueue, { spare: 8, maxWindow: 32 }],
   };
   const stop = (_, __, quiet) => {
     connection.close();
