@@ -1,17 +1,19 @@
 #!/bin/bash
-# Usage: test.sh [--slow] [--lint]
+# Usage: test.sh [--slow [--full]] [--lint]
 # Runs the quick tests, or with --slow all the others. Those that need a device run in guests. --lint adds the linters.
+# --full runs all the tests of ranks behind mlx5-roce too, for which CI has no time.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "$0")/lib/common.sh"
 cd "$root"
 
-suite=quick lint=0 groups=(guest test)
+suite=quick full=0 lint=0 groups=(guest test)
 for option; do
   case $option in
     --slow) suite=slow ;;
+    --full) full=1 ;;
     --lint) lint=1 groups+=(lint) ;;
-    *) die "the only options are --slow and --lint; for some tests alone, see CONTRIBUTING.md" ;;
+    *) die "the only options are --slow, --full and --lint; for some tests alone, see CONTRIBUTING.md" ;;
   esac
 done
 
@@ -22,6 +24,9 @@ read -ra kernels <<<"${PREREG_TEST_KERNELS:-6.12 6.1}"
 of_ranks=(test/device/{failures,limits,model,mpi,scenarios,windows}.test.js)
 of_commands=(test/device/{bench,launchers}.test.js)
 quick_alone=(test/device/model.test.js)
+# Between ranks, the two profiles of mlx5 differ only in their addresses.
+of_ranks_on_roce=(test/device/mpi.test.js)
+if ((full)); then of_ranks_on_roce=("${of_ranks[@]}"); fi
 
 # vitest ignores a name that matches nothing.
 for file in "${of_ranks[@]}" "${of_commands[@]}"; do
@@ -71,7 +76,8 @@ stage_slots=1
 if [[ $suite == quick ]]; then
   device_stage 'device tests of ranks' "${kernels[0]}" rxe "${quick_alone[@]}"
 else
-  for nic in mlx5-ib mlx5-roce; do device_stage 'device tests of ranks' "${kernels[0]}" "$nic" "${of_ranks[@]}"; done
+  device_stage 'device tests of ranks' "${kernels[0]}" mlx5-ib "${of_ranks[@]}"
+  device_stage 'device tests of ranks' "${kernels[0]}" mlx5-roce "${of_ranks_on_roce[@]}"
   stage 'commands, and each NIC' "${guest[@]}" --kernel "${kernels[0]}" \
     vitest run --project device --project nics "${of_commands[@]}" test/nics
   stage 'two hosts' "${guest[@]}" --kernel "${kernels[0]}" --hosts 2 bash test/two-hosts/checks.sh

@@ -142,7 +142,7 @@ test('the lazy queue deregisters on time while the timers are mocked', async () 
   vi.useFakeTimers();
   onTestFinished(() => vi.useRealTimers());
   const key = { access: 'none', close: vi.fn() };
-  new Registrations({}, {}, {}, zeroCounters()).retire({ key, region: { length: 1, releaseView() {} } });
+  new Registrations({}, { limits: {} }, {}, zeroCounters()).retire({ key, region: { length: 1, releaseView() {} } });
   expect(key.close).not.toHaveBeenCalled();
   await delay(30);
   expect(key.close).toHaveBeenCalledOnce();
