@@ -19,6 +19,9 @@ const MAX_PENDING = 32;
 const MAX_PENDING_BYTES = 64 * MiB;
 const PENDING_MS = 20;
 
+/** Those whose lazy queues are not empty. The memlock limit is the process's, so one device's queue can starve another. */
+const withPending = new Set<Registrations>();
+
 /** The registration of one view. */
 export interface ViewKey {
   readonly key: Mr;
@@ -132,25 +135,27 @@ export class Registrations implements RegionRegistrar {
     region.releaseView();
     this.#counters.pendingDeregistrations = this.#pending.push(key);
     this.#pendingBytes += region.length;
+    withPending.add(this);
     if (this.#pending.length >= MAX_PENDING || this.#pendingBytes > MAX_PENDING_BYTES) this.flush();
     else if (!this.#timer.isRunning) this.#timer.start(PENDING_MS);
   }
 
   flush(): void {
     this.#timer.stop();
+    withPending.delete(this);
     for (const key of this.#pending) key.close();
     this.#pending = [];
     this.#pendingBytes = 0;
     this.#counters.pendingDeregistrations = 0;
   }
 
-  /** Runs a verb that pins memory. If the limit refuses it, it is tried again without the lazy queue. */
+  /** Runs a verb that pins memory. If the limit refuses it, it is tried again without the lazy queues. */
   pin<T>(what: string, bytes: number, call: () => T): T {
     try {
       return pinning(what, bytes, call);
     } catch (thrown) {
-      if (this.#pending.length === 0 || !hasCode(thrown, 'ERR_MEMLOCK')) throw thrown;
-      this.flush();
+      if (withPending.size === 0 || !hasCode(thrown, 'ERR_MEMLOCK')) throw thrown;
+      for (const registrations of withPending) registrations.flush();
       return pinning(what, bytes, call);
     }
   }

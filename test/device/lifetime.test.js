@@ -171,4 +171,22 @@ describe('an ordinary user', () => {
     }
     expect(received).toEqual([100, 1000, ...Array(4).fill(limit / 8), 4000]);
   });
+
+  test("is not refused memlock that another device's lazy queue holds", async () => {
+    const output = await outputOf(
+      `const { a, b } = pair({ sendDepth: 4, recvDepth: 4 });
+       const other = openDevice();
+       const large = Buffer.alloc(3 << 20);
+       let pending = 0;
+       // A timer empties the queue too, and may get there first.
+       for (let tries = 0; tries < 20 && pending === 0; tries++) {
+         await Promise.all([b.recv(large), a.send(Buffer.alloc(8))]);
+         pending = device.stats().pendingDeregistrations;
+       }
+       other.registerMemory(Buffer.alloc(6 << 20));
+       console.log(pending > 0, device.stats().pendingDeregistrations);`,
+      { prefix: ['prlimit', `--memlock=${8 * MiB}`, ...asNobody, ...mayRead] },
+    );
+    expect(output).toBe('true 0');
+  });
 });
