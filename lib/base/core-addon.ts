@@ -51,6 +51,19 @@ export interface ControlSockets {
   close(): void;
 }
 
+/** native/core/tcp_sockets.cc */
+export interface TcpSockets {
+  readonly fd: number;
+  listen(host: string, port: number): number;
+  portOf(socket: number): number;
+  accept(listener: number): number;
+  connect(host: string, port: number): number;
+  watch(socket: number, forInput: boolean, forRoom: boolean): void;
+  segmentsIn(socket: number): number;
+  disconnect(socket: number, delivers: boolean): void;
+  close(): void;
+}
+
 interface CoreAddon {
   readonly pageSize: number;
   AddressRange: new (bytes: number) => AddressRange;
@@ -59,6 +72,11 @@ interface CoreAddon {
   /** Replaces each descriptor that is not readable within the time with -1. */
   pollDescriptors(fds: Int32Array, ms: number): void;
   ControlSockets: new (name: string) => ControlSockets;
+  TcpSockets: new (keepaliveSeconds: number, keepalives: number) => TcpSockets;
+  readonly socketOperands: Float64Array;
+  readSocket(): void;
+  writeSocket(): void;
+  findReadySockets(): void;
   /** Leaves the milliseconds in `clock`, since returning them would allocate. */
   readClock(): void;
   readonly clock: Float64Array;

@@ -1,5 +1,5 @@
 // This process's limits on descriptors and address space, and what to say when one is in the way.
-import { readFileSync } from 'node:fs';
+import { readFileSync, statSync } from 'node:fs';
 import { constants } from 'node:os';
 
 const { EAGAIN, EMFILE, ENFILE, ENOBUFS, ENOMEM } = constants.errno;
@@ -12,6 +12,15 @@ export function readProc(pid: number | 'self', file: string): string {
     return readFileSync(`/proc/${pid}/${file}`, 'latin1');
   } catch {
     return '';
+  }
+}
+
+/** The number of one of this process's namespaces, or 0 if it is not known. */
+export function ownNamespace(kind: 'net' | 'pid'): number {
+  try {
+    return statSync(`/proc/self/ns/${kind}`).ino;
+  } catch {
+    return 0;
   }
 }
 

@@ -209,7 +209,14 @@ class LocalJob {
       [REPORTS_PROGRESS]: stallMs === undefined ? undefined : '1',
     };
     return spawn(program, args, {
-      env: { ...process.env, ...env, ...own, [JOINED]: undefined, PMIX_NAMESPACE: undefined },
+      env: {
+        ...process.env,
+        ...env,
+        ...own,
+        [JOINED]: undefined,
+        PMIX_NAMESPACE: undefined,
+        PREREG_RENDEZVOUS: undefined,
+      },
       stdio: [rank === 0 ? 'inherit' : 'ignore', 'pipe', 'pipe', 'pipe'],
       // A group of its own: a signal then reaches it once, and reaches its children.
       detached: true,

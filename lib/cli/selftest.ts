@@ -126,7 +126,7 @@ async function selftest(flags: Flags): Promise<void> {
   const size = flags.ranks === undefined ? DEFAULT_RANKS : parseCount('--ranks', flags.ranks, 2, MAX_LOCAL_RANKS);
   const start = recogniseStart(process.env, isInheritedSocket);
   const fd = start.protocol === 'pmi' ? start.fd : undefined;
-  if (start.protocol === 'pmi' && start.size > 1 && flags.ranks !== undefined) {
+  if ('size' in start && start.size > 1 && flags.ranks !== undefined) {
     throw invalid('--ranks', 'none, since a launcher has started the ranks,', flags.ranks);
   }
   const settings = { timeoutMs, transport: chosenTransport(flags.transport) };

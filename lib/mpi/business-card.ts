@@ -1,14 +1,16 @@
-// What a rank publishes through the launcher: a part for each transport, and a profile of the rank itself. By the
-// profiles, `init` finds ranks that were set up differently, which would otherwise show as a timeout or a slow network.
+// What a rank publishes through the launcher: a part for each transport that it has opened, its place in layout.ts, and a
+// profile of the rank itself. By the profiles, `init` finds ranks that were set up differently, which would otherwise show as a timeout or a slow network.
 import { hostname } from 'node:os';
 import { RdmaError } from '../base/errors.js';
 import { DEFAULT_FAILURE_TIMEOUT_MS } from '../base/failure-timeout.js';
 import { gidKind } from '../verbs/gid.js';
 import { type LocalPort, portName } from '../verbs/port-choice.js';
 import { formatPartition, PARTITION_BITS, type SiteSettings } from '../verbs/site-settings.js';
-import { type Launcher, promised } from './pmi/launcher.js';
+import { type Launcher, promised, type Round } from './pmi/launcher.js';
 
-const PARTS = ['shm', 'verbs', 'profile'] as const;
+/** The last says why the rank has no verbs, if its host has an RDMA device. It takes what room is left. */
+const PARTS = ['shm', 'verbs', 'profile', 'layout', 'whyNoVerbs'] as const;
+const MAX_CARD = 600;
 export type Part = (typeof PARTS)[number];
 
 const FIELDS = [
@@ -58,10 +60,16 @@ export function profileOf(site: SiteSettings, local: LocalPort | undefined): Pro
   };
 }
 
-export function formatBusinessCard(shm: string | undefined, verbs: string | undefined, profile: Profile): string {
+export function formatBusinessCard(
+  parts: Readonly<Record<Exclude<Part, 'profile'>, string | undefined>>,
+  own: Profile,
+): string {
   // The names of hosts and devices are short, but may have any character.
-  const fields = FIELDS.map((field) => profile[field].replace(/[^\w .:-]/g, '?'));
-  return [shm, verbs, fields.join()].join('|');
+  const profile = FIELDS.map((field) => own[field].replace(/[^\w .:-]/g, '?')).join();
+  const whyNoVerbs = parts.whyNoVerbs?.replace(/[^ -{]/g, '?');
+  return PARTS.map((part) => ({ ...parts, profile, whyNoVerbs })[part])
+    .join('|')
+    .slice(0, MAX_CARD);
 }
 
 /** Empty if the rank has left it out. */
@@ -69,9 +77,17 @@ export function partOf(card: string, part: Part): string {
   return card.split('|')[PARTS.indexOf(part)] ?? '';
 }
 
-export async function fetchProfile(launcher: Launcher, rank: number): Promise<Profile> {
-  const values = partOf(await promised<string>((done) => launcher.fetchCard(rank, done)), 'profile').split(',');
+export function fetchCard(launcher: Launcher, rank: number, round?: Round): Promise<string> {
+  return promised((done) => launcher.fetchCard(rank, done, round));
+}
+
+export function profileIn(card: string): Profile {
+  const values = partOf(card, 'profile').split(',');
   return Object.fromEntries(FIELDS.map((field, index) => [field, values[index] ?? ''])) as Profile;
+}
+
+export async function fetchProfile(launcher: Launcher, rank: number): Promise<Profile> {
+  return profileIn(await fetchCard(launcher, rank));
 }
 
 export function describeRank(rank: number, { host, port }: Pick<Profile, 'host' | 'port'>): string {

@@ -1,8 +1,11 @@
 // Joins a job: finds its launcher, and opens the device, the pool and the transports that its world runs on.
+import { readdirSync } from 'node:fs';
 import { integer, invalid, knownOptions, oneOf } from '../base/arguments.js';
 import { MAX_TIMEOUT_MS, requireNotAborted } from '../base/deadline.js';
 import { closedError, RdmaError, toRdmaError } from '../base/errors.js';
+import { DEFAULT_FAILURE_TIMEOUT_MS } from '../base/failure-timeout.js';
 import { freeAddressSpace } from '../base/limits.js';
+import { hostProcessorCount } from '../base/processors.js';
 import { formatSize, MiB, parseSize, roundDown, type Size } from '../base/size.js';
 import { trace } from '../base/trace.js';
 import { hostMemory } from '../memory/host-memory.js';
@@ -12,24 +15,29 @@ import { type Device, openDeviceAs } from '../verbs/device.js';
 import { contextOfPool, type DeviceContext } from '../verbs/device-context.js';
 import { nameRankInMemlockErrors } from '../verbs/memlock.js';
 import { readSiteSettings, type SiteSettings } from '../verbs/site-settings.js';
-import { findMismatch, formatBusinessCard, type Part, partOf, profileOf } from './business-card.js';
+import { findMismatch, formatBusinessCard, partOf, profileOf } from './business-card.js';
 import { Engine } from './core/engine.js';
 import { MAX_EAGER_LIMIT, MAX_RANKS } from './core/envelope.js';
 import { Runtime } from './core/runtime.js';
+import {
+  type Layout,
+  ownLayoutPart,
+  ROUTES,
+  type Route,
+  readLayout,
+  unjoinedError,
+  unusedDeviceWarning,
+} from './layout.js';
 import { findLauncher } from './pmi/find-launcher.js';
-import type { Place } from './pmi/hosts.js';
-import type { Launcher } from './pmi/launcher.js';
+import { type Place, placeOf } from './pmi/hosts.js';
+import type { Launcher, Round } from './pmi/launcher.js';
 import { IS_DEBUGGED, TRACE_DIRECTORY } from './pmi/run-settings.js';
 import { recordTimeline } from './timeline.js';
 import { ShmTransport } from './transport/shm/transport.js';
-import {
-  TRANSPORT_CHOICES,
-  type Transport,
-  type TransportChoice,
-  type TransportSettings,
-} from './transport/transport.js';
+import { TcpTransport } from './transport/tcp/transport.js';
+import { TRANSPORT_CHOICES, type TransportChoice, type TransportSettings } from './transport/transport.js';
 import { VerbsTransport } from './transport/verbs/transport.js';
-import { World } from './world.js';
+import { type Transport as TransportName, World } from './world.js';
 
 export interface InitOptions {
   /** Over verbs it needs a device and a `remoteAccess` of `'read'`. If left out, one is made that grows on demand. */
@@ -62,6 +70,9 @@ interface Wanted {
 
 /** Small enough for the usual memlock limit of 8 MiB. */
 const FIRST_POOL_SIZE = 2 * MiB;
+
+const ONE_HOST =
+  "The launcher has put all the ranks on one host, so no device was opened. Ask for the transport 'verbs'.";
 
 function parseEagerLimit(given: Size | undefined): number | undefined {
   const bytes = given === undefined ? undefined : parseSize('eagerLimit', given);
@@ -118,11 +129,12 @@ function readableContextOf(pool: Pool): DeviceContext {
   );
 }
 
-function settingsFor(part: Part, { engine, launcher, place, timeoutMs, eagerLimit }: Wanted): TransportSettings {
+function settingsFor(route: Route, { engine, launcher, place, timeoutMs, eagerLimit }: Wanted): TransportSettings {
   const offeredIn = (rank: number, card: string): string | RdmaError => {
-    const message = `Rank ${rank} does not offer the transport '${part}'. Give every rank the same transport.`;
-    return partOf(card, part) || new RdmaError('ERR_MISMATCH', message, { rank });
+    const message = `Rank ${rank} could not open the transport '${route}'. Its own error says why.`;
+    return (route === 'tcp' ? card : partOf(card, route)) || new RdmaError('ERR_RANK_FAILED', message, { rank });
   };
+  const round = route === 'tcp' ? 'tcp' : 'card';
   return {
     rank: launcher.rank,
     size: launcher.size,
@@ -131,73 +143,113 @@ function settingsFor(part: Part, { engine, launcher, place, timeoutMs, eagerLimi
     eagerLimit,
     timeoutMs,
     fetchCard: (rank, done) =>
-      launcher.fetchCard(rank, (card) => done(typeof card === 'string' ? offeredIn(rank, card) : card)),
+      launcher.fetchCard(rank, (card) => done(typeof card === 'string' ? offeredIn(rank, card) : card), round),
   };
+}
+
+function openTcp(wanted: Wanted, layout: Layout, peers: readonly number[]): TcpTransport {
+  const { launcher, site } = wanted;
+  const isOnLoopback = (peer: number): boolean => layout.sharesNetwork(launcher.rank, peer);
+  const { localSize } = placeOf((rank) => launcher.hostOf(rank), launcher.rank, launcher.size);
+  return new TcpTransport({
+    ...settingsFor('tcp', wanted),
+    subnet: site.subnet,
+    failureTimeoutMs: site.failureTimeoutMs ?? DEFAULT_FAILURE_TIMEOUT_MS,
+    isCrowded: localSize > hostProcessorCount(),
+    secret: launcher.secret ?? '',
+    isOnLoopback,
+    areAllOnLoopback: peers.every(isOnLoopback),
+  });
+}
+
+/** A device that the user has named counts as present. */
+function hasRdmaDevice(): boolean {
+  try {
+    return Boolean(process.env.PREREG_DEVICE) || readdirSync('/sys/class/infiniband').length > 0;
+  } catch {
+    return false;
+  }
 }
 
 /** Opens the transports that may be needed, meets the other ranks, and keeps the transports that are. */
 async function openWorld(wanted: Wanted): Promise<World> {
   const { engine, launcher, place, site, choice } = wanted;
+  const { rank, size } = launcher;
   const owned: { close(): void }[] = [];
-  const opened: Transport[] = [];
+  const opened: { shm?: ShmTransport; verbs?: VerbsTransport; tcp?: TcpTransport } = {};
   const release = (): void => {
     for (const resource of owned) resource.close();
   };
+  const publish = (text: string, round: Round): Promise<void> =>
+    launcher.publish(text, wanted.timeoutMs, wanted.signal, round);
   try {
     let pool = wanted.pool;
-    let verbs: VerbsTransport | undefined;
-    let whyNoVerbs: unknown;
-    if (choice === 'verbs' || (choice === 'auto' && place?.localSize !== launcher.size)) {
+    let whyNoVerbs = choice === 'auto' ? ONE_HOST : undefined;
+    if (choice === 'verbs' || (choice === 'auto' && place?.localSize !== size)) {
       try {
-        if (pool === undefined) owned.push(openDeviceAs(place?.localRank ?? launcher.rank));
+        if (pool === undefined) owned.push(openDeviceAs(place?.localRank ?? rank));
         const candidate = pool ?? growingPool(owned[0] as Device, site);
-        verbs = new VerbsTransport(readableContextOf(candidate), settingsFor('verbs', wanted));
-        opened.push(verbs);
+        opened.verbs = new VerbsTransport(readableContextOf(candidate), settingsFor('verbs', wanted));
         pool = candidate;
+        whyNoVerbs = undefined;
       } catch (thrown) {
-        // Not every launcher can say beforehand that verbs will not be needed.
         if (choice === 'verbs') throw thrown;
-        whyNoVerbs = thrown;
-        trace('rank %d: no verbs: %s', launcher.rank, toRdmaError(thrown).message);
+        whyNoVerbs = toRdmaError(thrown).message;
+        trace('rank %d: no verbs: %s', rank, whyNoVerbs);
         release();
       }
     }
     pool ??= growingPool(undefined, site);
     if (wanted.pool === undefined) owned.push(pool);
-    const shm = choice === 'verbs' ? undefined : new ShmTransport(pool.heap, settingsFor('shm', wanted));
-    if (shm !== undefined) opened.push(shm);
+    if (choice === 'auto' || choice === 'shm') opened.shm = new ShmTransport(pool.heap, settingsFor('shm', wanted));
 
-    const hostOf = (rank: number): number => launcher.hostOf(rank);
-    const isLocal = (rank: number): boolean => hostOf(rank) === hostOf(launcher.rank);
-    const profile = profileOf(site, verbs && contextOfPool.get(pool)?.local);
-    await launcher.publish(formatBusinessCard(shm?.card, verbs?.card, profile), wanted.timeoutMs, wanted.signal);
-    const local = shm === undefined ? [] : Array.from({ length: launcher.size }, (_, rank) => rank).filter(isLocal);
-    const allLocal = local.length === launcher.size;
-    if (!allLocal && verbs === undefined) throw whyNoVerbs ?? severalHosts();
-    const mismatch = await findMismatch(launcher, profile, !allLocal);
+    const profile = profileOf(site, opened.verbs && contextOfPool.get(pool)?.local);
+    const parts = {
+      shm: opened.shm?.card,
+      verbs: opened.verbs?.card,
+      layout: ownLayoutPart(choice === 'auto' || choice === 'tcp'),
+      whyNoVerbs: whyNoVerbs !== undefined && hasRdmaDevice() ? whyNoVerbs : undefined,
+    };
+    const card = formatBusinessCard(parts, profile);
+    await publish(card, 'card');
+    const { layout, cards } = await readLayout(launcher, card, publish);
+    const unjoined = layout.findUnjoined();
+    if (unjoined !== undefined) throw unjoinedError(layout, unjoined, rank);
+    if (layout.usesTcp) {
+      const peers = layout.peersOf(rank, 'tcp');
+      try {
+        if (peers.length > 0) opened.tcp = openTcp(wanted, layout, peers);
+      } finally {
+        // The others are waiting for it, whatever has become of our port.
+        await publish(opened.tcp?.card ?? '', 'tcp');
+      }
+    }
+    const alone: Route = choice === 'auto' ? 'shm' : choice;
+    const used = size === 1 ? [alone] : ROUTES.filter((route) => layout.peersOf(rank, route).length > 0);
+    const mismatch = await findMismatch(launcher, profile, used.includes('verbs'));
     if (mismatch !== undefined) throw mismatch;
-    await shm?.meet(local);
+    await opened.shm?.meet([rank, ...layout.peersOf(rank, 'shm')].sort((a, b) => a - b));
     if (engine.error !== undefined) throw engine.error;
+    const warning = rank === 0 && cards !== undefined ? unusedDeviceWarning(layout, cards) : undefined;
+    if (warning !== undefined) process.emitWarning(warning, 'RdmaWarning');
 
-    const used = opened.filter((each) => (each === shm ? allLocal || local.length > 1 : !allLocal));
-    for (const each of opened) if (!used.includes(each)) each.close(closedError('transport'), true, () => {});
-    const only = used.length === 1 ? used[0] : undefined;
-    engine.attach(used, (peer) => only ?? (isLocal(peer) ? shm : verbs));
-    if (!allLocal) verbs?.listen();
-    const name = only === undefined ? 'shm+verbs' : only === shm ? 'shm' : 'verbs';
-    trace('rank %d of %d: transport %s', launcher.rank, launcher.size, name);
-    return new World(new Runtime(engine, pool, shm && hostOf), launcher, name, release);
+    for (const route of ROUTES)
+      if (!used.includes(route)) opened[route]?.close(closedError('transport'), true, () => {});
+    engine.attach(
+      used.flatMap((route) => opened[route] ?? []),
+      (peer) => opened[layout.routeOf(rank, peer) as Route],
+    );
+    if (used.includes('verbs')) opened.verbs?.listen();
+    opened.tcp?.listen();
+    const name = used.join('+') as TransportName;
+    trace('rank %d of %d: transport %s', rank, size, name);
+    const hostOf = layout.hostCount < size ? layout.hostOf : undefined;
+    const runtime = new Runtime(engine, pool, hostOf, (peer) => layout.offers[peer].verbs);
+    return new World(runtime, launcher, name, release);
   } catch (thrown) {
-    for (const each of opened) each.close(toRdmaError(thrown), false, () => {});
+    for (const route of ROUTES) opened[route]?.close(toRdmaError(thrown), false, () => {});
     engine.fail(toRdmaError(thrown));
     release();
     throw thrown;
   }
-}
-
-function severalHosts(): RdmaError {
-  return new RdmaError(
-    'ERR_INVALID_ARGUMENT',
-    "The transport 'shm' reaches one host only, and this job has several. Use 'auto' or 'verbs'.",
-  );
 }

@@ -20,8 +20,8 @@ import type { Launcher } from './pmi/launcher.js';
 import { REPORTS_PROGRESS } from './pmi/run-settings.js';
 import { Windows } from './windows/create.js';
 
-/** `'shm+verbs'` is shared memory within each host, and verbs between hosts. */
-export type Transport = 'verbs' | 'shm' | 'shm+verbs';
+/** `'shm+verbs'` is shared memory within the host, and verbs to other hosts. TCP joins them where some hosts have no RDMA. */
+export type Transport = 'verbs' | 'shm' | 'tcp' | 'shm+verbs' | 'shm+tcp' | 'verbs+tcp' | 'shm+verbs+tcp';
 
 /** All ranks are known to be on their way to the launcher's barrier, so only a death can make it take this long. */
 const LAST_BARRIER_MS = 8000;

@@ -2,6 +2,7 @@
 import { hostname } from 'node:os';
 import { toRdmaError } from '../base/errors.js';
 import { init } from '../mpi/init.js';
+import { rendezvousIn } from '../mpi/pmi/find-launcher.js';
 import type { TransportChoice } from '../mpi/transport/transport.js';
 import type { World } from '../mpi/world.js';
 import { type Device, openDeviceAs } from '../verbs/device.js';
@@ -50,7 +51,9 @@ const FINDINGS_TAG = 1000;
 const LATE_TIMEOUTS = 2;
 
 /** What launchers say before `init`. */
-export function rankInEnvironment({ PMI_FD, PMI_RANK, PMIX_RANK }: NodeJS.ProcessEnv): number {
+export function rankInEnvironment(env: NodeJS.ProcessEnv): number {
+  const { PMI_FD, PMI_RANK, PMIX_RANK } = env;
+  if (env.PREREG_RENDEZVOUS) return rendezvousIn(env).rank;
   return Number(PMI_FD ? PMI_RANK : (PMIX_RANK ?? PMI_RANK)) || 0;
 }
 
@@ -75,8 +78,8 @@ export class SelftestRank {
 
   async run(): Promise<void> {
     const { transport, timeoutMs, gathers } = this.#settings;
-    const hasDevice = transport !== 'shm' && (await this.#checkPort());
-    this.#skipRest(PORT_CHECKS, 'the transport is shared memory');
+    const hasDevice = transport !== 'shm' && transport !== 'tcp' && (await this.#checkPort());
+    this.#skipRest(PORT_CHECKS, `the transport is ${transport === 'tcp' ? 'TCP' : 'shared memory'}`);
     // Through the NIC even within a host, so that every rank's port is tried.
     const world = await this.#checkWorld(transport ?? (hasDevice ? 'verbs' : 'auto'));
     const delivered = world !== undefined && gathers && (await this.#gather(world));

@@ -12,6 +12,7 @@
 #include "core/pmix.h"
 #include "core/process.h"
 #include "core/reductions.h"
+#include "core/tcp_sockets.h"
 #include "core/views.h"
 
 static Napi::Object Init(Napi::Env env, Napi::Object exports) {
@@ -24,6 +25,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   prereg::ExportEventLoop(env, exports);
   prereg::ExportPmix(env, exports);
   prereg::ExportProcess(env, exports);
+  prereg::ExportTcpSockets(env, exports);
   prereg::ExportViews(env, exports);
   prereg::ExportReductions(env, exports);
   prereg::ExportHeaders(env, exports);

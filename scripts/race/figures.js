@@ -40,10 +40,10 @@ export function ratioOf(above, below) {
   return Math.sqrt(ratios[Math.floor(middle)] * ratios[Math.ceil(middle)]);
 }
 
-/** The C peers that a suite over shared memory has. */
-const peersOf = (suite) => (suite === 'crowded' ? [OPEN_MPI] : [OPEN_MPI, MPICH]);
+/** The C peers that a suite on the host has. */
+const peersOf = (suite) => (suite === 'crowded' || suite.startsWith('tcp-') ? [OPEN_MPI] : [OPEN_MPI, MPICH]);
 
-/** How many times as fast as the faster C peer a contender is over shared memory, if every peer ran. */
+/** How many times as fast as the faster C peer a contender is on the host, if every peer ran. */
 export function speedOf(records, suite, bytes, contender) {
   return ratioOf(fastestOf(records, suite, bytes, peersOf(suite)), seriesOf(records, suite, bytes, contender));
 }

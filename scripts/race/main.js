@@ -11,7 +11,7 @@ import { drawPlot } from './plot.js';
 import { formatSuite, formatTargets, LEGEND } from './report.js';
 import { outputOf, runSuite } from './rounds.js';
 import { mergeRecords, readRace } from './saved.js';
-import { COLLECTIVE_SUITES, entriesOf, MESSAGE_SUITES, SUITES } from './suites.js';
+import { COLLECTIVE_SUITES, entriesOf, MESSAGE_SUITES, SUITES, TCP_SUITES } from './suites.js';
 import { formatSummary } from './summary.js';
 import { judge } from './targets.js';
 
@@ -20,6 +20,7 @@ const GROUPS = {
   messages: [...MESSAGE_SUITES, 'low-rate'],
   collectives: COLLECTIVE_SUITES,
   shm: [...MESSAGE_SUITES, ...COLLECTIVE_SUITES, 'crowded', 'cg'],
+  tcp: TCP_SUITES,
   guest: NAMES.filter((name) => SUITES[name].guest),
 };
 const CHOICES = [...NAMES, ...Object.keys(GROUPS)];
@@ -76,7 +77,7 @@ function race(chosen, flags) {
   const cpus = twoCores();
 
   const needsC = [OPEN_MPI, MPICH, LIMIT].some((contender) => contenders.includes(contender));
-  if (needsC && chosen.some((suite) => GROUPS.shm.includes(suite))) buildNativePeers();
+  if (needsC && chosen.some((suite) => [...GROUPS.shm, ...GROUPS.tcp].includes(suite))) buildNativePeers();
   buildRampAddon();
   const openMpi5 = chosen.includes('new-buffers') && contenders.includes(OPEN_MPI_UCX) ? prepareOpenMpi5() : undefined;
   const options = { cpus, sizes, contenders, openMpi5 };

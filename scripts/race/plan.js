@@ -34,7 +34,7 @@ export const COLLECTIVE_SIZES = SIZES.filter((bytes) => bytes <= LARGEST_IN_MEAN
 export const MESSAGE_SIZES = SIZES.filter((bytes) => bytes <= 4 * MiB);
 
 /** The sizes that a suite's mean needs. */
-export const meanSizesOf = (suite) => (['sendrecv', 'stream'].includes(suite) ? MESSAGE_SIZES : COLLECTIVE_SIZES);
+export const meanSizesOf = (suite) => (/^(sendrecv|stream|tcp-.*)$/.test(suite) ? MESSAGE_SIZES : COLLECTIVE_SIZES);
 
 export function parseSizes(list) {
   const parse = (text) => {

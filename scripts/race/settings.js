@@ -29,7 +29,17 @@ const OPEN_MPI_ALLREDUCE = {
   'two copies, ring': { ...TWO_COPIES, ...RING },
   'two copies, linear': { ...TWO_COPIES, ...tuned('allreduce', 'basic_linear') },
 };
+const TCP = { pml: 'ob1', btl: 'self,tcp', btl_tcp_if_include: 'lo' };
+/** The default limit counts the header too, so a message of 64 KiB just misses it. */
+const TCP_EAGER = { ...TCP, btl_tcp_eager_limit: 260 * KiB, btl_tcp_max_send_size: 260 * KiB };
+const OPEN_MPI_TCP = { default: TCP, 'eager to 256 KiB': TCP_EAGER };
 const OPEN_MPI_BY_SUITE = {
+  'tcp-ping-pong': OPEN_MPI_TCP,
+  'tcp-allreduce': {
+    ...OPEN_MPI_TCP,
+    'eager to 256 KiB, ring': { ...TCP_EAGER, ...RING },
+    'eager to 256 KiB, recursive doubling': { ...TCP_EAGER, ...tuned('allreduce', 'recursive_doubling') },
+  },
   barrier: { 'single copy': SINGLE_COPY, ...COLL_SM },
   broadcast: { ...OPEN_MPI_USUAL, ...COLL_SM },
   reduce: { ...OPEN_MPI_USUAL, ...COLL_SM },

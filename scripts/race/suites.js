@@ -8,6 +8,7 @@ import { mpichSettings, openMpiSettings, RING, TUNED_GLIBC, VADER } from './sett
 import { digestSolve, disagreements, WIDTHS } from './solver.js';
 
 export const MESSAGE_SUITES = ['ping-pong', 'sendrecv', 'stream'];
+export const TCP_SUITES = ['tcp-ping-pong', 'tcp-allreduce'];
 
 const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
 const built = (name) => path(`../../build/race/${name}`);
@@ -73,6 +74,16 @@ function twoRanks(work, defaultSizes, { cpus, sizes = defaultSizes }) {
     ...mpich(work, job, heats),
     ...mpi4py(work, job, heats),
     ...limit(work, job, heats),
+  ];
+}
+
+function overTcp(work, { cpus, sizes = MESSAGE_SIZES }) {
+  const job = pinned(cpus, 2);
+  const heats = heatsFor(work, sizes);
+  return [
+    ...ours('tcp', job, heats),
+    { contender: BLOCKING, command: node(job, 'method.js', 'tcp', 'blocking', ...heats) },
+    ...openMpi(`tcp-${work}`, job, heats),
   ];
 }
 
@@ -169,6 +180,14 @@ export const SUITES = {
   crowded: {
     title: 'Allreduce of doubles over shared memory, 8 ranks on 2 cores, Open MPI yielding',
     entries: crowded,
+  },
+  'tcp-ping-pong': {
+    title: 'Ping-pong over TCP on loopback, 2 ranks: half a round trip',
+    entries: (options) => overTcp('ping-pong', options),
+  },
+  'tcp-allreduce': {
+    title: 'Allreduce of doubles over TCP on loopback, 2 ranks',
+    entries: (options) => overTcp('allreduce', options),
   },
   cg: {
     title: 'Conjugate gradients over shared memory, 2 ranks, from a cold start',

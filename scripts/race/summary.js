@@ -5,11 +5,11 @@ import { fastestOf, geometricMean, sizesOf, speedOf } from './figures.js';
 import { BLOCKING, MPICH, OPEN_MPI, ORDINARY, POOL } from './names.js';
 import { meanSizesOf } from './plan.js';
 import { timedBy } from './solver.js';
-import { COLLECTIVE_SUITES, MESSAGE_SUITES } from './suites.js';
+import { COLLECTIVE_SUITES, MESSAGE_SUITES, TCP_SUITES } from './suites.js';
 
 const COLUMNS = [8, KiB, 64 * KiB, MiB, 16 * MiB];
 const CAPTION = `Speed against the faster C peer, as pool arrays awaited / pool arrays blocking / ordinary arrays awaited. \
-Below 1 we lose. The mean is geometric, over every size from 8 B to 16 MiB, or to 4 MiB for sendrecv and stream.`;
+Below 1 we lose. The mean is geometric, over every size from 8 B to 16 MiB, or to 4 MiB for sendrecv, stream and TCP.`;
 const SOLVER_CAPTION = `Conjugate gradients from a cold start: the time in communication, without the wait for a rank that \
 still computes, and in brackets the whole solve.`;
 
@@ -47,7 +47,7 @@ function solverRows(records) {
 }
 
 export function formatSummary(records) {
-  const suites = [...MESSAGE_SUITES, ...COLLECTIVE_SUITES, 'crowded'].filter(
+  const suites = [...MESSAGE_SUITES, ...COLLECTIVE_SUITES, 'crowded', ...TCP_SUITES].filter(
     (suite) => sizesOf(records, suite).length > 0,
   );
   const solverHeadings = ['Grid', 'Iterations', 'Pool arrays', 'Blocking', 'Ordinary arrays', 'Faster C peer'];

@@ -53,6 +53,8 @@ const OVER_SIZES = [
   { work: 'Alltoall', suites: ['alltoall'], mean: 1.2 },
   { work: 'Ping-pong of ordinary arrays', suites: ['ping-pong'], contender: ORDINARY, mean: 1, worst: 0.7 },
   { work: 'Allreduce of ordinary arrays', suites: ['allreduce'], contender: ORDINARY, mean: 1, worst: 0.7 },
+  { work: 'Ping-pong over TCP', suites: ['tcp-ping-pong'], sizes: MESSAGE_SIZES, mean: 1, worst: 0.7 },
+  { work: 'Allreduce over TCP', suites: ['tcp-allreduce'], sizes: MESSAGE_SIZES, mean: 1, worst: 0.7 },
   { work: 'Messages', suites: MESSAGE_SUITES, sizes: MESSAGE_SIZES, mean: 1.2, worst: 0.5 },
 ];
 

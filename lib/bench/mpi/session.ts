@@ -41,7 +41,7 @@ export function verbsIfPossible(): TransportChoice {
 
 function deviceOf({ pool, transport }: World): Device | undefined {
   const context = contextOfPool.get(pool);
-  return context === undefined || transport === 'shm' ? undefined : new Device(context);
+  return context === undefined || !transport.includes('verbs') ? undefined : new Device(context);
 }
 
 async function countHosts(world: World): Promise<number> {

@@ -43,6 +43,7 @@ export class Endpoint implements TransportEndpoint, WaitCount {
   drainingAt = NOT_DRAINING;
   pausedTicks = 0;
 
+  isConnected = false;
   outbound: OutboundRing | undefined = undefined;
   inbound: InboundRing | undefined = undefined;
   /** The largest message that can skip the send queue, or -1 if none can. */

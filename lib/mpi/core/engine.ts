@@ -344,7 +344,7 @@ export class Engine extends Source implements TransportCallbacks {
     for (const { posted } of direction === 'in' ? this.contexts.values() : []) {
       for (const receive of posted.toArray()) {
         const from = receive.peer;
-        const mayBeCaller = from === ANY || (peer === ANY && this.endpointOf(from).inbound === undefined);
+        const mayBeCaller = from === ANY || (peer === ANY && !this.endpointOf(from).isConnected);
         if (from === peer || mayBeCaller) this.withdraw(receive, error);
       }
     }

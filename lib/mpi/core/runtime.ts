@@ -12,14 +12,15 @@ export class Runtime {
   readonly meters: Meters = newMeters();
   /** Set if another rank of this host shares memory with us. */
   readonly mapping: Mapping | undefined;
-  /** Set if some rank is reached through a NIC. It can reach any rank. */
+  /** Set if some rank is reached through a NIC. It can reach any rank that `hasVerbs`. */
   readonly rma: Rma | undefined;
 
-  /** The engine has its transports. `hostOf` takes a rank of the world, and is given where a host's ranks share memory. */
+  /** The engine has its transports. `hostOf` takes a rank of the world, and is given if any two share memory. */
   constructor(
     readonly engine: Engine,
     readonly pool: Pool,
     readonly hostOf: ((rank: number) => number) | undefined,
+    readonly hasVerbs: (rank: number) => boolean = () => true,
   ) {
     this.canceller = new Canceller(engine);
     this.calls = new Calls(engine, this.canceller);

@@ -1,7 +1,7 @@
 // What a rank does when it lacks the descriptors, addresses or pinned memory to reach a peer. That is no fault of the
 // peer's, so the step is tried again until it works. If the shortage lasts, the calls that wait for that step fail with
 // its error, and later ones may succeed.
-import { hasCode, type RdmaError } from '../../base/errors.js';
+import { hasCode, RdmaError } from '../../base/errors.js';
 import { Timer } from '../../base/event-loop.js';
 import { awaitsReader, isShortage } from '../../base/limits.js';
 
@@ -18,6 +18,19 @@ export interface Shortage {
   readonly direction: 'in' | 'out';
   /** It never throws, and reports a shortage anew if there still is one. */
   retry(): void;
+}
+
+/** Its error names this rank, which is `rank`, and the step that has to wait. */
+export function shortageOf(
+  rank: number,
+  { code, message, errno, verb }: RdmaError,
+  peer: number,
+  direction: Shortage['direction'],
+  retry: () => void,
+): Shortage {
+  const step = direction === 'out' ? `connect to rank ${peer}` : 'take what another rank sends';
+  const error = new RdmaError(code, `Rank ${rank} cannot ${step}: ${message}`, { errno, verb, rank });
+  return { error, peer, direction, retry };
 }
 
 export function lacksResource(thrown: unknown): thrown is RdmaError {

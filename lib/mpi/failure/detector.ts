@@ -4,7 +4,8 @@
 // probe even while its rank computes. After a few probes without an answer, the peer is suspected, and the suspicion is
 // passed to the ranks 1, 2, 4 and so on ahead, who pass it on in turn. A suspicion proves nothing: each rank probes the
 // suspect for itself, and only its own unanswered probes make it fail the peer. A death that a transport reports is
-// passed on in the same way.
+// passed on in the same way. Where a probe takes a connection, a rank opens none to a peer that it does not wait for
+// itself, unless that is its successor or some rank is under suspicion.
 import { RdmaError } from '../../base/errors.js';
 import { now, Timer } from '../../base/event-loop.js';
 import { DEFAULT_FAILURE_TIMEOUT_MS } from '../../base/failure-timeout.js';
@@ -54,7 +55,7 @@ export class FailureDetector {
     if (rank === engine.rank || this.#suspects.has(rank)) return;
     this.#suspects.set(rank, this.#ticks);
     const suspect = engine.endpointOf(rank);
-    if (!this.#probed.has(suspect)) this.#probe(suspect);
+    if (!this.#probed.has(suspect)) this.#probe(suspect, true);
     const recipients = new Set([this.#successor()]);
     for (let distance = 2; distance < engine.size; distance *= 2)
       recipients.add((engine.rank + distance) % engine.size);
@@ -95,20 +96,21 @@ export class FailureDetector {
     }
     // The longest silent go first, since a burst of answers can overflow our queue, and the last ones are then lost.
     const peers = new Set(this.#probed);
-    for (const rank of [this.#successor(), ...this.#suspects.keys(), ...this.#awaitedRanks()]) {
+    const successor = this.#successor();
+    for (const rank of [successor, ...this.#suspects.keys(), ...this.#awaitedRanks()]) {
       peers.add(this.#engine.endpointOf(rank));
     }
-    for (const peer of peers) this.#probe(peer);
+    for (const peer of peers) this.#probe(peer, peer.rank === successor || peer.waits > 0 || this.#suspects.size > 0);
   }
 
-  #probe(peer: Endpoint): void {
+  #probe(peer: Endpoint, mayConnect: boolean): void {
     const { rank, transport, probes } = peer;
     if (transport === undefined || peer.error !== undefined) return;
     if (probes === 0) peer.probedSince = now();
     if (probes >= this.#probesToFail) {
       trace('rank %d: rank %d has not answered %d probes', this.#engine.rank, rank, probes);
-      this.#engine.failPeer(rank, silenceError(rank, probes));
-    } else if (transport.probe(rank)) {
+      this.#engine.failPeer(rank, transport.explainSilence?.(rank) ?? silenceError(rank, probes));
+    } else if (transport.probe(rank, mayConnect)) {
       this.#probed.add(peer);
       if (peer.probes++ === PROBES_TO_SUSPECT) this.#suspect(rank);
     }

@@ -2,16 +2,21 @@
 import { isMainThread } from 'node:worker_threads';
 import { RdmaError } from '../../base/errors.js';
 import { delay } from '../../base/event-loop.js';
-import { within } from '../../base/within.js';
+import { LATE, within } from '../../base/within.js';
 import type { Place } from './hosts.js';
 
 /** How long a launcher may take over its first answer. */
 export const CONNECT_TIMEOUT_MS = 60_000;
 
+/** What the ranks publish, one round after another. Every job has the first, and layout.ts says which have the others. */
+export type Round = 'card' | 'layout' | 'tcp';
+
 /** A rank's connection to whatever started the job. It keeps Node alive only while a call waits. */
 export interface Launcher {
   readonly rank: number;
   readonly size: number;
+  /** Set if business cards cross the network in the clear. It does not. */
+  readonly secret?: string;
 
   /** Before `publish`, a launcher may not know. */
   place(): Promise<Place | undefined>;
@@ -19,13 +24,13 @@ export interface Launcher {
    * Publishes this rank's business card, of at most 600 ASCII characters, and waits until every rank has. If that is
    * cancelled, it rejects with ERR_TIMEOUT or ERR_ABORTED, naming the missing ranks.
    */
-  publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void>;
+  publish(card: string, timeoutMs: number, signal?: AbortSignal, round?: Round): Promise<void>;
   /**
    * Gets a rank's business card, after `publish`. It needs neither the event loop nor microtasks, so a blocking call can
    * use it: `done` is called once, either at once or from a `Watcher` or `Timer`, and must not throw. A fetch that is made
    * while a barrier waits may have to wait for that.
    */
-  fetchCard(rank: number, done: (card: string | RdmaError) => void): void;
+  fetchCard(rank: number, done: (card: string | RdmaError) => void, round?: Round): void;
   /** After `publish`. Ranks on one host have the same number. */
   hostOf(rank: number): number;
   barrier(): Promise<void>;
@@ -130,14 +135,22 @@ export async function missingRanksError(
   hasArrived: ((rank: number) => Promise<boolean>) | undefined,
   signal?: AbortSignal,
 ): Promise<RdmaError> {
-  const { size } = launcher;
-  const aborted = signal?.aborted === true;
   const missing =
     hasArrived && (await within(CHECK_TIMEOUT_MS, findMissing(launcher, hasArrived)).catch(() => undefined));
   // The first rank to fail may end the job, so the one with the names gets a start.
-  if (typeof missing === 'number' && !aborted) await delay(CHECK_TIMEOUT_MS);
+  if (typeof missing === 'number' && !signal?.aborted) await delay(CHECK_TIMEOUT_MS);
+  return notAllCalledError(launcher.size, timeoutMs, missing === LATE ? undefined : missing, signal);
+}
+
+/** `missing` is as `findMissing` gives it, or is left out if it is not known. */
+export function notAllCalledError(
+  size: number,
+  timeoutMs: number,
+  missing: readonly number[] | number | undefined,
+  signal?: AbortSignal,
+): RdmaError {
   const refuse = (who: string, rank?: number): RdmaError =>
-    aborted
+    signal?.aborted
       ? new RdmaError('ERR_ABORTED', `init was aborted while ${who}`, { rank, cause: signal.reason })
       : new RdmaError('ERR_TIMEOUT', `After ${timeoutMs} ms, ${who} ${REMEDY}`, { rank });
   if (Array.isArray(missing) && missing.length > 0) {

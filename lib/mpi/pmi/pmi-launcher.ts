@@ -11,6 +11,7 @@ import {
   missingRanksError,
   nameRanks,
   promised,
+  type Round,
 } from './launcher.js';
 import {
   decodeValue,
@@ -83,8 +84,9 @@ export class PmiLauncher implements Launcher {
     return hostOf && placeOf(hostOf, this.rank, this.size);
   }
 
-  async publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    if ((await within(timeoutMs, this.#putAndFence(card), signal)) === LATE) {
+  async publish(card: string, timeoutMs: number, signal?: AbortSignal, round: Round = 'card'): Promise<void> {
+    this.#published = false;
+    if ((await within(timeoutMs, this.#putAndFence(card, round), signal)) === LATE) {
       const hasArrived = async (rank: number): Promise<boolean> =>
         succeeded(
           await promised<PmiMessage>((done) =>
@@ -103,8 +105,8 @@ export class PmiLauncher implements Launcher {
     this.#hostOf = hostsByName(await Promise.all(names));
   }
 
-  fetchCard(rank: number, done: (card: string | RdmaError) => void): void {
-    this.#get(`card-${rank}`, done);
+  fetchCard(rank: number, done: (card: string | RdmaError) => void, round: Round = 'card'): void {
+    this.#get(`${round}-${rank}`, done);
   }
 
   hostOf(rank: number): number {
@@ -158,14 +160,18 @@ export class PmiLauncher implements Launcher {
     });
   }
 
-  async #putAndFence(card: string): Promise<void> {
+  async #introduce(): Promise<void> {
     if (this.size <= MAX_CHECKED_RANKS) {
       const entry = { service: this.#serviceOf(this.rank), port: 'here' };
       this.#namePublished = succeeded(await this.#ask('publish_name', entry));
     }
     this.#hostOf = await this.#mapping();
     if (this.#hostOf === undefined) await this.#put(`host-${this.rank}`, hostname());
-    await this.#put(`card-${this.rank}`, card);
+  }
+
+  async #putAndFence(card: string, round: Round): Promise<void> {
+    if (round === 'card') await this.#introduce();
+    await this.#put(`${round}-${this.rank}`, card);
 
     // Only `prereg run` has this field. The wait could only have timed out, so the code is the same.
     const absent = (await this.#require('barrier_in')).get('absent')?.split(',').map(Number);

@@ -7,7 +7,14 @@ import { Watcher } from '../../base/event-loop.js';
 import { Fifo } from '../../base/fifo.js';
 import { LATE, within } from '../../base/within.js';
 import { type HostOf, hostsByName, type Place } from './hosts.js';
-import { CONNECT_TIMEOUT_MS, ExitHook, type Launcher, MAX_CHECKED_RANKS, missingRanksError } from './launcher.js';
+import {
+  CONNECT_TIMEOUT_MS,
+  ExitHook,
+  type Launcher,
+  MAX_CHECKED_RANKS,
+  missingRanksError,
+  type Round,
+} from './launcher.js';
 import { LIBRARY, libraryPaths } from './pmix-library.js';
 
 /** native/core/pmix.h. Each promise has a thread of its own, and does not keep Node alive. */
@@ -31,7 +38,6 @@ interface Pmix {
 }
 
 const WHOLE_JOB = 2 ** 32 - 2;
-const CARD = 'prereg.card';
 const HOST = 'prereg.host';
 /** It keeps an empty card from being taken for none. */
 const CARD_PREFIX = ':';
@@ -39,6 +45,7 @@ const MAX_ANSWER = 2048;
 
 interface Fetch {
   readonly rank: number;
+  readonly round: Round;
   done(card: string | RdmaError): void;
 }
 
@@ -83,7 +90,7 @@ export class PmixLauncher implements Launcher {
     this.#exitHook = new ExitHook(rank, {
       abort: (status, message, atExit) => pmix.abort(status, message, atExit),
       finalize: () => {
-        if (this.#hostOf !== undefined) pmix.finalizeAtExit();
+        if (this.#hostOf !== undefined && !this.#cancelled) pmix.finalizeAtExit();
       },
     });
   }
@@ -112,8 +119,8 @@ export class PmixLauncher implements Launcher {
     }
   }
 
-  async publish(card: string, timeoutMs: number, signal?: AbortSignal): Promise<void> {
-    if ((await within(timeoutMs, this.#putAndFence(card), signal)) === LATE) {
+  async publish(card: string, timeoutMs: number, signal?: AbortSignal, round: Round = 'card'): Promise<void> {
+    if ((await within(timeoutMs, this.#putAndFence(card, round), signal)) === LATE) {
       const hasArrived = async (rank: number): Promise<boolean> =>
         (await this.#pmix.lookup(this.#nameOf(rank))).length > 0;
       this.#failure = await missingRanksError(this, timeoutMs, this.#namePublished ? hasArrived : undefined, signal);
@@ -122,11 +129,11 @@ export class PmixLauncher implements Launcher {
       throw this.#failure;
     }
     const ofAll = (key: string): Promise<string[]> => this.#call(() => this.#pmix.get(key, 0, this.size));
-    this.#hostOf = hostsByName(await ofAll('pmix.nodeid').catch(() => ofAll(HOST)));
+    this.#hostOf ??= hostsByName(await ofAll('pmix.nodeid').catch(() => ofAll(HOST)));
   }
 
-  fetchCard(rank: number, done: (card: string | RdmaError) => void): void {
-    this.#fetches.push({ rank, done });
+  fetchCard(rank: number, done: (card: string | RdmaError) => void, round: Round = 'card'): void {
+    this.#fetches.push({ rank, round, done });
     if (this.#fetches.length === 1) this.#startFetch();
   }
 
@@ -177,7 +184,8 @@ export class PmixLauncher implements Launcher {
   #startFetch(): void {
     let failure = this.#failure;
     try {
-      if (failure === undefined) this.#pmix.startGet(CARD, (this.#fetches.peek() as Fetch).rank);
+      const { round, rank } = this.#fetches.peek() as Fetch;
+      if (failure === undefined) this.#pmix.startGet(`prereg.${round}`, rank);
     } catch (thrown) {
       failure = callError((thrown as Error).message);
     }
@@ -205,15 +213,15 @@ export class PmixLauncher implements Launcher {
     this.#answers.keepAlive(!this.#cancelled && this.#callsWaiting + this.#fetches.length > 0);
   }
 
-  async #putAndFence(card: string): Promise<void> {
-    if (this.size <= MAX_CHECKED_RANKS) {
+  async #putAndFence(card: string, round: Round): Promise<void> {
+    if (round === 'card' && this.size <= MAX_CHECKED_RANKS) {
       this.#namePublished = await this.#call(() => this.#pmix.publish(this.#nameOf(this.rank))).then(
         () => true,
         () => false,
       );
     }
-    await this.#call(() => this.#pmix.put(CARD, CARD_PREFIX + card));
-    await this.#call(() => this.#pmix.put(HOST, hostname()));
+    await this.#call(() => this.#pmix.put(`prereg.${round}`, CARD_PREFIX + card));
+    if (round === 'card') await this.#call(() => this.#pmix.put(HOST, hostname()));
     await this.#call(() => this.#pmix.fence(true));
   }
 

@@ -18,8 +18,8 @@ import type { Envelope } from '../core/envelope.js';
 import type { Request, Rts } from '../core/request.js';
 import type { Shortage } from '../core/shortages.js';
 
-export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm'] as const satisfies TransportChoice[];
-export type TransportChoice = 'auto' | 'verbs' | 'shm';
+export const TRANSPORT_CHOICES = ['auto', 'verbs', 'shm', 'tcp'] as const satisfies TransportChoice[];
+export type TransportChoice = 'auto' | 'verbs' | 'shm' | 'tcp';
 
 /** Where the bytes of an eager message lie. */
 export interface Payload {
@@ -83,6 +83,8 @@ export interface InboundRing {
 export interface TransportEndpoint {
   /** Set once the peer has failed or closed. */
   readonly error: RdmaError | undefined;
+  /** For the transport to set, once the peer's messages have a way to us. */
+  isConnected: boolean;
   /** For the transport to set, while it has them. */
   outbound: OutboundRing | undefined;
   inbound: InboundRing | undefined;
@@ -142,10 +144,15 @@ export interface Transport {
   /** Arranges for the next news to call `wake`. One more `poll` always follows. */
   sleep(): void;
 
-  /** Asks a peer for a sign of life, or otherwise sees to it that its death is noticed. False if nothing was asked. */
-  probe(peer: number): boolean;
+  /**
+   * Asks a peer for a sign of life, or otherwise sees to it that its death is noticed. False if nothing was asked. Without
+   * `mayConnect`, the answer is not worth a connection across the network.
+   */
+  probe(peer: number, mayConnect: boolean): boolean;
   /** When the last sign came, by the clock of lib/base. */
   lastHeard(peer: number): number;
+  /** A better error for a peer that has given no sign, if it has one. */
+  explainSilence?(peer: number): RdmaError | undefined;
 
   /**
    * Ends all traffic with a peer, which it may never have dealt with. When it returns it has forgotten the peer's

@@ -58,12 +58,12 @@ export class Windows {
     const runtime = this.#runtime;
     const members = Array.from({ length: parent.size }, (_, rank) => parent.group.worldRankOf(rank));
     const localPeers = members.filter((peer) => runtime.isLocalPeer(peer));
-    const rma = localPeers.length < parent.size - 1 ? runtime.rma : undefined;
+    const rma = localPeers.length < parent.size - 1 && members.every(runtime.hasVerbs) ? runtime.rma : undefined;
     const exposure = new Exposure(runtime, array, localPeers, rma !== undefined);
     return Sequence.start(runtime, 'to make a window', this.#create(parent, array, exposure, rma, hasDeadline), true);
   }
 
-  /** `rma` is there if any rank of the window is remote. */
+  /** `rma` is there if any rank of the window is remote, and all have a NIC. */
   *#create(
     parent: CollectiveContext,
     array: ArrayBufferView,

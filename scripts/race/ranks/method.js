@@ -1,4 +1,4 @@
-// Usage: node method.js shm|verbs pool|ordinary|blocking WORK:BYTES:BATCH:WARM:SAMPLES...
+// Usage: node method.js shm|tcp|verbs pool|ordinary|blocking WORK:BYTES:BATCH:WARM:SAMPLES...
 // One of our ranks. `blocking` uses pool arrays and the blocking calls, and prints which of them the build lacks.
 // method.c and method.py are the same, step for step: change all three.
 //
@@ -54,7 +54,7 @@ const RAMP_IN_JAVASCRIPT = {
     return true;
   },
 };
-const addon = transport === 'shm' ? process.env.RACE_RAMP_ADDON : undefined;
+const addon = transport === 'verbs' ? undefined : process.env.RACE_RAMP_ADDON;
 const { writeRamp, isRamp } = addon === undefined ? RAMP_IN_JAVASCRIPT : createRequire(import.meta.url)(addon);
 
 /** Where a rank's input starts. The fraction keeps one rank's elements from passing for another's. */

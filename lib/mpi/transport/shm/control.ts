@@ -6,19 +6,19 @@
 //
 // A step for which we lack a descriptor or addresses leaves no trace, and the core has it tried again.
 import { randomBytes, timingSafeEqual } from 'node:crypto';
-import { closeSync, fstatSync, openSync, statSync } from 'node:fs';
+import { closeSync, fstatSync, openSync } from 'node:fs';
 import { type ControlSockets, core } from '../../../base/core-addon.js';
 import { native, RdmaError, toRdmaError } from '../../../base/errors.js';
 import { now, Timer, Watcher } from '../../../base/event-loop.js';
-import { awaitsReader, readProc } from '../../../base/limits.js';
+import { awaitsReader, ownNamespace, readProc } from '../../../base/limits.js';
 import type { Heap } from '../../../memory/heap.js';
 import type { Span } from '../../../memory/span.js';
 import { ANY, isCount, protocolError } from '../../core/envelope.js';
-import { lacksResource, type Shortage } from '../../core/shortages.js';
+import { lacksResource, type Shortage, shortageOf } from '../../core/shortages.js';
 import { NO_REGION } from '../transport.js';
 import { SEGMENT_BYTES, Segment, SharedMemory } from './segment.js';
 
-const VERSION = 4;
+const VERSION = 5;
 const TOKEN_BYTES = 16;
 /** Among the sockets that are ready. */
 const LISTENER = 0;
@@ -32,7 +32,7 @@ export interface Card {
   readonly token: Buffer;
   /** A bit for each of the first 512 processors that it may run on. */
   readonly processors: bigint;
-  /** Its network namespace, outside which its socket cannot be reached, or 0 if that is not known. */
+  /** The PID namespace in which `pid` holds, or 0 if that is not known. */
   readonly namespace: number;
 }
 
@@ -45,14 +45,6 @@ function ownProcessors(): bigint {
   return BigInt.asUintN(512, BigInt(`0x${mask.replaceAll(',', '')}`));
 }
 
-function ownNamespace(): number {
-  try {
-    return statSync('/proc/self/ns/net').ino;
-  } catch {
-    return 0;
-  }
-}
-
 export function newCard(): Card {
   const name = `prereg-${randomBytes(12).toString('hex')}`;
   return {
@@ -60,7 +52,7 @@ export function newCard(): Card {
     pid: process.pid,
     token: randomBytes(TOKEN_BYTES),
     processors: ownProcessors(),
-    namespace: ownNamespace(),
+    namespace: ownNamespace('pid'),
   };
 }
 
@@ -140,8 +132,7 @@ function connectError({ rank, card }: LocalPeer, thrown: unknown): RdmaError {
   const { message, errno, verb } = toRdmaError(thrown);
   return new RdmaError(
     'ERR_RANK_FAILED',
-    `Rank ${rank} cannot be reached at the socket @${card.name} (${message}). It has died, or else it runs as another ` +
-      "user, and then needs the transport 'verbs'.",
+    `Rank ${rank} cannot be reached at the socket @${card.name} (${message}). It has probably died.`,
     { rank, errno, verb },
   );
 }
@@ -331,7 +322,7 @@ export class ControlPlane {
     try {
       this.#requireNoRefusal();
       segment = new Segment();
-      socket = this.native.connect(card.name, card.pid);
+      socket = this.native.connect(card.name, card.namespace === this.card.namespace ? card.pid : 0);
       if (!this.sendDescriptor(socket, helloMessage(this.rank, card), segment.memory.fd)) throw diedError(peer.rank);
       this.#addSocket(peer, socket);
       segment.memory.closeDescriptor();
@@ -359,10 +350,7 @@ export class ControlPlane {
   }
 
   noteShortage(cause: RdmaError, peer: number, direction: Shortage['direction'], retry: () => void): void {
-    const step = direction === 'out' ? `connect to rank ${peer}` : 'take what another rank sends';
-    const { code, message, errno, verb } = cause;
-    const error = new RdmaError(code, `Rank ${this.rank} cannot ${step}: ${message}`, { errno, verb, rank: this.rank });
-    this.events.onShortage({ error, peer, direction, retry });
+    this.events.onShortage(shortageOf(this.rank, cause, peer, direction, retry));
   }
 
   markEnding(peer: LocalPeer, error: RdmaError | undefined): void {

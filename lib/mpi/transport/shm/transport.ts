@@ -158,9 +158,6 @@ export class ShmTransport implements Transport {
       if (text instanceof RdmaError) throw text;
       const card = parseCard(text);
       if (card === undefined) throw protocolError(rank, 'an address of another version');
-      if (card.namespace !== plane.card.namespace && card.namespace * plane.card.namespace > 0) {
-        throw apartError(plane.rank, rank);
-      }
       plane.peers.set(rank, new LocalPeer(plane, rank, index, card));
     }
     this.#crowded = isCrowded([plane.card, ...Array.from(plane.peers.values(), ({ card }) => card)]);
@@ -237,7 +234,9 @@ export class ShmTransport implements Transport {
     const { callbacks } = this.#settings;
     const receiver = new Receiver(peer, segment, callbacks);
     this.connectionTo(peer.rank).receiver = receiver;
-    callbacks.endpointOf(peer.rank).inbound = receiver;
+    const endpoint = callbacks.endpointOf(peer.rank);
+    endpoint.inbound = receiver;
+    endpoint.isConnected = true;
   }
 
   #upkeep(): boolean {
@@ -306,13 +305,4 @@ export class ShmTransport implements Transport {
   #mayWrite({ rank }: LocalPeer): boolean {
     return this.#connectionByRank.get(rank)?.mayWrite?.() === true;
   }
-}
-
-function apartError(ours: number, rank: number): RdmaError {
-  return new RdmaError(
-    'ERR_MISMATCH',
-    `Ranks ${ours} and ${rank} are on one host but in different network namespaces, so they cannot share memory. ` +
-      "Start them in one, as with a container's --network=host, or use the transport 'verbs'.",
-    { rank },
-  );
 }

@@ -131,6 +131,7 @@ export class VerbsConnection implements Connection, ManagedConnection, Scheduled
   onOpen(): void {
     const { endpoint } = this;
     this.eagerLimit = this.#agreedEagerLimit;
+    endpoint.isConnected = true;
     for (const request of endpoint.transfers()) {
       // Finishing one request may end the others.
       const waits = request.transfer === AWAITS_OPEN && endpoint.find(request.handle) === request;
