@@ -16,6 +16,7 @@ import { contextOfPool, type DeviceContext } from '../verbs/device-context.js';
 import { nameRankInMemlockErrors } from '../verbs/memlock.js';
 import { readSiteSettings, type SiteSettings } from '../verbs/site-settings.js';
 import { findMismatch, formatBusinessCard, partOf, profileOf } from './business-card.js';
+import { TCP_THRESHOLDS, THRESHOLDS } from './collectives/algorithms/thresholds.js';
 import { Engine } from './core/engine.js';
 import { MAX_EAGER_LIMIT, MAX_RANKS } from './core/envelope.js';
 import { Runtime } from './core/runtime.js';
@@ -245,7 +246,7 @@ async function openWorld(wanted: Wanted): Promise<World> {
     trace('rank %d of %d: transport %s', rank, size, name);
     const hostOf = layout.hostCount < size ? layout.hostOf : undefined;
     const runtime = new Runtime(engine, pool, hostOf, (peer) => layout.offers[peer].verbs);
-    return new World(runtime, launcher, name, release);
+    return new World(runtime, launcher, name, layout.usesTcp ? TCP_THRESHOLDS : THRESHOLDS, release);
   } catch (thrown) {
     for (const route of ROUTES) opened[route]?.close(toRdmaError(thrown), false, () => {});
     engine.fail(toRdmaError(thrown));

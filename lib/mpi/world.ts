@@ -6,6 +6,7 @@ import { failureTimeoutOf } from '../base/failure-timeout.js';
 import { yielding } from '../base/progress.js';
 import { within } from '../base/within.js';
 import { fetchProfile, type Profile } from './business-card.js';
+import type { Thresholds } from './collectives/algorithms/thresholds.js';
 import { CollectiveContext } from './collectives/context.js';
 import { Communicator } from './communicator.js';
 import type { PendingCall } from './core/calls.js';
@@ -47,8 +48,8 @@ export class World extends Communicator {
   #failedAtClose: number[] | undefined;
 
   /** @internal `release` closes what `init` has opened, once the engine has ended. */
-  constructor(runtime: Runtime, launcher: Launcher, transport: Transport, release: () => void) {
-    super(CollectiveContext.ofWorld(runtime), new Windows(runtime));
+  constructor(runtime: Runtime, launcher: Launcher, transport: Transport, thresholds: Thresholds, release: () => void) {
+    super(CollectiveContext.ofWorld(runtime, thresholds), new Windows(runtime));
     this.transport = transport;
     this.#launcher = launcher;
     this.#detector = new FailureDetector(runtime.engine, failureTimeoutOf(process.env));

@@ -71,6 +71,11 @@ export class Socket {
     if (this.#isOpen) this.poller.native.watch(this.fd, forInput, forRoom);
   }
 
+  /** So many bytes can be written at once, almost for certain. */
+  get room(): number {
+    return this.poller.native.room(this.fd) >>> 1;
+  }
+
   get isConnected(): boolean {
     return this.poller.native.segmentsIn(this.fd) >= 0;
   }

@@ -1,12 +1,14 @@
 #include "core/tcp_sockets.h"
 
 #include <arpa/inet.h>
+#include <linux/sock_diag.h>
 #include <linux/tcp.h>
 #include <netinet/in.h>
 #include <poll.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
 
+#include <algorithm>
 #include <array>
 #include <cstring>
 #include <string>
@@ -68,6 +70,7 @@ class TcpSockets : public Napi::ObjectWrap<TcpSockets> {
                            InstanceMethod<&TcpSockets::Connect>("connect"),
                            InstanceMethod<&TcpSockets::Watch>("watch"),
                            InstanceMethod<&TcpSockets::SegmentsIn>("segmentsIn"),
+                           InstanceMethod<&TcpSockets::Room>("room"),
                            InstanceMethod<&TcpSockets::Disconnect>("disconnect"),
                            InstanceMethod<&TcpSockets::Close>("close"),
                        });
@@ -163,6 +166,16 @@ class TcpSockets : public Napi::ObjectWrap<TcpSockets> {
     socklen_t size = sizeof state;
     getsockopt(Fd(info[0]), IPPROTO_TCP, TCP_INFO, &state, &size);
     return Napi::Number::New(info.Env(), state.tcpi_state > kEstablished ? -1.0 : state.tcpi_segs_in);
+  }
+
+  // What is free of the send buffer, which also pays for the kernel's own records. It is 0 where the kernel does not
+  // say.
+  Napi::Value Room(const Napi::CallbackInfo& info) {
+    std::array<uint32_t, SK_MEMINFO_VARS> memory{};
+    socklen_t size = sizeof memory;
+    getsockopt(Fd(info[0]), SOL_SOCKET, SO_MEMINFO, memory.data(), &size);
+    const uint32_t limit = memory[SK_MEMINFO_SNDBUF];
+    return Napi::Number::New(info.Env(), limit - std::min(limit, memory[SK_MEMINFO_WMEM_QUEUED]));
   }
 
   static void ResetOnClose(int fd) {

@@ -137,7 +137,8 @@ export function allreduce(
   const bytes = count * elementBytes;
   const segment = segmentOf(thresholds, elementBytes);
   if (size === 1) return [local(copyStep(OUTPUT, INPUT, count))];
-  if (native && bytes < thresholds.largeAllreduce) return recursiveDoubling(rank, size, count, segment);
+  const large = Math.max(thresholds.largeAllreduce, size === 2 ? thresholds.largePairAllreduce : 0);
+  if (native && bytes < large) return recursiveDoubling(rank, size, count, segment);
   const powerOfTwo = (size & (size - 1)) === 0;
   const most = thresholds.maxScratch / elementBytes;
   // The scratch is a block in a ring, half the array in recursive halving, and all of it where ranks pair up first.

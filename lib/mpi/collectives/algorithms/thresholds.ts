@@ -5,6 +5,8 @@ export interface Thresholds {
   // By messages.
   /** From here, an allreduce divides the work among the ranks instead of doing all of it on each. */
   readonly largeAllreduce: number;
+  /** Two ranks send no less by dividing it, so they wait until here too. */
+  readonly largePairAllreduce: number;
   /** From this much for each rank, an allreduce uses a ring if the number of ranks is no power of two. */
   readonly ringBlock: number;
   /** From this much for each rank, a broadcast is a scatter and an allgather. */
@@ -35,6 +37,7 @@ export interface Thresholds {
 
 export const THRESHOLDS: Thresholds = {
   largeAllreduce: 32 * KiB,
+  largePairAllreduce: 0,
   ringBlock: 32 * KiB,
   broadcastBlock: 64 * KiB,
   segment: MiB,
@@ -49,3 +52,6 @@ export const THRESHOLDS: Thresholds = {
   slice: MiB,
   lane: 16 * KiB,
 };
+
+/** For a job in which any two ranks use TCP, where a round costs more than reducing many pages does. */
+export const TCP_THRESHOLDS: Thresholds = { ...THRESHOLDS, largePairAllreduce: 512 * KiB };

@@ -1,4 +1,5 @@
 // One TCP connection, which turns the core's calls into the frames of frames.ts, and the peer's frames into calls of the core.
+import { copyAt } from '../../../base/copy.js';
 import { core } from '../../../base/core-addon.js';
 import { RdmaError } from '../../../base/errors.js';
 import { Fifo } from '../../../base/fifo.js';
@@ -7,7 +8,7 @@ import type { Span } from '../../../memory/span.js';
 import { detachedError } from '../../../memory/views.js';
 import { describeEnd, type Socket } from '../../../tcp/socket.js';
 import { blankEnvelope, type Envelope, MAX_EAGER_LIMIT, protocolError } from '../../core/envelope.js';
-import { Kind, type Request } from '../../core/request.js';
+import type { Request } from '../../core/request.js';
 import { FrameBuffer } from '../frame-buffer.js';
 import {
   type Connection,
@@ -24,6 +25,7 @@ import {
   FrameKind,
   HEADER_BYTES,
   MAX_CHUNK,
+  MAX_PREFIX,
   paddingOf,
   parseHeader,
   writeHeader,
@@ -31,17 +33,15 @@ import {
 
 /** A round trip costs more than a copy of this much. */
 const DEFAULT_EAGER_LIMIT = MAX_EAGER_LIMIT;
-/** Each way. Pages that no frame reaches cost nothing. */
-const BUFFER_BYTES = MAX_EAGER_LIMIT + 8 * KiB;
+// Pages that no frame reaches cost nothing.
+const INPUT_BYTES = MAX_EAGER_LIMIT + 8 * KiB;
+const OUTPUT_BYTES = MAX_PREFIX + 8 * KiB;
 /** Behind the output buffer is a place for the FIN or NAK that follows a chunk. */
-const TRAILER_AT = BUFFER_BYTES;
+const TRAILER_AT = OUTPUT_BYTES;
 /** A larger eager message goes to the kernel from its own buffer. */
 const MAX_COPIED = 4 * KiB;
 /** While a chunk may come next, a read takes no more than this of what follows a header. */
 const LOOK_AHEAD = 2 * KiB;
-
-/** The `transfer` of a send that has no answer to its RTS. It is then the receive's handle. */
-const AWAITS_CTS = -1;
 
 const NO_ENVELOPE = blankEnvelope();
 const chunkEnvelope = blankEnvelope();
@@ -52,23 +52,38 @@ function newBuffer(bytes: number): FrameBuffer {
   return new FrameBuffer(core().addressOf(new Uint8Array(memory)), memory, 0, bytes);
 }
 
-/** A CTS, or with no receive a DISCARD. */
+/** The answer to an RTS. */
 interface Answer {
+  readonly kind: FrameKind;
   readonly sendHandle: number;
-  readonly receiveHandle: number | undefined;
+  readonly receiveHandle: number;
 }
 
-/** A receive's `transfer`. */
+/** A request's `transfer`: how far its bytes have come. */
 class Incoming {
   offset = 0;
+  hasChunks = false;
   /** Its buffer has been detached, so its bytes are dropped. */
   isLost = false;
+}
+
+class Outgoing {
+  isLost = false;
+  /** From its CTS. */
+  receiveHandle = -1;
+
+  constructor(
+    readonly handle: number,
+    public offset: number,
+  ) {}
 }
 
 export class TcpConnection implements Connection {
   eagerLimit = -1;
   /** While it is open. */
   socket: Socket | undefined = undefined;
+  /** It has more to write. */
+  watchesRoom = false;
   private readonly endpoint: TransportEndpoint;
   private readonly callbacks: TransportCallbacks;
   private readonly frame: Frame;
@@ -83,20 +98,23 @@ export class TcpConnection implements Connection {
   private isBlocked = false;
   /** The peer fails only once its input has been read, since what it sent whole still counts. */
   private writeErrno = 0;
-  private watchesRoom = false;
   private readonly answers = new Fifo<Answer>();
-  /** The handles of the sends that have their CTS. The first is under way, and has come so far. */
-  private readonly cleared = new Fifo<number>();
-  private sentBytes = 0;
-  private isSendLost = false;
+  /** The sends that have their CTS. The first is under way. */
+  private readonly cleared = new Fifo<Outgoing>();
+  /** The latest RTS has been answered, and had found its receive waiting. */
+  private sendsPrefix = true;
   private credits = CREDITS;
 
   // What comes in.
   private input = NO_BUFFER;
   private inputEnd = 0;
-  /** The receive whose chunk is arriving. */
-  private receive: Request | undefined = undefined;
+  /** What is left of the chunk or prefix that is arriving, and its receive, unless it is being dropped. */
   private arrivingLeft = 0;
+  private receive: Request | undefined = undefined;
+  /** The handle in the RTS that the core is matching. */
+  private arrivingRts = -1;
+  /** The last message was large, so the next may have a prefix. */
+  private expectsPrefix = false;
   private receivesInFlight = 0;
   private owedCredits = 0;
   private paused = false;
@@ -118,7 +136,7 @@ export class TcpConnection implements Connection {
 
   /** Takes a socket whose handshake is over. */
   attach(socket: Socket): void {
-    this.input = newBuffer(BUFFER_BYTES);
+    this.input = newBuffer(INPUT_BYTES);
     this.output = newBuffer(TRAILER_AT + HEADER_BYTES);
     this.socket = socket;
     this.eagerLimit = this.settings.eagerLimit ?? DEFAULT_EAGER_LIMIT;
@@ -158,37 +176,49 @@ export class TcpConnection implements Connection {
     const cost = costOf(bytes);
     const padding = paddingOf(bytes);
     if (this.credits < cost || !this.hasRoom(HEADER_BYTES + bytes + padding)) return Outcome.NoRoom;
-    const at = this.outputEnd + HEADER_BYTES;
     const isCopied = bytes <= MAX_COPIED;
-    if (isCopied ? !this.output.write(at, span) : span.address() === 0) return Outcome.Detached;
+    if (isCopied ? !this.output.write(this.outputEnd + HEADER_BYTES, span) : span.address() === 0)
+      return Outcome.Detached;
     this.credits -= cost;
     this.append(FrameKind.Eager, envelope, 0, 0);
-    this.outputEnd = at + bytes + padding;
-    if (isCopied) return more || this.write() >= 0 ? Outcome.Sent : Outcome.NoRoom;
-
-    const { output, outputStart } = this;
-    const { address } = output;
-    const count = (this.socket as Socket).write(
-      address + outputStart,
-      at - outputStart,
-      span.address(),
-      bytes,
-      address + at + bytes,
-      padding,
-    );
-    // What the socket has had no room for waits in the output buffer.
-    const taken = Math.max(0, outputStart + count - at);
-    if (count >= 0 && taken < bytes) output.write(at + taken, span.slice(taken, bytes - taken));
-    this.advance(count);
-    return count >= 0 ? Outcome.Sent : Outcome.NoRoom;
+    if (!isCopied) return this.writeWith(span, bytes, padding) ? Outcome.Sent : Outcome.NoRoom;
+    this.outputEnd += bytes + padding;
+    return more || this.write() >= 0 ? Outcome.Sent : Outcome.NoRoom;
   }
 
   sendRts(send: Request): boolean {
-    if (this.credits < costOf(0) || !this.hasRoom(HEADER_BYTES)) return false;
+    const { span, handle, bytes } = send;
+    if (this.credits < costOf(0) || !this.hasRoom(this.sendsPrefix ? HEADER_BYTES + MAX_PREFIX : HEADER_BYTES))
+      return false;
+    // What the kernel did not take would hold later messages up while this rank computes.
+    const room = this.sendsPrefix && span.address() !== 0 ? (this.socket as Socket).room : 0;
+    const prefix = Math.min(bytes, room, MAX_PREFIX) & -8;
+    this.sendsPrefix = false;
     this.credits -= costOf(0);
-    send.transfer = AWAITS_CTS;
-    this.append(FrameKind.Rts, send, send.handle, 0);
-    return true;
+    send.transfer = new Outgoing(handle, prefix);
+    this.append(FrameKind.Rts, send, handle, prefix);
+    return prefix === 0 || this.writeWith(span, prefix, 0);
+  }
+
+  /** Writes the output buffer, and the start of the span after it. It keeps a copy of what the socket has no room for. */
+  private writeWith(span: Span, bytes: number, padding: number): boolean {
+    const { output, outputStart, outputEnd } = this;
+    const { address } = output;
+    const headBytes = outputEnd - outputStart;
+    const socket = this.socket as Socket;
+    const count = socket.write(
+      address + outputStart,
+      headBytes,
+      span.address(),
+      bytes,
+      address + outputEnd + bytes,
+      padding,
+    );
+    const taken = Math.max(0, count - headBytes);
+    if (count >= 0 && taken < bytes) output.write(outputEnd + taken, span.slice(taken, bytes - taken));
+    this.outputEnd += bytes + padding;
+    this.advance(count);
+    return count >= 0;
   }
 
   commit(): void {
@@ -198,12 +228,15 @@ export class TcpConnection implements Connection {
   get(receive: Request): void {
     receive.transfer = new Incoming();
     this.receivesInFlight++;
-    this.answers.push({ sendHandle: receive.remoteHandle, receiveHandle: receive.handle });
+    const isPrompt = receive.remoteHandle === this.arrivingRts && receive.bytes >= this.arrivingLeft;
+    if (isPrompt) this.receive = receive;
+    const kind = isPrompt ? FrameKind.PromptCts : FrameKind.Cts;
+    this.answers.push({ kind, sendHandle: receive.remoteHandle, receiveHandle: receive.handle });
     this.sendAnswers();
   }
 
   discard(sendHandle: number): void {
-    this.answers.push({ sendHandle, receiveHandle: undefined });
+    this.answers.push({ kind: FrameKind.Discard, sendHandle, receiveHandle: 0 });
     this.sendAnswers();
   }
 
@@ -218,7 +251,7 @@ export class TcpConnection implements Connection {
   /** It may write what is there, to make some. */
   private hasRoom(bytes: number): boolean {
     if (this.socket === undefined || this.isBlocked || this.chunkLeft + this.trailerLeft > 0) return false;
-    if (this.outputEnd + bytes > BUFFER_BYTES) this.write();
+    if (this.outputEnd + bytes > OUTPUT_BYTES) this.write();
     return !this.isBlocked;
   }
 
@@ -233,9 +266,8 @@ export class TcpConnection implements Connection {
   private sendAnswers(): void {
     const { answers } = this;
     while (answers.length > 0 && this.hasRoom(HEADER_BYTES)) {
-      const { sendHandle, receiveHandle } = answers.shift() as Answer;
-      const kind = receiveHandle === undefined ? FrameKind.Discard : FrameKind.Cts;
-      this.append(kind, NO_ENVELOPE, sendHandle, receiveHandle ?? 0);
+      const { kind, sendHandle, receiveHandle } = answers.shift() as Answer;
+      this.append(kind, NO_ENVELOPE, sendHandle, receiveHandle);
     }
     if (this.owedCredits >= CREDITS / 2 && !this.paused && this.hasRoom(HEADER_BYTES)) {
       this.append(FrameKind.Credit, NO_ENVELOPE, 0, 0);
@@ -284,41 +316,34 @@ export class TcpConnection implements Connection {
     return hasMoved;
   }
 
-  private firstCleared(): Request {
-    return this.endpoint.find(this.cleared.peek() as number) as Request;
-  }
-
   private beginChunk(): void {
-    const send = this.firstCleared();
-    const left = this.isSendLost ? 0 : send.bytes - this.sentBytes;
+    const outgoing = this.cleared.peek() as Outgoing;
+    const left = outgoing.isLost ? 0 : (this.endpoint.find(outgoing.handle) as Request).bytes - outgoing.offset;
     this.chunkLeft = Math.min(left, MAX_CHUNK) | 0;
     chunkEnvelope.bytes = this.chunkLeft;
-    this.append(FrameKind.Data, chunkEnvelope, 0, send.transfer as number);
+    if (left > 0) this.append(FrameKind.Data, chunkEnvelope, 0, outgoing.receiveHandle);
     if (left > this.chunkLeft) return;
     this.trailerLeft = HEADER_BYTES;
-    this.setTrailer(send);
+    this.setTrailer(outgoing);
   }
 
-  private setTrailer(send: Request): void {
-    const kind = this.isSendLost ? FrameKind.Nak : FrameKind.Fin;
-    writeHeader(this.output, TRAILER_AT, kind, 0, NO_ENVELOPE, 0, send.transfer as number);
+  private setTrailer({ isLost, receiveHandle }: Outgoing): void {
+    writeHeader(this.output, TRAILER_AT, isLost ? FrameKind.Nak : FrameKind.Fin, 0, NO_ENVELOPE, 0, receiveHandle);
   }
 
   private writeChunk(): boolean {
-    const send = this.firstCleared();
+    const outgoing = this.cleared.peek() as Outgoing;
+    const send = this.endpoint.find(outgoing.handle) as Request;
     const { output, outputStart, chunkLeft, trailerLeft } = this;
-    const source = chunkLeft === 0 || this.isSendLost ? 0 : send.span.address();
-    if (source === 0 && chunkLeft > 0) {
-      this.isSendLost = true;
-      this.setTrailer(send);
-    }
-    // Any bytes serve to fill up the chunk of a buffer that has gone.
-    const bodyBytes = source === 0 ? Math.min(chunkLeft, BUFFER_BYTES) : chunkLeft;
+    const source = chunkLeft === 0 ? 0 : nextByteOf(send);
+    if (source === 0 && chunkLeft > 0) this.setTrailer(outgoing);
+    // This connection's old output serves to fill up the chunk of a buffer that has gone.
+    const bodyBytes = source === 0 ? Math.min(chunkLeft, OUTPUT_BYTES) : chunkLeft;
     const headBytes = this.outputEnd - outputStart;
     const count = (this.socket as Socket).write(
       output.address + outputStart,
       headBytes,
-      source === 0 ? output.address : source + this.sentBytes,
+      source === 0 ? output.address : source,
       bodyBytes,
       output.address + TRAILER_AT + HEADER_BYTES - trailerLeft,
       bodyBytes === chunkLeft ? trailerLeft : 0,
@@ -327,20 +352,14 @@ export class TcpConnection implements Connection {
     if (count <= headBytes) return count > 0;
 
     const ofBody = Math.min(count - headBytes, bodyBytes);
+    outgoing.offset += ofBody;
     this.chunkLeft -= ofBody;
-    this.sentBytes += ofBody;
     this.trailerLeft -= count - headBytes - ofBody;
     this.endpoint.noteProgress();
-    if (trailerLeft > 0 && this.trailerLeft === 0) this.finishSend(send);
-    return true;
-  }
-
-  private finishSend(send: Request): void {
-    const error = this.isSendLost ? detachedError() : undefined;
+    if (trailerLeft === 0 || this.trailerLeft > 0) return true;
     this.cleared.shift();
-    this.sentBytes = 0;
-    this.isSendLost = false;
-    this.endpoint.finish(send, error);
+    this.endpoint.finish(send, outgoing.isLost ? detachedError() : undefined);
+    return true;
   }
 
   // Receiving.
@@ -349,26 +368,35 @@ export class TcpConnection implements Connection {
   private read(): boolean {
     const { socket, input, inputEnd, receive } = this;
     if (socket === undefined) return false;
-    const target = receive === undefined ? 0 : targetOf(receive);
+    const target = receive === undefined ? 0 : nextByteOf(receive);
     const direct = target === 0 ? 0 : this.arrivingLeft;
-    const expectsChunk =
-      this.receivesInFlight > 0 && inputEnd < HEADER_BYTES && (receive === undefined || target !== 0);
-    const room = expectsChunk ? LOOK_AHEAD : BUFFER_BYTES - inputEnd;
+    const atHeader = inputEnd < HEADER_BYTES && direct === this.arrivingLeft;
+    const room = atHeader && (this.receivesInFlight > 0 || this.expectsPrefix) ? LOOK_AHEAD : INPUT_BYTES - inputEnd;
     const count = socket.read(target, direct, input.address + inputEnd, room);
     if (count === 0) return false;
     if (count < 0) this.callbacks.failPeer(this.peer, endedError(this.peer, -count));
     else {
       if (direct > 0) this.onArrived(Math.min(count, direct));
-      if (count > direct) this.takeInput(inputEnd + count - direct);
+      if (count > direct && this.socket !== undefined) this.takeInput(inputEnd + count - direct);
     }
     return true;
   }
 
   private onArrived(bytes: number): void {
-    ((this.receive as Request).transfer as Incoming).offset += bytes;
+    const { receive } = this;
     this.arrivingLeft -= bytes;
-    if (this.arrivingLeft === 0) this.receive = undefined;
     this.endpoint.noteProgress();
+    if (receive === undefined) return;
+    const incoming = receive.transfer as Incoming;
+    incoming.offset += bytes;
+    if (this.arrivingLeft > 0) return;
+    this.receive = undefined;
+    if (!incoming.hasChunks && incoming.offset === receive.bytes) this.finishReceive(receive, undefined);
+  }
+
+  private finishReceive(receive: Request, error: RdmaError | undefined): void {
+    this.receivesInFlight--;
+    this.endpoint.finish(receive, error ?? ((receive.transfer as Incoming).isLost ? detachedError() : undefined));
   }
 
   /** Handles the whole frames in the input buffer, which is filled up to `filled`, and keeps the rest. */
@@ -377,8 +405,9 @@ export class TcpConnection implements Connection {
     let at = 0;
     let end = filled;
     while (at < end) {
-      if (this.receive !== undefined) {
-        at += this.takeChunk(this.receive, at, Math.min(this.arrivingLeft, end - at));
+      if (this.arrivingLeft > 0) {
+        at += this.takeChunk(at, Math.min(this.arrivingLeft, end - at));
+        if (this.socket === undefined) return;
         if ((at & 7) === 0) continue;
         input.bytes.copyWithin(0, at, end);
         end -= at;
@@ -399,10 +428,10 @@ export class TcpConnection implements Connection {
     this.inputEnd = end - at;
   }
 
-  /** For the start of a chunk, which came with its header. */
-  private takeChunk(receive: Request, at: number, bytes: number): number {
-    const { offset } = receive.transfer as Incoming;
-    if (targetOf(receive) !== 0) this.input.read(at, bytes, receive.span.slice(offset, bytes));
+  /** For the start of a chunk, which came with its header, and for all of one that is dropped. */
+  private takeChunk(at: number, bytes: number): number {
+    const target = this.receive === undefined ? 0 : nextByteOf(this.receive);
+    if (target !== 0) copyAt(target, this.input.address + at, bytes);
     this.onArrived(bytes);
     return bytes;
   }
@@ -416,21 +445,34 @@ export class TcpConnection implements Connection {
     if (kind === FrameKind.Eager || kind === FrameKind.Rts) {
       this.owedCredits += costOf(eagerBytes);
       if (this.owedCredits > CREDITS) return 'a message without credits';
+      this.expectsPrefix = kind === FrameKind.Rts;
       if (kind === FrameKind.Eager) callbacks.onEager(frame, this.input, payloadAt);
-      else callbacks.onRts(frame);
-    } else if (kind === FrameKind.Cts || kind === FrameKind.Discard) return this.onAnswer(frame);
+      else this.onRts(frame);
+    } else if (kind >= FrameKind.Cts && kind <= FrameKind.Discard) return this.onAnswer(frame);
     else if (kind === FrameKind.Bye) callbacks.closePeer(this.peer);
     else if (kind !== FrameKind.Credit) return this.onTransferFrame(frame);
     return undefined;
   }
 
+  private onRts(frame: Frame): void {
+    this.arrivingRts = frame.remoteHandle;
+    this.arrivingLeft = frame.receiveHandle;
+    this.callbacks.onRts(frame);
+    this.arrivingRts = -1;
+    if (this.arrivingLeft === 0) this.receive = undefined;
+  }
+
   private onAnswer({ kind, remoteHandle, receiveHandle }: Frame): string | undefined {
     const send = this.endpoint.find(remoteHandle);
-    if (send?.kind !== Kind.Send || send.transfer !== AWAITS_CTS) return 'an answer to no RTS';
+    const outgoing = send?.transfer;
+    if (send === undefined || !(outgoing instanceof Outgoing) || outgoing.receiveHandle >= 0)
+      return 'an answer to no RTS';
     this.endpoint.noteProgress();
-    send.transfer = receiveHandle;
-    if (kind === FrameKind.Cts) this.cleared.push(remoteHandle);
-    else this.endpoint.finish(send, undefined);
+    this.sendsPrefix = kind === FrameKind.PromptCts;
+    outgoing.receiveHandle = receiveHandle;
+    if (kind === FrameKind.Cts) outgoing.offset = 0;
+    if (kind === FrameKind.Discard || outgoing.offset === send.bytes) this.endpoint.finish(send, undefined);
+    else this.cleared.push(outgoing);
     return undefined;
   }
 
@@ -441,24 +483,23 @@ export class TcpConnection implements Connection {
     const left = receive.bytes - incoming.offset;
     if (kind === FrameKind.Data) {
       if (bytes > left) return 'a chunk past the end of its message';
+      incoming.hasChunks = true;
       this.arrivingLeft = bytes;
       this.receive = bytes > 0 ? receive : undefined;
       return undefined;
     }
     if (kind === FrameKind.Fin && left > 0) return 'less of a message than it had announced';
-    this.receivesInFlight--;
-    if (kind === FrameKind.Nak) this.endpoint.finish(receive, nakError(this.peer));
-    else this.endpoint.finish(receive, incoming.isLost ? detachedError() : undefined);
+    this.finishReceive(receive, kind === FrameKind.Nak ? nakError(this.peer) : undefined);
     return undefined;
   }
 }
 
-/** Where a receive's next byte goes, or 0 if its buffer has gone. */
-function targetOf({ span, transfer }: Request): number {
-  const incoming = transfer as Incoming;
-  const address = incoming.isLost ? 0 : span.address();
-  incoming.isLost = address === 0;
-  return address === 0 ? 0 : address + incoming.offset;
+/** The address of a request's next byte, or 0 if its buffer has gone. */
+function nextByteOf({ span, transfer }: Request): number {
+  const progress = transfer as Incoming | Outgoing;
+  const address = progress.isLost ? 0 : span.address();
+  progress.isLost = address === 0;
+  return address === 0 ? 0 : address + progress.offset;
 }
 
 function endedError(rank: number, errno: number): RdmaError {

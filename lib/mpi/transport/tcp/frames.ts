@@ -1,11 +1,15 @@
 // The frames that travel on a TCP connection. A large message goes like this, and other frames may come between its chunks:
 //
-//   sender                                receiver
-//            --- RTS: send's handle -->   matches it, now or later
-//            <-- CTS: both handles ----   or DISCARD, and the send succeeds
-//            --- DATA: a chunk ------->   reads it straight into the receive's buffer
-//            --- DATA ---------------->
-//   finish   --- FIN ----------------->   finish
+//   sender                                        receiver
+//            --- RTS: send's handle, prefix -->   matches it, now or later
+//            <-- CTS: both handles -------------  or DISCARD, and the send succeeds
+//            --- DATA: a chunk --------------->   reads it straight into the receive's buffer
+//            --- DATA ------------------------>
+//   finish   --- FIN ------------------------->   finish
+//
+// The prefix is the start of the message, which keeps the network busy until the CTS comes. It is kept only if its receive
+// is waiting, and is otherwise sent again. So a sender adds one only while its last RTS has found its receive waiting.
+// If a prefix that is kept is the whole message, the CTS ends the transfer.
 //
 // Only our own calls of the kernel touch a buffer, so closing the socket stops a transfer for certain, and a send that is
 // cancelled simply goes on from its copy. A sender whose buffer has been detached fills up its chunk, and ends with NAK.
@@ -13,21 +17,24 @@
 // Every frame has this header, in the processor's byte order:
 //
 //   0 kind    4 credits    8 context    12 tag    16 bytes (f64)    24 signature (f64)    32 count (f64)
-//   40 the send's handle    44 the receive's handle
+//   40 the send's handle    44 the receive's handle, or the size of an RTS's prefix
 //
-// The `bytes` of an eager message follow it, padded to a multiple of 8. Those of a chunk follow it as they are.
-import { KiB } from '../../../base/size.js';
+// The `bytes` of an eager message follow it, padded to a multiple of 8. A prefix or a chunk follows it as it is.
+import { KiB, MiB } from '../../../base/size.js';
 import { type Envelope, isCount, MAX_EAGER_LIMIT, MAX_MESSAGE } from '../../core/envelope.js';
 import { blankRts, type Rts } from '../../core/request.js';
 import type { FrameBuffer } from '../frame-buffer.js';
 
 export const HEADER_BYTES = 48;
-export const MAX_CHUNK: number = 1024 * KiB;
+export const MAX_PREFIX: number = 256 * KiB;
+export const MAX_CHUNK: number = 4 * MiB;
 
 export const enum FrameKind {
   Eager = 1,
   Rts,
   Cts,
+  /** A CTS of a receive that was waiting for the RTS, and has its prefix. */
+  PromptCts,
   Discard,
   Data,
   Fin,
@@ -57,6 +64,7 @@ export function paddingOf(eagerBytes: number): number {
 export interface Frame extends Rts {
   kind: FrameKind;
   credits: number;
+  /** Of an RTS, the size of its prefix. */
   receiveHandle: number;
 }
 
@@ -99,6 +107,7 @@ export function parseHeader({ words, numbers }: FrameBuffer, at: number, frame: 
   }
   const most = kind === FrameKind.Eager ? MAX_EAGER_LIMIT : kind === FrameKind.Data ? MAX_CHUNK : MAX_MESSAGE;
   if (!isCount(bytes, most)) return `a size of ${bytes} bytes`;
+  if (kind === FrameKind.Rts && words[word + 11] > Math.min(bytes, MAX_PREFIX)) return 'a prefix that is too long';
   frame.kind = kind;
   frame.credits = words[word + 1];
   frame.context = words[word + 2];

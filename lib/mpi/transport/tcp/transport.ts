@@ -31,7 +31,14 @@ const KEEPALIVE_MS = 1000;
 const SPIN_MS = 2;
 const CROWDED_SPIN_MS = 0.1;
 /** Other ranks may share our processor where the launcher cannot tell, as in containers. */
-const POLLS_BEFORE_YIELDING = 64;
+const POLLS_BEFORE_YIELDING = 256;
+
+/** So few connections are simply read, which spares a message the call that would first ask whether it has come. */
+const MAX_READ_IN_TURN = 2;
+/** Callers are then looked for in one of so many polls. */
+const POLLS_PER_CALLER = 64;
+/** After so many with no sleep, the poller stops watching those connections, which spares the kernel a step for each message. */
+const MESSAGES_TO_UNWATCH = 32;
 
 export interface TcpSettings extends TransportSettings {
   readonly subnet: Subnet | undefined;
@@ -88,12 +95,16 @@ export class TcpTransport implements Transport {
   /** Hosts are mostly alike, so the place in their lists that has worked last is tried first. */
   #goodIndex = 0;
   #quietPolls = 0;
+  #pollsUntilAll = 0;
+  #messagesInTurn = 0;
+  /** Replaced and never changed, since a poll may be walking it. */
+  #open: readonly TcpConnection[] = [];
 
   constructor(settings: TcpSettings) {
     const { subnet, areAllOnLoopback, isCrowded, callbacks } = settings;
     this.#settings = settings;
     this.spinMs = isCrowded ? CROWDED_SPIN_MS : SPIN_MS;
-    this.pollsPerCall = isCrowded ? 1 : 64;
+    this.pollsPerCall = isCrowded ? 1 : 256;
     this.#own = ownAddresses();
     const isBound = subnet !== undefined || areAllOnLoopback;
     const addresses = isBound && subnet === undefined ? [LOOPBACK] : addressesToOffer(this.#own, subnet);
@@ -116,7 +127,10 @@ export class TcpTransport implements Transport {
 
   /** Once the engine has its transports. A quicker peer's call waits until then. */
   listen(): void {
-    this.#watcher = new Watcher(this.#poller.fd, () => this.#settings.callbacks.wake());
+    this.#watcher = new Watcher(this.#poller.fd, () => {
+      this.#pollsUntilAll = 0;
+      this.#settings.callbacks.wake();
+    });
   }
 
   connectionTo(rank: number): TcpConnection {
@@ -124,7 +138,7 @@ export class TcpTransport implements Transport {
   }
 
   poll(hasNews: boolean): boolean {
-    const news = this.#poller.poll();
+    const news = this.#readsInTurn() ? this.#pollInTurn() : this.#pollReady();
     if (news || hasNews) this.#quietPolls = 0;
     else if (this.#settings.isCrowded || ++this.#quietPolls === POLLS_BEFORE_YIELDING) {
       this.#quietPolls = 0;
@@ -133,8 +147,40 @@ export class TcpTransport implements Transport {
     return news;
   }
 
+  /** Reads and writes that fail would keep taking a socket's lock from the kernel, while it moves a large message. */
+  #readsInTurn(): boolean {
+    const open = this.#open;
+    if (open.length > MAX_READ_IN_TURN) return false;
+    for (let i = 0; i < open.length; i++) if (open[i].watchesRoom) return false;
+    return true;
+  }
+
+  #pollInTurn(): boolean {
+    const open = this.#open;
+    let news = false;
+    for (let i = 0; i < open.length; i++) news = open[i].poll() || news;
+    if (news && ++this.#messagesInTurn === MESSAGES_TO_UNWATCH)
+      for (const { socket } of open) socket?.watch(false, false);
+    if (--this.#pollsUntilAll > 0) return news;
+    this.#pollsUntilAll = POLLS_PER_CALLER;
+    return this.#poller.poll() || news;
+  }
+
+  #pollReady(): boolean {
+    this.#watchAll();
+    return this.#poller.poll();
+  }
+
+  #watchAll(): void {
+    const wereUnwatched = this.#messagesInTurn >= MESSAGES_TO_UNWATCH;
+    if (wereUnwatched) for (const { socket, watchesRoom } of this.#open) socket?.watch(true, watchesRoom);
+    this.#messagesInTurn = 0;
+  }
+
   /** The poller's descriptor stays readable for as long as a socket is ready. */
-  sleep(): void {}
+  sleep(): void {
+    this.#watchAll();
+  }
 
   /** The keepalives of a connection are the probes, so it takes one. */
   probe(rank: number, mayConnect: boolean): boolean {
@@ -172,7 +218,7 @@ export class TcpTransport implements Transport {
     const peer = this.#peers.get(rank);
     peer?.dialer?.stop();
     peer?.connection.close(orderly);
-    this.#peers.delete(rank);
+    if (this.#peers.delete(rank)) this.#open = this.#open.filter((connection) => connection.peer !== rank);
   }
 
   #peerOf(rank: number): Peer {
@@ -249,6 +295,7 @@ export class TcpTransport implements Transport {
     peer.dialer?.stop();
     peer.dialer = undefined;
     peer.heardAt = now();
+    this.#open = [...this.#open, peer.connection];
     try {
       peer.connection.attach(socket);
     } catch (thrown) {
