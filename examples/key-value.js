@@ -1,4 +1,5 @@
-// A hash table on rank 0 that the other ranks fill and read by themselves. Rank 0 does not even run while they read.
+// A hash table on rank 0 that the other ranks fill and read by themselves. Rank 0 does not even run while they read,
+// unless they reach it over TCP, where it has to serve them.
 //
 //   prereg run -n 4 examples/key-value.js
 import assert from 'node:assert/strict';
@@ -41,8 +42,14 @@ if (world.rank === 0) {
   // The clients wait for this, so all their reads happen while the loop below keeps the event loop from turning.
   await Promise.all(Array.from({ length: clients }, (_, client) => world.send(Buffer.alloc(0), { to: client + 1 })));
   const nap = new Int32Array(new SharedArrayBuffer(4));
-  while (Atomics.load(table.array, 0) < clients) Atomics.wait(nap, 0, 0, 5);
-  console.log(`${clients} client(s) each found all ${KEYS} values while rank 0 was blocked.`);
+  const serves = world.transport.includes('tcp');
+  while (Atomics.load(table.array, 0) < clients) {
+    if (serves) world.progress();
+    Atomics.wait(nap, 0, 0, 1);
+  }
+  console.log(
+    `${clients} client(s) each found all ${KEYS} values while rank 0 ${serves ? 'served them' : 'was blocked'}.`,
+  );
 } else {
   await world.recv(Buffer.alloc(0), { from: 0 });
   for (const key of keys) assert.equal(await lookUp(key), valueFor(key));

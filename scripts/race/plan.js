@@ -55,8 +55,11 @@ export function heat(work, bytes, warm, samples) {
   return [work, bytes, batchOf(work, bytes), warm, samples].join(':');
 }
 
-export function heatsFor(work, sizes) {
-  const warmUp = WARM_UP.map(({ bytes, calls }) => heat(work, bytes, Math.ceil(calls / batchOf(work, bytes)), 0));
+/** Over TCP, only a message above 256 KiB takes the path of large ones. */
+export const TCP_WARM_UP = [{ bytes: 4 * MiB, calls: 50 }, { bytes: MiB, calls: 1500 }, ...WARM_UP];
+
+export function heatsFor(work, sizes, warmUps = WARM_UP) {
+  const warmUp = warmUps.map(({ bytes, calls }) => heat(work, bytes, Math.ceil(calls / batchOf(work, bytes)), 0));
   const timed = sizes.map((bytes) => {
     const samples = clamp(HEAT_BYTES / (bytes * batchOf(work, bytes)), 3, 60);
     return heat(work, bytes, Math.ceil(samples / 3), samples);

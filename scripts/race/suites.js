@@ -3,7 +3,7 @@ import { fileURLToPath } from 'node:url';
 import { MiB } from '../../dist/base/size.js';
 import { BLOCKING, LIMIT, MPI4PY, MPICH, OPEN_MPI, OPEN_MPI_UCX, ORDINARY, PERFTEST, POOL } from './names.js';
 import { PYTHON } from './peers.js';
-import { COLLECTIVE_SIZES, heat, heatsFor, MESSAGE_SIZES, SIZES } from './plan.js';
+import { COLLECTIVE_SIZES, heat, heatsFor, MESSAGE_SIZES, SIZES, TCP_WARM_UP } from './plan.js';
 import { mpichSettings, openMpiSettings, RING, TUNED_GLIBC, VADER } from './settings.js';
 import { digestSolve, disagreements, WIDTHS } from './solver.js';
 
@@ -79,7 +79,7 @@ function twoRanks(work, defaultSizes, { cpus, sizes = defaultSizes }) {
 
 function overTcp(work, { cpus, sizes = MESSAGE_SIZES }) {
   const job = pinned(cpus, 2);
-  const heats = heatsFor(work, sizes);
+  const heats = heatsFor(work, sizes, TCP_WARM_UP);
   return [
     ...ours('tcp', job, heats),
     { contender: BLOCKING, command: node(job, 'method.js', 'tcp', 'blocking', ...heats) },

@@ -131,9 +131,9 @@ test('a second init in a worker that was made before the first is refused, and h
   expect(await runRanks(2, program(body, before))).toMatchObject(CLEAN);
 });
 
-test('ranks in different network namespaces are told at init that they cannot share memory', async () => {
+test("with the transport 'shm', ranks in different network namespaces are told at init that they cannot share memory", async () => {
   const source = `import { init } from 'rdma-prereg/mpi';
-    await init().catch(({ code, rank, message }) => console.log(code, rank, /network namespaces/.test(message)));`;
+    await init({ transport: 'shm' }).catch(({ code, rank, message }) => console.log(code, rank, /network namespaces/.test(message)));`;
   const apart = `unshare ${process.getuid() === 0 ? '' : '--map-current-user'} --net`;
   const flags = ['--exec', 'sh', '-c', `[ $PMI_RANK = 0 ] && exec node "$0"; exec ${apart} node "$0"`];
   const { stdout } = await runRanks(2, source, { flags });

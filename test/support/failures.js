@@ -16,11 +16,11 @@ const RANKS = {
 const DEATHS = { death: 1, unnoticed: 1, closing: 1, bereft: 1 };
 
 /** Runs one of failure-scenarios.js, and expects every rank that should survive it to close its world. */
-export async function expectSurvivors(name, options) {
+export async function expectSurvivors(name, { init = {}, ...options } = {}) {
   const source = `
     import { init } from 'rdma-prereg/mpi';
     import { FAILURE_SCENARIOS } from ${JSON.stringify(new URL('failure-scenarios.js', import.meta.url).href)};
-    const world = await init();
+    const world = await init(${JSON.stringify(init)});
     await FAILURE_SCENARIOS.${name}(world, ...process.argv.slice(2));
     await world.close();
     console.log('closed');`;

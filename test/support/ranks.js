@@ -34,7 +34,7 @@ export const FETCH_CARDS = `
   launcher.fetchCard(0, (error) => console.log(cards.join(), error.code));`;
 
 /** Writes a module into a new directory, from which 'rdma-prereg' can be imported. */
-function writeScript(source) {
+export function writeScript(source) {
   const directory = mkdtempSync(join(tmpdir(), 'prereg-ranks-'));
   chmodSync(directory, 0o777);
   mkdirSync(join(directory, 'node_modules'));

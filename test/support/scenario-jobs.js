@@ -7,9 +7,9 @@ import { runRanks } from './ranks.js';
 /**
  * Runs the named `SCENARIOS` of a file in this directory, in order and as one job. A scenario is `run(world, marks)`.
  * The first may also give the job's `ranks`, its `env`, and `beforeInit()`. The last may list the ranks that are `killed`,
- * or say that it `cutsLink`.
+ * or say that it `cutsLink`. `init` has the options of `init`, and the others are those of `runRanks`.
  */
-export async function expectScenarios(file, names, options) {
+export async function expectScenarios(file, names, { init = {}, ...options } = {}) {
   const url = new URL(file, import.meta.url).href;
   const { SCENARIOS } = await import(url);
   const { ranks = 2, env } = SCENARIOS[names[0]];
@@ -23,7 +23,7 @@ export async function expectScenarios(file, names, options) {
 
     const [directory, ...names] = process.argv.slice(2);
     SCENARIOS[names[0]].beforeInit?.();
-    const world = await init();
+    const world = await init(${JSON.stringify(init)});
     for (const [index, name] of names.entries()) {
       const { run, killed = [], cutsLink } = SCENARIOS[name];
       try {

@@ -261,7 +261,8 @@ export const SCENARIOS = {
   }),
 
   'a matched send that has timed out delivers its original bytes': timedOutSend({
-    sizes: (world) => [largeFor(world), largeFor(world)],
+    // Over TCP, it has to be more than the kernel takes.
+    sizes: (world) => [world.transport === 'tcp' ? 48 * MiB : largeFor(world), largeFor(world)],
     beforeTimeout: (marks, mark) => marks.computeUntil(mark('matched')),
     async receive(world, buffers, marks, mark) {
       marks.set(mark('ready'));

@@ -9,8 +9,9 @@ const pattern = (buffer, seed) => buffer.fill(Buffer.from([seed, 1, 2, 3, seed +
 const isPattern = (buffer, seed) => buffer.equals(pattern(Buffer.alloc(buffer.length), seed));
 const rejects = (promise, code, more) => assert.rejects(promise, { code, ...more });
 const block = (ms) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, ms);
-/** A neighbour cannot map an LWK's memory, so without a NIC its owner has to serve it. */
-const isServed = ({ pool, transport }) => transport === 'shm' && pool.proxyPid !== undefined;
+/** A neighbour cannot map an LWK's memory, so without a NIC its owner has to serve it, as over TCP. */
+const isServed = ({ pool, transport }) =>
+  transport.includes('tcp') || (transport === 'shm' && pool.proxyPid !== undefined);
 
 export const SCENARIOS = {
   async 'puts and gets of every size and kind of memory touch nothing beside them'(world) {

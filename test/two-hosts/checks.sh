@@ -34,6 +34,7 @@ briefly=(--sizes '8,64KiB' --iterations 1)
 
 check 'two levels' 2 '^4 ranks over shm\+verbs are right$' node test/two-hosts/two-levels.js
 check 'windows' 2 'windows over shm\+verbs are right' node test/two-hosts/windows.js
+check 'three transports' 2 'rank 3 on guest1 goes unused.*4 ranks over shm\+verbs\+tcp are right' node test/two-hosts/mixed.js
 # The second guest lists its devices backwards.
 mpi=pmix check 'selftest under PMIx' 2 'mlx5_2:1; mlx5_3:1.*4 ranks on 2 hosts, over shm\+verbs.*Every byte was right' \
   bash test/strict-nic/run.sh mlx5-ib prereg selftest --transport auto --timeout 60s

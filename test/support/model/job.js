@@ -14,8 +14,8 @@ export function withEnvironment({ seed, steps, ...rest }) {
 }
 
 /** Rank 0 prints the transport at the end. `prepare` is source that runs first, with `world` in scope. */
-export function runModel({ ranks, transport, timeout, prepare = '', ...options }) {
-  const source = `
+export function modelSource({ transport, prepare = '', ...options }) {
+  return `
     import { init } from 'rdma-prereg/mpi';
     import { runProgram } from ${JSON.stringify(new URL('program.js', import.meta.url))};
 
@@ -24,5 +24,8 @@ export function runModel({ ranks, transport, timeout, prepare = '', ...options }
     await runProgram(world, { ...${JSON.stringify(options)}, trace: ${MODEL_TRACE ? 'console.error' : 'undefined'} });
     if (world.rank === 0) console.log(world.transport);
     await world.close();`;
-  return runRanks(ranks, source, { timeout, prefix: asOrdinaryUser() });
+}
+
+export function runModel({ ranks, timeout, ...options }) {
+  return runRanks(ranks, modelSource(options), { timeout, prefix: asOrdinaryUser() });
 }
