@@ -60,6 +60,7 @@ export interface TcpSockets {
   connect(host: string, port: number): number;
   watch(socket: number, forInput: boolean, forRoom: boolean): void;
   segmentsIn(socket: number): number;
+  retransmits(socket: number): number;
   room(socket: number): number;
   disconnect(socket: number, delivers: boolean): void;
   close(): void;

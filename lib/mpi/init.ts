@@ -250,6 +250,7 @@ async function openWorld(wanted: Wanted): Promise<World> {
   } catch (thrown) {
     for (const route of ROUTES) opened[route]?.close(toRdmaError(thrown), false, () => {});
     engine.fail(toRdmaError(thrown));
+    launcher.onInitFailed?.();
     release();
     throw thrown;
   }

@@ -47,13 +47,18 @@ export function addressesToOffer(own: readonly OwnAddress[], subnet: Subnet | un
   return [...addresses].slice(0, subnet === undefined ? MAX_OFFERED : 1);
 }
 
-/** Of what another host offers. An address that this host has too would lead back here, so it is left out. */
+/**
+ * Of what another host offers. An address that this host has too leads back here, so it is left out, unless there is no
+ * other: containers with names of their own may share a network.
+ */
 export function addressesToTry(offered: readonly string[], own: readonly OwnAddress[]): string[] {
   const links = own
     .filter(({ name, isLoopback }) => !isLoopback && !VIRTUAL.test(name))
     .map(({ cidr }) => parseSubnet('cidr', cidr));
   const foreign = offered.filter((address) => own.every((ours) => ours.address !== address));
-  return sortedBy(foreign, (address) => Number(!links.some((link) => link.has(address))));
+  return sortedBy(foreign.length > 0 ? foreign : offered, (address) =>
+    Number(!links.some((link) => link.has(address))),
+  );
 }
 
 /** On every address, of both families if the kernel has IPv6. */

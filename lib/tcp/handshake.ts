@@ -206,10 +206,9 @@ export class Acceptor {
 const TICK_MS = 250;
 const MAX_RETRY_TICKS = 16;
 const OTHER_KEY = 'a process with another secret';
-const { EADDRNOTAVAIL, EAFNOSUPPORT, ECONNREFUSED, ENETUNREACH } = constants.errno;
 
-/** What an address has last shown: nothing yet, that the callee is not there, or that we have no route to it. */
-type Finding = 'unknown' | 'absent' | 'other key' | 'no route';
+/** What an address has last shown: nothing, or in one of two ways that the callee is not there. */
+type Finding = 'unknown' | 'absent' | 'other key';
 
 class Attempt {
   socket: Socket | undefined = undefined;
@@ -357,9 +356,9 @@ export class Dialer {
     }
   }
 
+  /** Routes come and go with a link, so only a refusal shows that the callee is not there. */
   #endWithErrno(attempt: Attempt, errno: number): void {
-    const hasNoRoute = errno === ENETUNREACH || errno === EADDRNOTAVAIL || errno === EAFNOSUPPORT;
-    this.#end(attempt, errno === ECONNREFUSED ? 'absent' : hasNoRoute ? 'no route' : 'unknown', describeEnd(errno));
+    this.#end(attempt, errno === constants.errno.ECONNREFUSED ? 'absent' : 'unknown', describeEnd(errno));
   }
 
   #end(attempt: Attempt, finding: Finding, end: string): void {
@@ -373,9 +372,8 @@ export class Dialer {
       dueTick: this.#ticks + Math.min(ticks, MAX_RETRY_TICKS),
     });
     attempt.failures++;
-    const findings = this.#attempts.map((each) => (each.socket?.isConnected ? 'unknown' : each.finding));
-    // Routes come and go with a link, so their lack alone settles nothing.
-    if (!findings.includes('unknown') && findings.some((each) => each !== 'no route')) this.#fail(undefined);
+    const isAbsent = ({ finding, socket }: Attempt): boolean => finding !== 'unknown' && !socket?.isConnected;
+    if (this.#attempts.every(isAbsent)) this.#fail(undefined);
     else this.advance();
   }
 

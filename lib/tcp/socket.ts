@@ -76,6 +76,11 @@ export class Socket {
     return this.poller.native.room(this.fd) >>> 1;
   }
 
+  /** How often the oldest data has been sent again in vain. The waits between those double, from 0.2 s. */
+  get retransmits(): number {
+    return this.poller.native.retransmits(this.fd);
+  }
+
   get isConnected(): boolean {
     return this.poller.native.segmentsIn(this.fd) >= 0;
   }

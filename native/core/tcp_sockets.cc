@@ -70,6 +70,7 @@ class TcpSockets : public Napi::ObjectWrap<TcpSockets> {
                            InstanceMethod<&TcpSockets::Connect>("connect"),
                            InstanceMethod<&TcpSockets::Watch>("watch"),
                            InstanceMethod<&TcpSockets::SegmentsIn>("segmentsIn"),
+                           InstanceMethod<&TcpSockets::Retransmits>("retransmits"),
                            InstanceMethod<&TcpSockets::Room>("room"),
                            InstanceMethod<&TcpSockets::Disconnect>("disconnect"),
                            InstanceMethod<&TcpSockets::Close>("close"),
@@ -162,10 +163,20 @@ class TcpSockets : public Napi::ObjectWrap<TcpSockets> {
   // does not count.
   Napi::Value SegmentsIn(const Napi::CallbackInfo& info) {
     constexpr uint8_t kEstablished = 1;
+    const tcp_info state = StateOf(info[0]);
+    return Napi::Number::New(info.Env(), state.tcpi_state > kEstablished ? -1.0 : state.tcpi_segs_in);
+  }
+
+  // How often the oldest segment that is not acknowledged has been sent again.
+  Napi::Value Retransmits(const Napi::CallbackInfo& info) {
+    return Napi::Number::New(info.Env(), StateOf(info[0]).tcpi_retransmits);
+  }
+
+  tcp_info StateOf(const Napi::Value& socket) const {
     tcp_info state{};
     socklen_t size = sizeof state;
-    getsockopt(Fd(info[0]), IPPROTO_TCP, TCP_INFO, &state, &size);
-    return Napi::Number::New(info.Env(), state.tcpi_state > kEstablished ? -1.0 : state.tcpi_segs_in);
+    getsockopt(Fd(socket), IPPROTO_TCP, TCP_INFO, &state, &size);
+    return state;
   }
 
   // What is free of the send buffer, which also pays for the kernel's own records. It is 0 where the kernel does not

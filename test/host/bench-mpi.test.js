@@ -165,7 +165,7 @@ describe('text', () => {
 test.each([
   [['allreduce', '--sizes', '12'], 'multiples of 8 bytes for --sizes'],
   [['latency', '--ranks', '1'], 'for --ranks'],
-  [['bandwidth', '--transport', 'tcp'], 'auto, verbs, shm'],
+  [['bandwidth', '--transport', 'udp'], 'auto, verbs, shm'],
   [['reg', '--ranks', '2'], 'unknown option'],
 ])('bench %j is refused before any rank starts', (args, message) => {
   const { status, stderr } = node('dist/cli/main.js', 'bench', ...args);

@@ -112,7 +112,8 @@ test('a host offers its real interfaces before its bridges and tunnels, or what 
   ]);
 });
 
-test("another host's addresses on our own links are tried first, and those that we have too are not tried", () => {
+test("another host's addresses on our own links are tried first, and those that we have too only if there is no other", () => {
   const offered = ['198.51.100.9', '172.17.0.1', '10.8.0.7', '192.0.2.9'];
   expect(addressesToTry(offered, HOST)).toEqual(['192.0.2.9', '198.51.100.9', '10.8.0.7']);
+  expect(addressesToTry(['172.17.0.1', '192.0.2.5'], HOST)).toEqual(['192.0.2.5', '172.17.0.1']);
 });

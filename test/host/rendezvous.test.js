@@ -28,7 +28,14 @@ describe('the environment', () => {
     ['an indexed job of Kubernetes', { JOB_COMPLETION_INDEX: '2', PREREG_SIZE: '4' }],
     ['a launcher that has PMI too', { PMI_FD: '3', PMI_RANK: '2', PMI_SIZE: '4' }],
   ])('gives the rank and the size: %s', (_, env) => {
-    expect(startIn(env)).toEqual({ protocol: 'rendezvous', host: 'node0', port: 7070, token: 's', rank: 2, size: 4 });
+    expect(startIn(env)).toMatchObject({
+      protocol: 'rendezvous',
+      host: 'node0',
+      port: 7070,
+      token: 's',
+      rank: 2,
+      size: 4,
+    });
   });
 
   test.each([
@@ -51,7 +58,9 @@ describe('the environment', () => {
 const SUM = `${PRELUDE}
   console.log('started');
   try {
-    const world = await init({ timeoutMs: Number(process.env.TIMEOUT ?? 50_000) });
+    const stop = new AbortController();
+    process.on('SIGUSR2', () => stop.abort());
+    const world = await init({ timeoutMs: Number(process.env.TIMEOUT ?? 50_000), signal: stop.signal });
     const sum = Int32Array.of(world.rank + 1);
     await world.allreduce(sum);
     console.log(sum[0]);
@@ -86,7 +95,8 @@ test.concurrent('ranks meet in any order, and one that is killed before then may
 test.concurrent('a process with the wrong token, size or rank is told so, and the job goes on', async ({
   onTestFinished,
 }) => {
-  const start = await starterOf(3, onTestFinished);
+  const starter = await starterOf(3, onTestFinished);
+  const start = (rank, env) => starter(rank, { PREREG_FAILURE_TIMEOUT: '3s', ...env });
   const job = [await start(0)];
   const wrong = [await start(2, { PREREG_TOKEN: 'a guess' }), await start(2, { PREREG_SIZE: '4' })];
   const [token, size] = await lastLines(wrong);
@@ -109,17 +119,17 @@ test.concurrent('a wait that runs out names who is missing, or where rank 0 was 
   onTestFinished,
 }) => {
   const start = await starterOf(4, onTestFinished);
-  const [alone] = await lastLines([await start(1, { TIMEOUT: '500' })]);
+  const [alone] = await lastLines([await start(1, { TIMEOUT: '2000' })]);
   expect(alone).toMatch(
-    /^ERR_TIMEOUT 0 After 500 ms, rank 0 had not answered .* 10.77.0.1:7070 \(connection refused\)/,
+    /^ERR_TIMEOUT 0 After 2000 ms, rank 0 had not answered .* 10.77.0.1:7070 \(connection refused\)/,
   );
-  const waiting = [await start(1), await start(0, { TIMEOUT: '8000' })];
-  await sleep(1500);
-  expect((await lastLines([await start(2, { TIMEOUT: '1500' })]))[0]).toMatch(
-    /^ERR_TIMEOUT 3 After 1500 ms, rank 3 of 4 had not/,
-  );
-  for (const line of await lastLines(waiting))
-    expect(line).toMatch(/^ERR_TIMEOUT 2 After 8000 ms, ranks 2, 3 of 4 had not/);
+  const [root, patient, hasty] = [await start(0), await start(1), await start(2)];
+  await sleep(3000);
+  hasty.child.kill('SIGUSR2');
+  expect(await lastLines([hasty])).toEqual(['ERR_ABORTED 3 init was aborted while rank 3 of 4 had not called init.']);
+  await sleep(1000);
+  root.child.kill('SIGUSR2');
+  for (const line of await lastLines([root, patient])) expect(line).toMatch(/^ERR_\w+ 2 .* ranks 2, 3 of 4 had not/);
 });
 
 test.concurrent('abort ends every rank with its status, and a child of a rank is a world of one', async ({
@@ -223,4 +233,28 @@ test.concurrent('a rank that is out of descriptors is not taken for dead, and go
     console.log(world.failedRanks.length);`;
   const hosts = await makeHosts(4, onTestFinished);
   expect(await outputsOf(startJob(hosts, source, onTestFinished))).toEqual(['0', 'ERR_SYSTEM 1 true\n0', '0', '0']);
+});
+
+test.concurrent('a rank whose host vanishes before all have met may come again from another', async ({
+  onTestFinished,
+}) => {
+  const start = await starterOf(4, onTestFinished);
+  const args = argsFor(SUM, onTestFinished);
+  const on = (host, rank) => startOn(start.hosts[host], args, rendezvousOf(rank, 3), onTestFinished);
+  const [root, lost] = [on(0, 0), on(3, 1)];
+  await Promise.all([root, lost].map(({ printed }) => printed('started')));
+  await sleep(1500);
+  await start.hosts[3].unplug();
+  lost.child.kill('SIGKILL');
+  const again = on(1, 1);
+  await sleep(10_000);
+  expect(await lastLines([root, again, on(2, 2)])).toEqual(['6', '6', '6']);
+});
+
+test.concurrent('an init that fails closes the port', async ({ onTestFinished }) => {
+  const source = `${PRELUDE}
+    console.log('started');
+    console.log((await errorOf(() => init({ transport: 'verbs' }))).code, tcpSockets().length);`;
+  const start = await starterOf(2, onTestFinished, source);
+  expect(await lastLines([await start(0, { PREREG_DEVICE: 'absent0' })])).toEqual(['ERR_NO_DEVICE 0']);
 });

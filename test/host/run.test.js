@@ -39,7 +39,7 @@ test.each([
   [['-n', '2x', 'package.json'], '2x'],
   [['package.json'], '--ranks'],
   [['-n', '2', 'absent.js'], 'absent.js'],
-  [['-n', '2', '--transport', 'udp', 'package.json'], 'tcp'],
+  [['-n', '2', '--transport', 'udp', 'package.json'], 'udp'],
   [['-n', '2', '--exec', 'no-such-program'], 'no-such-program'],
   [['-n', '2', '--bind-to', 'socket', 'package.json'], 'socket'],
   [['-n', '2', '--status-of', '2', 'package.json'], '--status-of'],

@@ -119,3 +119,47 @@ test.concurrent('with 1% loss and cuts of 2 s, every byte arrives', async ({ onT
   const dropped = [...(await hosts[1].shell('nft list ruleset')).matchAll(/packets (\d+)/g)];
   expect(dropped.map(([, packets]) => Number(packets) > 0)).toEqual([true, true]);
 });
+
+test.concurrent('a network that drops large packets is named, and the job goes on once it is mended', async ({
+  onTestFinished,
+}) => {
+  const source = `${PRELUDE}
+    const world = await init();
+    await world.broadcast(Buffer.alloc(8000));
+    await world.barrier();`;
+  const hosts = await makeHosts(2, onTestFinished);
+  await hosts[1].filter('meta length > 1400 drop');
+  const ranks = startJob(hosts, source, onTestFinished);
+  await expect.poll(() => ranks[0].output.stderr, { timeout: 40_000 }).toMatch(/rank 1's host answers, .* MTU/);
+  await hosts[1].filter();
+  expect(await Promise.all(ranks.map(async ({ ended }) => (await ended).status))).toEqual([0, 0]);
+});
+
+test.concurrent('a route that is gone for 2 s at first contact is no death, though another address refuses', async ({
+  onTestFinished,
+}) => {
+  const hosts = await makeHosts(2, onTestFinished, (index) => [`${v4Of(index)}/24`, `10.2.0.${index + 1}/24`]);
+  await hosts[1].filter('ip daddr 10.77.0.0/24 tcp flags == syn reject with tcp reset');
+  await hosts[0].filter('tcp dport != 7070 tcp flags == syn drop');
+  await hosts[0].shell('ip route delete 10.2.0.0/24');
+  const source = `${PRELUDE}
+    const world = await init();
+    console.log('ready');
+    await world.barrier();`;
+  const ranks = startJob(hosts, source, onTestFinished, { env: { PREREG_FAILURE_TIMEOUT: '20s' } });
+  await ranks[0].printed('ready');
+  await sleep(2000);
+  await hosts[0].shell('ip route add 10.2.0.0/24 dev eth0');
+  expect(await outputsOf(ranks)).toEqual(['ready', 'ready']);
+});
+
+test.concurrent('a failure timeout of minutes makes no suspects of ranks that live', async ({ onTestFinished }) => {
+  const source = `${PRELUDE}
+    const world = await init();
+    await sleep(6000);
+    console.log(world.runtime.engine.endpoints.reduce((sum, { sent }) => sum + sent, 0));`;
+  const ranks = startJob(await makeHosts(4, onTestFinished), source, onTestFinished, {
+    env: { PREREG_FAILURE_TIMEOUT: '10m' },
+  });
+  expect(await outputsOf(ranks)).toEqual(['0', '0', '0', '0']);
+});

@@ -84,6 +84,13 @@ export async function makeHosts(count, onFinished, addressesOf = (index) => [`${
       );
     }),
   );
+  // The kernel may take a second to see that a link is up.
+  await bridge.shell(
+    `until [ $(bridge link | grep -c forwarding) = ${count} ] && ip link show switch | grep -q 'state UP'; do sleep 0.1; done`,
+  );
+  await Promise.all(
+    hosts.map((host) => host.shell(`until ip link show eth0 | grep -q 'state UP'; do sleep 0.1; done`)),
+  );
   return hosts;
 }
 

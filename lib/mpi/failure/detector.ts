@@ -16,7 +16,9 @@ import type { Engine } from '../core/engine.js';
 
 const TICK_MS = 500;
 /** Counted in probes and not in time, so that our own pauses are not held against a peer. */
-const PROBES_TO_SUSPECT = 3;
+const MIN_PROBES_TO_SUSPECT = 3;
+/** With a failure timeout of minutes, TCP's keepalives come further apart than that. */
+const FAILURE_TO_SUSPICION = 50;
 /** Up to this size, a rank that may be waiting for anyone probes everyone. */
 const MAX_FULLY_PROBED = 256;
 /** A suspicion is passed on once in the failure timeout and this much more. */
@@ -25,6 +27,7 @@ const SUSPICION_TICKS = 8;
 export class FailureDetector {
   readonly #engine: Engine;
   readonly #probesToFail: number;
+  readonly #probesToSuspect: number;
   readonly #timer = new Timer(() => this.#tick(), 'background').start(TICK_MS);
   /** The peers that owe an answer, the longest silent first. */
   readonly #probed = new Set<Endpoint>();
@@ -37,6 +40,7 @@ export class FailureDetector {
   constructor(engine: Engine, timeoutMs: number = DEFAULT_FAILURE_TIMEOUT_MS) {
     this.#engine = engine;
     this.#probesToFail = Math.ceil(timeoutMs / TICK_MS);
+    this.#probesToSuspect = Math.max(MIN_PROBES_TO_SUSPECT, Math.ceil(this.#probesToFail / FAILURE_TO_SUSPICION));
     engine.onPeerEnd.add(({ rank, state }) => {
       if (state === 'failed') engine.defer(() => this.#suspect(rank));
     });
@@ -112,7 +116,7 @@ export class FailureDetector {
       this.#engine.failPeer(rank, transport.explainSilence?.(rank) ?? silenceError(rank, probes));
     } else if (transport.probe(rank, mayConnect)) {
       this.#probed.add(peer);
-      if (peer.probes++ === PROBES_TO_SUSPECT) this.#suspect(rank);
+      if (peer.probes++ === this.#probesToSuspect) this.#suspect(rank);
     }
   }
 }

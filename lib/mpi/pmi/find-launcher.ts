@@ -5,6 +5,7 @@ import { isIP } from 'node:net';
 import { show } from '../../base/arguments.js';
 import { core } from '../../base/core-addon.js';
 import { RdmaError } from '../../base/errors.js';
+import { DEFAULT_FAILURE_TIMEOUT_MS, failureTimeoutOf } from '../../base/failure-timeout.js';
 import type { Launcher } from './launcher.js';
 import { PmiLauncher } from './pmi-launcher.js';
 import { PmixLauncher } from './pmix-launcher.js';
@@ -86,6 +87,7 @@ export function rendezvousIn(env: NodeJS.ProcessEnv): Rendezvous {
     host: inBrackets ?? name,
     port: Number(port),
     token,
+    failureTimeoutMs: failureTimeoutOf(env) ?? DEFAULT_FAILURE_TIMEOUT_MS,
     size,
     rank: numberIn(env, launchers[0][0], 0, size - 1),
   };

@@ -40,6 +40,8 @@ export interface Launcher {
   reportAwaitedClose?(): void;
   /** Asks the launcher to end the whole job with this status. It works in an `exit` handler, and never throws. */
   abort(status: number, message: string): void;
+  /** Gives up what must not outlast a failed `init`, such as an open port. */
+  onInitFailed?(): void;
   /** Tells the launcher that this rank ends on purpose. */
   close(): Promise<void>;
 }

@@ -9,7 +9,7 @@ import { readFileSync, writeSync } from 'node:fs';
 import { isIP } from 'node:net';
 import { constants, hostname } from 'node:os';
 import { closedError, RdmaError, toRdmaError } from '../../base/errors.js';
-import { delay, Timer, Watcher } from '../../base/event-loop.js';
+import { delay, now, Timer, Watcher } from '../../base/event-loop.js';
 import { KiB } from '../../base/size.js';
 import { LATE, within } from '../../base/within.js';
 import { LOOPBACK, listenEverywhere } from '../../tcp/addresses.js';
@@ -28,13 +28,14 @@ const MAX_RETRY_MS = 1000;
 /** A name may get another address, so it is looked up again after this long without an answer. */
 const DIAL_MS = 5000;
 const MISSING_RANKS_MS = 2000;
-/** The transports find deaths. These keepalives only keep a firewall from forgetting the connection. */
-const KEEPALIVE_MS = 30_000;
-const SILENCE_MS = 600_000;
+/** By its keepalives, rank 0 forgets a rank whose host has vanished, after the failure timeout and up to this much more. */
+const KEEPALIVE_MS = 1000;
+const FORGETTING_MS = 5 * KEEPALIVE_MS;
 
 /** `host` may be a name. */
 export interface Rendezvous extends Caller, SocketAddress {
   readonly token: string;
+  readonly failureTimeoutMs: number;
 }
 
 type Message =
@@ -180,6 +181,7 @@ class Root implements Side {
   readonly #texts = new Map<number, string>();
   /** Until the first round is over. A rank that goes before then may come again. */
   #acceptor: Acceptor | undefined;
+  readonly #since = now();
   #shortage: RdmaError | undefined = undefined;
   #resolve: ((texts: readonly string[]) => void) | undefined = undefined;
   /** The texts of a round that are still being written. This rank may compute as soon as it has them. */
@@ -211,7 +213,9 @@ class Root implements Side {
 
   async giveUp(timeoutMs: number, signal: AbortSignal | undefined): Promise<RdmaError> {
     const ranks = this.#missing();
-    this.send(lineOf({ type: 'missing', ranks, timeoutMs }));
+    this.send(
+      lineOf({ type: 'missing', ranks, timeoutMs: signal?.aborted ? Math.round(now() - this.#since) : timeoutMs }),
+    );
     if (this.#shortage === undefined || signal?.aborted) return notAllCalledError(this.#size, timeoutMs, ranks, signal);
     const { code, message, errno, verb } = this.#shortage;
     return new RdmaError(code, `Rank 0 needs a descriptor for each rank: ${message}`, { errno, verb, rank: 0 });
@@ -277,7 +281,8 @@ class Member implements Side {
   /** Takes rank 0's next message, or nothing at its end. */
   #onAnswer: (message: Message | undefined) => void = () => {};
   /** Why rank 0 has not been reached so far. */
-  #obstacle = 'its name is still being looked up';
+  #obstacle: string | undefined = undefined;
+  #refusedSince: number | undefined = undefined;
   #hasMet = false;
   #isGivingUp = false;
 
@@ -313,7 +318,9 @@ class Member implements Side {
       const missing = answer !== LATE && answer?.type === 'missing' ? answer.ranks : undefined;
       return notAllCalledError(this.rendezvous.size, timeoutMs, missing, signal);
     }
-    const obstacle = this.#dialer === undefined ? this.#obstacle : `it was tried at ${this.#dialer.describe()}`;
+    const trying =
+      this.#dialer === undefined ? 'its name is still being looked up' : `it was tried at ${this.#dialer.describe()}`;
+    const obstacle = this.#obstacle ?? trying;
     const fact = `rank 0 had not answered at ${formatSocketAddress(this.rendezvous)}: ${obstacle}.`;
     if (signal?.aborted)
       return new RdmaError('ERR_ABORTED', `init was aborted while ${fact}`, { rank: 0, cause: signal.reason });
@@ -344,7 +351,6 @@ class Member implements Side {
     const { rendezvous } = this;
     const { host, port } = rendezvous;
     const found = await lookup(host, { all: true }).catch(({ code }: NodeJS.ErrnoException) => {
-      this.#dialer = undefined;
       this.#obstacle = `its name was not found (${code})`;
       return [];
     });
@@ -353,8 +359,13 @@ class Member implements Side {
     await new Promise<void>((resolve, reject) => {
       const dialer: Dialer = new Dialer(this.poller, addresses, keyOf(rendezvous), rendezvous, DIAL_MS, {
         onOpen: (socket) => resolve(this.#attach(socket)),
-        onFailed: (verdict) =>
-          verdict === undefined && !dialer.hasMetOtherKey ? resolve() : reject(refusedError(rendezvous, verdict)),
+        onFailed: (verdict) => {
+          this.#obstacle = `it was tried at ${dialer.describe()}`;
+          const mayPass =
+            verdict === undefined ? !dialer.hasMetOtherKey : verdict === Verdict.Refused && this.#mayBeOwnLink();
+          if (mayPass) resolve();
+          else reject(refusedError(rendezvous, verdict));
+        },
         onShortage: () => {},
       });
       this.#dialer = dialer;
@@ -362,9 +373,15 @@ class Member implements Side {
     });
   }
 
+  /** The link that rank 0 has for this rank may be one to another of its addresses, or that of a host which has vanished. */
+  #mayBeOwnLink(): boolean {
+    this.#obstacle = `it has met another rank ${this.rendezvous.rank}`;
+    this.#refusedSince ??= now();
+    return now() - this.#refusedSince < this.rendezvous.failureTimeoutMs + FORGETTING_MS;
+  }
+
   #attach(socket: Socket): void {
     const { size } = this.rendezvous;
-    this.#dialer = undefined;
     this.#obstacle = 'it has answered once, and has gone since';
     this.#link = new Link(socket, size, size * MAX_TEXT_BYTES, {
       onMessage: (message) =>
@@ -409,7 +426,7 @@ export class RendezvousLauncher implements Launcher {
   #closed = false;
 
   constructor(rendezvous: Rendezvous) {
-    const poller = new Poller(SILENCE_MS, KEEPALIVE_MS);
+    const poller = new Poller(rendezvous.failureTimeoutMs, KEEPALIVE_MS);
     this.rank = rendezvous.rank;
     this.size = rendezvous.size;
     this.secret = rendezvous.token;
@@ -429,19 +446,14 @@ export class RendezvousLauncher implements Launcher {
   }
 
   async publish(card: string, timeoutMs: number, signal?: AbortSignal, round: Round = 'card'): Promise<void> {
-    try {
-      const texts = await within(timeoutMs, this.#side.exchange(`${card}\n${ownHost()}`), signal);
-      if (texts === LATE) throw await this.#side.giveUp(timeoutMs, signal);
-      const fields = texts.map((text) => text.split('\n'));
-      this.#cards.set(
-        round,
-        fields.map(([each]) => each),
-      );
-      this.#hostOf ??= hostsByName(fields.map(([, host]) => host));
-    } catch (thrown) {
-      await this.close();
-      throw thrown;
-    }
+    const texts = await within(timeoutMs, this.#side.exchange(`${card}\n${ownHost()}`), signal);
+    if (texts === LATE) throw await this.#side.giveUp(timeoutMs, signal);
+    const fields = texts.map((text) => text.split('\n'));
+    this.#cards.set(
+      round,
+      fields.map(([each]) => each),
+    );
+    this.#hostOf ??= hostsByName(fields.map(([, host]) => host));
   }
 
   fetchCard(rank: number, done: (card: string | RdmaError) => void, round: Round = 'card'): void {
@@ -458,6 +470,10 @@ export class RendezvousLauncher implements Launcher {
 
   abort(status: number, message: string): void {
     this.#side.send(lineOf({ type: 'abort', status, message }));
+  }
+
+  onInitFailed(): void {
+    void this.close();
   }
 
   async close(): Promise<void> {

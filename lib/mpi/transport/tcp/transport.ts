@@ -27,6 +27,8 @@ import type { Transport, TransportSettings } from '../transport.js';
 import { TcpConnection } from './connection.js';
 
 const KEEPALIVE_MS = 1000;
+/** That takes about 6 s. */
+const RETRANSMITS_TO_WARN = 5;
 /** A sleeper takes longer to wake than a small message takes to cross a fast network. */
 const SPIN_MS = 2;
 const CROWDED_SPIN_MS = 0.1;
@@ -94,6 +96,7 @@ export class TcpTransport implements Transport {
   #watcher: Watcher | undefined = undefined;
   /** Hosts are mostly alike, so the place in their lists that has worked last is tried first. */
   #goodIndex = 0;
+  #hasWarned = false;
   #quietPolls = 0;
   #pollsUntilAll = 0;
   #messagesInTurn = 0;
@@ -192,8 +195,21 @@ export class TcpTransport implements Transport {
 
   lastHeard(rank: number): number {
     const peer = this.#peerOf(rank);
-    if ((peer.connection.socket ?? peer.dialer)?.hasHeard()) peer.heardAt = now();
+    const { socket } = peer.connection;
+    if ((socket ?? peer.dialer)?.hasHeard()) {
+      peer.heardAt = now();
+      if (!this.#hasWarned && socket !== undefined && socket.retransmits >= RETRANSMITS_TO_WARN) this.#warnOfLoss(rank);
+    }
     return peer.heardAt;
+  }
+
+  /** It is no failure, since an older kernel may also drop the data for a rank that computes. */
+  #warnOfLoss(rank: number): void {
+    this.#hasWarned = true;
+    process.stderr.write(
+      `rdma-prereg: rank ${rank}'s host answers, but rank ${this.#settings.rank}'s data does not reach it. The network may ` +
+        "be dropping large packets: check the interfaces' MTU, or set the sysctl net.ipv4.tcp_mtu_probing to 1.\n",
+    );
   }
 
   explainSilence(rank: number): RdmaError | undefined {
@@ -257,8 +273,7 @@ export class TcpTransport implements Transport {
     const onLoopback = isBound ? addresses : [LOOPBACK];
     const hosts = settings.isOnLoopback(rank) ? [...onLoopback] : addressesToTry(addresses, this.#own);
     if (hosts.length === 0) {
-      const own = `it offers only ${addresses.join(', ')}, which this host has too`;
-      fail(unreachableError(rank, addresses.length === 0 ? 'its host has no address but loopback' : own));
+      fail(unreachableError(rank, 'its host has no address but loopback'));
       return;
     }
     const order = [...hosts.keys()].sort((a, b) => Number(b === this.#goodIndex) - Number(a === this.#goodIndex));
