@@ -1,8 +1,8 @@
-// Heat spreads through a square plate from its hot top edge. Each rank owns a band of rows, and before each step it
-// swaps its outermost rows with its neighbours.
+// Heat spreads through a square plate from its hot top edge. The ranks form a grid, and each owns a tile of the plate.
+// Before each step, it swaps the edges of its tile with its four neighbours.
 //
 //   prereg run -n 4 examples/heat.js [side] [steps]
-import { init } from 'rdma-prereg/mpi';
+import { block, init } from 'rdma-prereg/mpi';
 
 const [side = 64, steps = 100] = process.argv.slice(2).map(Number);
 if (![side, steps].every((value) => Number.isInteger(value) && value > 0)) {
@@ -10,62 +10,63 @@ if (![side, steps].every((value) => Number.isInteger(value) && value > 0)) {
   process.exit(2);
 }
 
-/** `rows` rows from `first` on, between two halo rows. The plate starts unevenly warm, and beyond it only the top is. */
-function startBand(band, first, rows) {
-  for (let y = Math.max(first - 1, 0); y < Math.min(first + rows + 1, side); y++) {
-    for (let x = 0; x < side; x++) band[(y - first + 1) * side + x] = (7 * x + 13 * y) % 20;
-  }
-  return first === 0 ? band.fill(100, 0, side) : band;
+/** A tile has a halo of one cell around it. The plate starts unevenly warm, and beyond it only the top is. */
+function startTile([top, left], [rows, columns]) {
+  return Float64Array.from({ length: (rows + 2) * (columns + 2) }, (_, i) => {
+    const [y, x] = [top + Math.floor(i / (columns + 2)) - 1, left + (i % (columns + 2)) - 1];
+    return y < 0 ? 100 : y < side && x >= 0 && x < side ? (7 * x + 13 * y) % 20 : 0;
+  });
 }
 
-/** One explicit step of the heat equation, on all but the halo rows. */
-function step(now, next) {
-  for (let i = side; i < now.length - side; i++) {
-    const left = i % side === 0 ? 0 : now[i - 1];
-    const right = i % side === side - 1 ? 0 : now[i + 1];
-    next[i] = now[i] + 0.2 * (left + right + now[i - side] + now[i + side] - 4 * now[i]);
-  }
-}
-
-function solveSerially() {
-  let [now, next] = [0, 1].map(() => startBand(new Float64Array((side + 2) * side), 0, side));
+/** Runs the explicit steps of the heat equation, and gives the tile's rows. `swap` fills the halo. */
+async function solve(corner, [rows, columns], swap) {
+  const width = columns + 2;
+  let [now, next] = [0, 1].map(() => startTile(corner, [rows, columns]));
   for (let t = 0; t < steps; t++) {
-    step(now, next);
+    await swap(now);
+    for (let y = 1; y <= rows; y++) {
+      for (let i = y * width + 1; i <= y * width + columns; i++) {
+        next[i] = now[i] + 0.2 * (now[i - 1] + now[i + 1] + now[i - width] + now[i + width] - 4 * now[i]);
+      }
+    }
     [now, next] = [next, now];
   }
-  return now.subarray(side, -side);
+  return Array.from({ length: rows }, (_, y) => now.slice((y + 1) * width + 1, (y + 2) * width - 1));
 }
 
 const world = await init();
-const { rank, size } = world;
+const grid = await world.cartesian({ dims: 2 });
+if (grid.dims[0] > side) throw new Error(`A side of ${side} is too short for ${grid.dims[0]} ranks.`);
+const cut = (axis, place) => Math.floor((place * side) / grid.dims[axis]);
+const corner = grid.coords.map((place, axis) => cut(axis, place));
+const extent = grid.coords.map((place, axis) => cut(axis, place + 1) - corner[axis]);
 
-// With more ranks than rows, the last ranks own none.
-const firstRowOf = (r) => r * Math.floor(side / size) + Math.min(r, side % size);
-const rowsOf = (r) => firstRowOf(r + 1) - firstRowOf(r);
-const rows = rowsOf(rank);
-const above = rows > 0 && rank > 0 ? rank - 1 : null;
-const below = firstRowOf(rank + 1) < side ? rank + 1 : null;
+/** A row of a tile, or a column, without its corners. */
+const edge = (tile, axis, index) =>
+  block(tile, {
+    shape: extent.map((length) => length + 2),
+    start: [1, 1].with(axis, index),
+    count: extent.with(axis, 1),
+  });
 
-const row = (band, y) => band.subarray(y * side, (y + 1) * side);
-let [now, next] = [0, 1].map(() => startBand(world.alloc(Float64Array, (rows + 2) * side), firstRowOf(rank), rows));
-for (let t = 0; t < steps; t++) {
-  // A peer of null does nothing, so the plate's edges need no special case.
-  await Promise.all([
-    world.sendrecv(row(now, 1), row(now, rows + 1), { to: above, from: below }),
-    world.sendrecv(row(now, rows), row(now, 0), { to: below, from: above }),
-  ]);
-  step(now, next);
-  [now, next] = [next, now];
-}
-
-const plate = rank === 0 ? world.alloc(Float64Array, side * side) : null;
-const counts = Array.from({ length: size }, (_, r) => rowsOf(r) * side);
-await world.gather(now.subarray(side, -side), { into: plate, counts });
+// At the plate's border a shift gives null, and a message to or from null does nothing.
+const rows = await solve(corner, extent, (tile) =>
+  Promise.all(
+    extent.flatMap((length, axis) => [
+      grid.sendrecv(edge(tile, axis, length), edge(tile, axis, 0), grid.shift(axis, 1)),
+      grid.sendrecv(edge(tile, axis, 1), edge(tile, axis, length + 1), grid.shift(axis, -1)),
+    ]),
+  ),
+);
+const total = await grid.allreduceValue(rows.flatMap((row) => [...row]).reduce((sum, value) => sum + value));
+const tiles = await grid.gatherValues({ corner, rows });
 await world.close();
 
-if (rank === 0) {
-  const serial = solveSerially();
-  if (!plate.every((value, i) => value === serial[i])) throw new Error('The plate differs from the serial run.');
-  const mean = plate.reduce((sum, value) => sum + value) / plate.length;
-  console.log(`Mean temperature after ${steps} steps on ${size} rank(s): ${mean.toFixed(6)}, as in the serial run.`);
+if (tiles !== null) {
+  const serial = await solve([0, 0], [side, side], () => {});
+  const isRight = ({ corner: [top, left], rows }) =>
+    rows.every((row, y) => row.every((value, x) => value === serial[top + y][left + x]));
+  if (!tiles.every(isRight)) throw new Error('The plate differs from the serial run.');
+  const mean = (total / side ** 2).toFixed(6);
+  console.log(`Mean temperature after ${steps} steps on ${world.size} rank(s): ${mean}, as in the serial run.`);
 }

@@ -10,6 +10,15 @@ export function show(value: unknown): string {
   }
 }
 
+/** For what the user's code has thrown, which may be anything. */
+export function describeThrown(thrown: unknown): string {
+  try {
+    return String(thrown);
+  } catch {
+    return show(thrown);
+  }
+}
+
 export function invalid(name: string, expected: string, received: unknown): RdmaError {
   return new RdmaError('ERR_INVALID_ARGUMENT', `Expected ${expected} for ${name}, but received ${show(received)}.`);
 }

@@ -99,6 +99,12 @@ interface CoreAddon {
   /** On the aligned 64-bit word at an address that the caller keeps valid. They return its old value, unsigned. */
   fetchAdd(address: number, value: bigint): bigint;
   compareSwap(address: number, expected: bigint, desired: bigint): bigint;
+  /** Combines each element at `target` with that at `source`, atomically. The codes are those of `reduce`. */
+  accumulate(target: number, source: number, bytes: number, operator: number, element: number): void;
+  /** native/core/blocks.cc */
+  readonly blockOperands: Float64Array;
+  packBlock(): void;
+  unpackBlock(): void;
   /** native/core/headers.cc */
   readonly exchangeAddress: Float64Array;
   exchangeHeaders(): void;

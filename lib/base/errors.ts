@@ -30,6 +30,8 @@ export type ErrorCode =
   | 'ERR_LAUNCHER'
   | 'ERR_MISMATCH'
   | 'ERR_OPERATOR'
+  | 'ERR_TASK_FAILED'
+  | 'ERR_DEADLOCK'
   | 'ERR_RANK_FAILED'
   | 'ERR_PROTOCOL'
   | 'ERR_SYSTEM';
@@ -39,6 +41,7 @@ export interface ErrorDetails {
   errno?: number;
   verb?: string;
   rank?: number;
+  index?: number;
   cause?: unknown;
 }
 
@@ -51,6 +54,8 @@ export class RdmaError extends Error {
   declare readonly verb?: string;
   /** The rank that the failure concerns. */
   declare readonly rank?: number;
+  /** The task of `map` that has failed. */
+  declare readonly index?: number;
 
   constructor(code: ErrorCode, message: string, details: ErrorDetails = {}) {
     super(message, details.cause === undefined ? undefined : { cause: details.cause });
@@ -58,6 +63,7 @@ export class RdmaError extends Error {
     if (details.errno !== undefined) this.errno = details.errno;
     if (details.verb !== undefined) this.verb = details.verb;
     if (details.rank !== undefined) this.rank = details.rank;
+    if (details.index !== undefined) this.index = details.index;
   }
 }
 RdmaError.prototype.name = 'RdmaError';

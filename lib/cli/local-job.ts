@@ -99,6 +99,11 @@ class RankGroups {
     for (const group of this.#groups.values()) signalGroup(group, signal);
   }
 
+  kill(rank: number): void {
+    const group = this.#groups.get(rank);
+    if (group !== undefined) signalGroup(group, 'SIGKILL');
+  }
+
   /** Kills what an ended rank left running, and forgets its number, which the system may now give to another. */
   remove(rank: number): void {
     signalGroup(this.#groups.get(rank) as number, 'SIGKILL');
@@ -125,6 +130,8 @@ class LocalJob {
   readonly #failures = new Map<number, Failure>();
   readonly #timers: NodeJS.Timeout[] = [];
   readonly #running = new Set<number>();
+  /** They are killed at another rank's request, which is no failure. */
+  readonly #stuck = new Set<number>();
   /**
    * The ranks that closed while another waited for them, the earliest first. Such a rank may be in a `finally`, with the
    * error that has caused all the others.
@@ -155,6 +162,10 @@ class LocalJob {
         return this.#stalls?.hasStalled === true;
       },
       onAwaitedClose: (rank) => this.#awaitedClosers.add(rank),
+      onStuck: (rank) => {
+        this.#stuck.add(rank);
+        groups.kill(rank);
+      },
       onFinalize: (rank) => this.#stalls?.onEnd(rank, 'closed'),
       onFault: (rank, error) =>
         this.#fail(rank, 1, `broke the PMI-1 protocol. ${error.message}`.slice(0, -1), GRACE_MS),
@@ -234,7 +245,8 @@ class LocalJob {
       this.#output.forward(stderr, this.#options.stderr ?? process.stderr, tag),
     ]);
 
-    const [code, signal] = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
+    const exit = (await once(child, 'exit')) as [number, NodeJS.Signals | null];
+    const [code, signal] = this.#stuck.has(rank) ? [0, null] : exit;
     const status = signal === null ? code : 128 + constants.signals[signal];
     if (rank === this.#options.statusRank && !this.#ending) this.#chosenStatus = status;
     this.#stalls?.onEnd(rank, 'ended');

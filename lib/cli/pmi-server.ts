@@ -14,6 +14,8 @@ interface PmiEvents {
   onProgress(rank: number, hasMoved: boolean, waits: string): boolean;
   /** The rank is closing, and another waits for a message from it. */
   onAwaitedClose(rank: number): void;
+  /** The rank is stuck, and the others have gone on without it. */
+  onStuck(rank: number): void;
   onFinalize(rank: number): void;
   /** The rank broke the protocol, and its socket is closed. */
   onFault(rank: number, error: Error): void;
@@ -88,6 +90,9 @@ export class PmiServer {
     } else if (command === 'awaited_close') {
       this.#events.onAwaitedClose(rank);
       reply('awaited_close_result', OK);
+    } else if (command === 'end_rank') {
+      this.#events.onStuck(Number(field(request, 'rank')));
+      reply('end_rank_result', OK);
     } else if (command === 'abort') this.#events.onAbort(rank, Number(request.get('exitcode')) & 255 || 1);
     else if (command === 'progress') {
       const waits = decodeValue(field(request, 'waits'));

@@ -57,7 +57,7 @@ export interface InitOptions {
 }
 
 /** The options of `init`, checked. */
-interface Wanted {
+export interface Wanted {
   readonly engine: Engine;
   readonly launcher: Launcher;
   readonly place: Place | undefined;
@@ -173,7 +173,7 @@ function hasRdmaDevice(): boolean {
 }
 
 /** Opens the transports that may be needed, meets the other ranks, and keeps the transports that are. */
-async function openWorld(wanted: Wanted): Promise<World> {
+export async function openWorld(wanted: Wanted): Promise<World> {
   const { engine, launcher, place, site, choice } = wanted;
   const { rank, size } = launcher;
   const owned: { close(): void }[] = [];
@@ -245,7 +245,7 @@ async function openWorld(wanted: Wanted): Promise<World> {
     const name = used.join('+') as TransportName;
     trace('rank %d of %d: transport %s', rank, size, name);
     const hostOf = layout.hostCount < size ? layout.hostOf : undefined;
-    const runtime = new Runtime(engine, pool, hostOf, (peer) => layout.offers[peer].verbs);
+    const runtime = new Runtime(engine, pool, hostOf, (peer) => layout.offers[peer].verbs, layout.machineOf);
     return new World(runtime, launcher, name, layout.usesTcp ? TCP_THRESHOLDS : THRESHOLDS, release);
   } catch (thrown) {
     for (const route of ROUTES) opened[route]?.close(toRdmaError(thrown), false, () => {});

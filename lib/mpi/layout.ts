@@ -46,9 +46,13 @@ export class Layout {
   /** Ranks that share memory have the same number. Those that cannot count as separate hosts. */
   readonly hostOf: HostOf;
   readonly hostCount: number;
+  /** The same for ranks that could share memory, whichever transport they have chosen. */
+  readonly machineOf: HostOf;
 
   constructor(readonly offers: readonly Offer[]) {
-    const names = offers.map(({ host, network, user, shm }, rank) => (shm ? `${host} ${network} ${user}` : `${rank}`));
+    const machines = offers.map(({ host, network, user }) => `${host} ${network} ${user}`);
+    const names = offers.map(({ shm }, rank) => (shm ? machines[rank] : `${rank}`));
+    this.machineOf = hostsByName(machines);
     this.hostOf = hostsByName(names);
     this.hostCount = new Set(names).size;
   }

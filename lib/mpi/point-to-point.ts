@@ -1,4 +1,3 @@
-import { deserialize, serialize } from 'node:v8';
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { Deadline, WAIT_OPTIONS, type WaitOptions } from '../base/deadline.js';
 import { RdmaError, withCallerStack } from '../base/errors.js';
@@ -7,6 +6,7 @@ import { formatSize, type Size } from '../base/size.js';
 import { type ArrayType, requestedBytes } from '../memory/array-types.js';
 import type { Pool } from '../memory/pool.js';
 import { Span } from '../memory/span.js';
+import { Block, type MessageBuffer, Packer } from './block.js';
 import type { Calls, Status } from './core/calls.js';
 import type { Engine } from './core/engine.js';
 import { ANY, MAX_MESSAGE, MAX_TAG } from './core/envelope.js';
@@ -17,25 +17,29 @@ import { describeRequest } from './core/pending.js';
 import { Kind, type Parent, Request, type Task } from './core/request.js';
 import type { Runtime } from './core/runtime.js';
 import { ShortPath } from './core/short-path.js';
+import { decodeValue, encodeValue } from './serialize.js';
 
 /** A send that is given up goes on from a copy of its buffer, and may still be received. */
 export interface SendOptions extends WaitOptions {
-  /** With `null`, nothing is sent. */
+  /** The rank that gets the message. With `null`, nothing is sent. */
   to: number | null;
-  /** From 0 to 2³¹−1, and 0 if left out. */
+  /** A label by which the receiver can pick the message: from 0 to 2³¹−1, and 0 if left out. */
+  tag?: number;
+}
+
+export interface ProbeOptions<From extends number | null = number> {
+  /** The rank whose message is wanted, or any rank if left out. With `null`, the call ends at once with an empty status. */
+  from?: From;
+  /** The tag of the message that is wanted, or any tag if left out. */
   tag?: number;
 }
 
 /** Once a receive has matched it completes, unless it times out and its sender then gives no sign for a second. */
-export interface RecvOptions<From extends number | null = number> extends WaitOptions {
-  /** Any rank if left out. With `null`, nothing is received. */
-  from?: From;
-  /** Any tag if left out. */
-  tag?: number;
-}
+export interface RecvOptions<From extends number | null = number> extends ProbeOptions<From>, WaitOptions {}
 
+/** `tag` serves both halves. */
 export interface SendrecvOptions<From extends number | null = number> extends SendOptions, RecvOptions<From> {
-  /** The tag to receive, where it is not `tag`. */
+  /** The tag to receive, where it is not the one that is sent. */
   recvTag?: number;
 }
 
@@ -55,7 +59,6 @@ const SENDRECV_SYNC_OPTIONS = ['to', 'from', 'tag', 'recvTag', 'timeoutMs'] as c
 type Given = Partial<SendrecvOptions<number | null>>;
 
 const MAX_POLLS_IN_CALL = 8;
-const MAX_VALUE = 2 ** 32;
 /** For `null` as a rank. */
 const PROC_NULL = -2;
 
@@ -96,8 +99,9 @@ export class PointToPoint {
   }
 
   /** Resolves once the buffer is the caller's again. For a large message, that is when it has been received. */
-  send(buffer: ArrayBufferView, options: SendOptions): Promise<void> {
+  send(buffer: MessageBuffer, options: SendOptions): Promise<void> {
     try {
+      if (isBlock(buffer)) return this.#sendPacked(buffer, options);
       if (this.#trySend(buffer, options)) return resolvedVoid();
       const given = knownOptions('send', options, SEND_OPTIONS);
       const deadline = Deadline.of('send', given);
@@ -109,18 +113,20 @@ export class PointToPoint {
   }
 
   /** `send`, blocking. Pending calls move on meanwhile, but timers and I/O do not. */
-  sendSync(buffer: ArrayBufferView, options: Blocking<SendOptions>): void {
+  sendSync(buffer: MessageBuffer, options: Blocking<SendOptions>): void {
     this.#calls.requireMayBlock('sendSync');
-    if (this.#trySend(buffer, options)) serveIfDue(this.#engine);
+    if (isBlock(buffer)) this.#sendPackedSync(buffer, options);
+    else if (this.#trySend(buffer, options)) serveIfDue(this.#engine);
     else this.#sendSync(buffer, options);
   }
 
   /** Receives one message into the start of `buffer`. */
   recv<From extends number | null = number>(
-    buffer: ArrayBufferView,
+    buffer: MessageBuffer,
     options?: RecvOptions<From>,
   ): Promise<Status<Source<From>>> {
     try {
+      if (isBlock(buffer)) return this.#recvPacked(buffer, options);
       const status = this.#tryRecv(buffer, options, false);
       if (status !== undefined) return resolved(status);
       const given = knownOptions('recv', options, RECV_OPTIONS);
@@ -133,25 +139,30 @@ export class PointToPoint {
 
   /** `recv`, blocking. */
   recvSync<From extends number | null = number>(
-    buffer: ArrayBufferView,
+    buffer: MessageBuffer,
     options?: Blocking<RecvOptions<From>>,
   ): Status<Source<From>> {
+    if (isBlock(buffer)) return this.#recvPackedSync(buffer, options);
     const status = this.#tryRecv(buffer, options, true);
     if (status === undefined) return this.#recvSync(buffer, options);
     serveIfDue(this.#engine);
     return status;
   }
 
-  /** Sends and receives at once, as a halo exchange does. It settles only when both have, even if one has failed. */
+  /**
+   * Sends and receives at once, as a halo exchange does. It settles only when both have, even if one has failed. The two
+   * buffers may be the same memory, whose contents the message then replaces.
+   */
   sendrecv<From extends number | null = number>(
-    sendBuffer: ArrayBufferView,
-    recvBuffer: ArrayBufferView,
+    sendBuffer: MessageBuffer,
+    recvBuffer: MessageBuffer,
     options: SendrecvOptions<From>,
   ): Promise<Status<Source<From>>> {
     try {
       const given = knownOptions('sendrecv', options, SENDRECV_OPTIONS);
       const deadline = Deadline.of('sendrecv', given);
       const outcome = this.#sendrecv(given, sendBuffer, recvBuffer, deadline, false);
+      if (outcome === undefined) return this.#sendrecvPacked(sendBuffer, recvBuffer, options);
       if (outcome instanceof Request) return this.#calls.promise(outcome, deadline, this.#meters.sendrecv);
       return resolved(outcome);
     } catch (thrown) {
@@ -161,14 +172,15 @@ export class PointToPoint {
 
   /** `sendrecv`, blocking. */
   sendrecvSync<From extends number | null = number>(
-    sendBuffer: ArrayBufferView,
-    recvBuffer: ArrayBufferView,
+    sendBuffer: MessageBuffer,
+    recvBuffer: MessageBuffer,
     options: Blocking<SendrecvOptions<From>>,
   ): Status<Source<From>> {
     const given = knownOptions('sendrecvSync', options, SENDRECV_SYNC_OPTIONS);
     const deadline = Deadline.of('sendrecvSync', given);
     this.#calls.requireMayBlock('sendrecvSync');
     const outcome = this.#sendrecv(given, sendBuffer, recvBuffer, deadline, true);
+    if (outcome === undefined) return this.#sendrecvPackedSync(sendBuffer, recvBuffer, options);
     if (outcome instanceof Request) return this.#calls.block(outcome, deadline, this.#meters.sendrecv);
     serveIfDue(this.#engine);
     return outcome;
@@ -177,6 +189,20 @@ export class PointToPoint {
   /** Waits for a message and describes it, but leaves it for a receive. */
   probe<From extends number | null = number>(options?: RecvOptions<From>): Promise<Status<Source<From>>> {
     return yielding(() => this.#match('probe', Kind.Probe, options, 1, undefined));
+  }
+
+  /** Describes a message that has arrived, and leaves it for a receive. If there is none, it gives `null` at once. */
+  tryProbe<From extends number | null = number>(options?: ProbeOptions<From>): Status<Source<From>> | null {
+    const given = knownOptions('tryProbe', options, ['from', 'tag']);
+    const peer = this.#sourceOf(given);
+    const tag = tagOf(given, ANY);
+    this.requireOpen();
+    const probe = this.#post(Request.create(Kind.Probe, peer, this.#context.id, tag), 1);
+    if (!probe.isDone) this.#engine.progress();
+    if (probe.isDone) return this.#calls.block(probe, undefined, this.#meters.probe);
+    this.#engine.withdraw(probe, undefined);
+    probe.release();
+    return null;
   }
 
   /** Receives a message of unknown size into a new array from the pool: a Buffer, unless a type is given. */
@@ -202,7 +228,7 @@ export class PointToPoint {
   sendValue(value: unknown, options: SendOptions): Promise<void> {
     try {
       const given = knownOptions('sendValue', options, SEND_OPTIONS);
-      const encoded = encode(value);
+      const encoded = encodeValue(value);
       const deadline = Deadline.of('sendValue', given);
       const send = this.#send(given, 'value', encoded, deadline, this.#meters.sendValue);
       return send === undefined ? resolvedVoid() : this.#calls.promise(send, deadline, this.#meters.sendValue);
@@ -214,7 +240,6 @@ export class PointToPoint {
   /** Receives what `sendValue` sent. */
   recvValue<T = unknown>(options?: RecvOptions<number | null>): Promise<{ value: T; from: number; tag: number }> {
     return yielding(async () => {
-      // Typed arrays in the value are views of this buffer, so it must not be part of a shared slab.
       const { data, from, tag } = await this.#recvSized('recvValue', options, 1, (bytes) =>
         Buffer.allocUnsafeSlow(bytes),
       );
@@ -231,6 +256,38 @@ export class PointToPoint {
   protected requireOpen(): void {
     if (this.#context.closure !== undefined) throw withCallerStack(this.#context.closure);
     this.#calls.requireRoom();
+  }
+
+  // These are apart from their callers, which would otherwise allocate room for the closures on every call.
+
+  #sendPacked(part: Block, options: SendOptions): Promise<void> {
+    return this.#packer.awaited(part, undefined, (sent) => this.send(sent, options));
+  }
+
+  #sendPackedSync(part: Block, options: Blocking<SendOptions>): void {
+    this.#packer.blocking(part, undefined, (sent) => this.sendSync(sent, options));
+  }
+
+  #recvPacked(part: Block, options: RecvOptions<number | null> | undefined): Promise<Status> {
+    return this.#packer.awaited(undefined, part, (_, into) => this.recv(into, options as RecvOptions));
+  }
+
+  #recvPackedSync(part: Block, options: Blocking<RecvOptions<number | null>> | undefined): Status {
+    return this.#packer.blocking(undefined, part, (_, into) => this.recvSync(into, options as RecvOptions));
+  }
+
+  #sendrecvPacked(source: MessageBuffer, sink: MessageBuffer, options: Given): Promise<Status> {
+    return this.#packer.awaited(source, sink, (sent, into) => this.sendrecv(sent, into, options as SendrecvOptions));
+  }
+
+  #sendrecvPackedSync(source: MessageBuffer, sink: MessageBuffer, options: Given): Status {
+    return this.#packer.blocking(source, sink, (sent, into) =>
+      this.sendrecvSync(sent, into, options as SendrecvOptions),
+    );
+  }
+
+  get #packer(): Packer {
+    return Packer.of(this.pool);
   }
 
   // These two take the short path if the options are plain and valid. Errors in those are left to the general path.
@@ -370,13 +427,15 @@ export class PointToPoint {
     return receive;
   }
 
+  /** Returns nothing, and does nothing, if the call has to be made on copies. */
   #sendrecv(
     given: Given,
-    source: ArrayBufferView,
-    sink: ArrayBufferView,
+    source: MessageBuffer,
+    sink: MessageBuffer,
     deadline: Deadline | undefined,
     blocks: boolean,
-  ): Request | Status {
+  ): Request | Status | undefined {
+    if (isBlock(source) || isBlock(sink)) return undefined;
     const to = this.#rankOf('to', given.to);
     const peer = this.#sourceOf(given);
     const tag = tagOf(given, 0);
@@ -385,7 +444,10 @@ export class PointToPoint {
     const received = Span.of('recvBuffer', sink);
     this.requireOpen();
     if (to !== PROC_NULL && peer !== PROC_NULL && sent.overlaps(received)) {
-      throw new RdmaError('ERR_INVALID_ARGUMENT', 'The two buffers of sendrecv overlap. Give each its own memory.');
+      if (sent.bytes === received.bytes && sent.address() === received.address()) return undefined;
+      const message =
+        'The two buffers of sendrecv partly overlap. Give each its own memory, or pass the same one twice.';
+      throw new RdmaError('ERR_INVALID_ARGUMENT', message);
     }
     this.#meters.sendrecv.count(to === PROC_NULL ? 0 : sent.bytes);
     const send = this.#shortPathTo(to)?.trySend(tag, sent) ? undefined : this.#startSend(to, tag, sent, deadline);
@@ -475,6 +537,10 @@ class Exchange implements Task, Parent {
   }
 }
 
+function isBlock(buffer: MessageBuffer): buffer is Block {
+  return !ArrayBuffer.isView(buffer) && Block.is(buffer);
+}
+
 /** Whether it is an integer from 0 to MAX_TAG. */
 function isTag(value: unknown): value is number {
   return typeof value === 'number' && (value & MAX_TAG) === value;
@@ -485,30 +551,9 @@ function tagOf(given: Given, fallback: number): number {
   return 'tag' in given ? integer('tag', given.tag, 0, MAX_TAG) : fallback;
 }
 
-function encode(value: unknown): Buffer {
-  try {
-    const encoded = serialize(value);
-    // The format has 32 bits for the size of an array, and a newer Node does not check that.
-    if (encoded.length <= MAX_VALUE) return encoded;
-  } catch (cause) {
-    if ((cause as NodeJS.ErrnoException)?.code === 'ERR_BUFFER_TOO_LARGE') throw valueTooLarge();
-    throw new RdmaError(
-      'ERR_INVALID_ARGUMENT',
-      `This value cannot be sent: ${(cause as Error)?.message} Send plain data, such as structuredClone takes.`,
-      { cause },
-    );
-  }
-  throw valueTooLarge();
-}
-
-function valueTooLarge(): RdmaError {
-  const message = `A value has at most ${formatSize(MAX_VALUE)} once it is serialized. Pass its large arrays to send.`;
-  return new RdmaError('ERR_TOO_LARGE', message);
-}
-
 function decode(data: Buffer, from: number, tag: number): unknown {
   try {
-    return deserialize(data);
+    return decodeValue(data);
   } catch (cause) {
     throw new RdmaError(
       'ERR_INVALID_ARGUMENT',

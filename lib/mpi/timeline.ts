@@ -36,6 +36,8 @@ class Timeline {
   readonly #timer = new Timer(() => this.flush(), 'background');
   #lines: string[] = [];
   #calls = 0;
+  /** One public method may call another, and is recorded alone. */
+  #isInCall = false;
   /** A viewer nests the events of one thread, so calls that overlap take different ones. */
   #lanes = 0;
   readonly #freeLanes: number[] = [];
@@ -48,13 +50,15 @@ class Timeline {
   wrap(name: string, method: Method): Method {
     const timeline = this;
     return function (...args) {
-      if (timeline.#calls > MAX_CALLS) return method.apply(this, args);
+      if (timeline.#calls > MAX_CALLS || timeline.#isInCall) return method.apply(this, args);
       const end = timeline.#begin(name, args);
       let result: unknown;
+      timeline.#isInCall = true;
       try {
         result = method.apply(this, args);
         return result instanceof Promise ? result.finally(end) : result;
       } finally {
+        timeline.#isInCall = false;
         if (!(result instanceof Promise)) end();
       }
     };

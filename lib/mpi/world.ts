@@ -17,6 +17,8 @@ import { DeadlockDetector } from './failure/deadlock.js';
 import { FailureDetector } from './failure/detector.js';
 import { ClosingPeers, FinalizeBarrier } from './failure/finalize.js';
 import { reportProgress } from './failure/stall-reporter.js';
+import { StuckWorkers } from './failure/stuck-workers.js';
+import { placeOf } from './pmi/hosts.js';
 import type { Launcher } from './pmi/launcher.js';
 import { REPORTS_PROGRESS } from './pmi/run-settings.js';
 import { Windows } from './windows/create.js';
@@ -34,10 +36,15 @@ const EXIT_CODE_POLL_MS = 100;
 export class World extends Communicator {
   /** How this rank reaches the others. */
   readonly transport: Transport;
+  /** This rank's number among those on its host, as for choosing a GPU. */
+  readonly localRank: number;
+  /** How many ranks are on this rank's host. */
+  readonly localSize: number;
   readonly #launcher: Launcher;
   readonly #detector: FailureDetector;
   readonly #closingPeers: ClosingPeers;
   readonly #finalizeBarrier: FinalizeBarrier;
+  readonly #stuckWorkers: StuckWorkers;
   readonly #release: () => void;
   readonly #cancelled = new AbortController();
   #closing: Promise<void> | undefined;
@@ -51,7 +58,9 @@ export class World extends Communicator {
   constructor(runtime: Runtime, launcher: Launcher, transport: Transport, thresholds: Thresholds, release: () => void) {
     super(CollectiveContext.ofWorld(runtime, thresholds), new Windows(runtime));
     this.transport = transport;
+    ({ localRank: this.localRank, localSize: this.localSize } = placeOf(runtime.machineOf, this.rank, this.size));
     this.#launcher = launcher;
+    this.#stuckWorkers = new StuckWorkers(runtime, launcher);
     this.#detector = new FailureDetector(runtime.engine, failureTimeoutOf(process.env));
     this.#closingPeers = new ClosingPeers(runtime.engine, (peer) => this.#onAwaitedBy(peer));
     this.#finalizeBarrier = new FinalizeBarrier(runtime.engine);
@@ -63,7 +72,7 @@ export class World extends Communicator {
       if (state === 'failed' && this.#awaitedBy.has(rank)) onHang();
     });
     if (process.env[REPORTS_PROGRESS]) runtime.engine.onEnd.add(reportProgress(runtime, launcher, onHang));
-    process.on('beforeExit', this.#onIdle);
+    if (!launcher.sharesThread) process.on('beforeExit', this.#onIdle);
   }
 
   /** The ranks that are known to have died, or to be out of reach. The others can go on with each other. */
@@ -84,7 +93,12 @@ export class World extends Communicator {
 
   /** @internal */
   get hostCount(): number {
-    return new Set(Array.from({ length: this.size }, (_, rank) => this.#launcher.hostOf(rank))).size;
+    return new Set(Array.from({ length: this.size }, (_, rank) => this.runtime.machineOf(rank))).size;
+  }
+
+  /** @internal */
+  protected override summary(): object {
+    return { ...super.summary(), transport: this.transport };
   }
 
   /** @internal Where a rank is, by the launcher, and so even if the network does not reach it. */
@@ -143,7 +157,9 @@ export class World extends Communicator {
     process.off('beforeExit', this.#onIdle);
     this.windows.closeAll(closed);
     engine.stopReceiving(closed);
+    this.runtime.resilient.closeAll(closed);
     this.#closingPeers.announce();
+    if (!this.#stuckWorkers.isEmpty) await this.#stuckWorkers.end();
     const barrier = Sequence.start(this.runtime, 'to close the world', this.#finalizeBarrier.run());
     meters.close.count(0);
     const everyone = await calls.promise<boolean>(barrier, undefined, meters.close);

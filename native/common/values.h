@@ -42,6 +42,21 @@ std::span<T> ToSpan(const Napi::Value& view) {
   return {static_cast<T*>(data), bytes / sizeof(T)};
 }
 
+// Exports an array of doubles that JavaScript and a function share, and gives its memory.
+template <typename Operands>
+void* ExportOperands(Napi::Object exports, const char* name) {
+  const auto operands = Napi::Float64Array::New(exports.Env(), sizeof(Operands) / sizeof(double));
+  exports.DefineProperty(Napi::PropertyDescriptor::Value(name, operands, napi_enumerable));
+  return ToSpan(operands).data();
+}
+
+// For a function that is called too often to pay for the C++ wrapper.
+inline void ExportPlainFunction(Napi::Object exports, const char* name, napi_callback callback, void* data) {
+  napi_value function = nullptr;
+  napi_create_function(exports.Env(), name, NAPI_AUTO_LENGTH, callback, data, &function);
+  exports.Set(name, function);
+}
+
 template <typename Wrapper>
 Wrapper& ToWrapper(const Napi::Value& value) {
   return *Wrapper::Unwrap(value.As<Napi::Object>());

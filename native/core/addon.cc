@@ -5,6 +5,7 @@
 #include "core/address_range.h"
 #include "core/at_exit.h"
 #include "core/atomics.h"
+#include "core/blocks.h"
 #include "core/control_sockets.h"
 #include "core/copy.h"
 #include "core/event_loop.h"
@@ -21,6 +22,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("ControlSockets", prereg::ControlSockets::Define(env));
   prereg::ExportAtExit(env, exports);
   prereg::ExportAtomics(env, exports);
+  prereg::ExportBlocks(env, exports);
   prereg::ExportCopy(env, exports);
   prereg::ExportEventLoop(env, exports);
   prereg::ExportPmix(env, exports);

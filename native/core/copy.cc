@@ -61,18 +61,12 @@ void MoveBytes(std::byte* target, const std::byte* source, size_t bytes) {
     std::memmove(target + done, source + done, std::min(step, bytes - done));
 }
 
-void ExportCopy(Napi::Env env, Napi::Object exports) {
-  const auto operands = Napi::Float64Array::New(env, sizeof(CopyOperands) / sizeof(double));
-  exports.DefineProperty(Napi::PropertyDescriptor::Value("copyOperands", operands, napi_enumerable));
-  const auto define = [&](const char* name, napi_callback callback) {
-    napi_value function = nullptr;
-    napi_create_function(env, name, NAPI_AUTO_LENGTH, callback, ToSpan(operands).data(), &function);
-    exports.Set(name, function);
-  };
-  define("copyBetweenAddresses", Copy<false, false>);
-  define("copyFromView", Copy<false, true>);
-  define("copyToView", Copy<true, false>);
-  define("copyBetweenViews", Copy<true, true>);
+void ExportCopy(Napi::Env, Napi::Object exports) {
+  void* operands = ExportOperands<CopyOperands>(exports, "copyOperands");
+  ExportPlainFunction(exports, "copyBetweenAddresses", Copy<false, false>, operands);
+  ExportPlainFunction(exports, "copyFromView", Copy<false, true>, operands);
+  ExportPlainFunction(exports, "copyToView", Copy<true, false>, operands);
+  ExportPlainFunction(exports, "copyBetweenViews", Copy<true, true>, operands);
 }
 
 }  // namespace prereg

@@ -276,16 +276,10 @@ napi_value FindReady(napi_env env, napi_callback_info info) {
 }  // namespace
 
 void ExportTcpSockets(Napi::Env env, Napi::Object exports) {
-  const auto operands = Napi::Float64Array::New(env, sizeof(SocketOperands) / sizeof(double));
-  exports.DefineProperty(Napi::PropertyDescriptor::Value("socketOperands", operands, napi_enumerable));
-  const auto define = [&](const char* name, napi_callback callback) {
-    napi_value function = nullptr;
-    napi_create_function(env, name, NAPI_AUTO_LENGTH, callback, ToSpan(operands).data(), &function);
-    exports.Set(name, function);
-  };
-  define("readSocket", Transfer<false>);
-  define("writeSocket", Transfer<true>);
-  define("findReadySockets", FindReady);
+  void* operands = ExportOperands<SocketOperands>(exports, "socketOperands");
+  ExportPlainFunction(exports, "readSocket", Transfer<false>, operands);
+  ExportPlainFunction(exports, "writeSocket", Transfer<true>, operands);
+  ExportPlainFunction(exports, "findReadySockets", FindReady, operands);
   exports.Set("TcpSockets", TcpSockets::Define(env));
 }
 

@@ -104,6 +104,41 @@ export const SCENARIOS = {
     if (served) assert.equal(got[0], 0n, 'the late answer is dropped');
   },
 
+  async 'accumulates into one place from all ranks at once lose nothing, and a null rank does nothing'(
+    world,
+    { rounds },
+  ) {
+    const { rank, size } = world;
+    const times = Math.min(rounds / 10, 300);
+    for (const [Type, length] of [
+      [Float64Array, 70],
+      [Uint8Array, 3],
+      [Float32Array, 70_000],
+    ]) {
+      const win = await world.createWindow(world.alloc(Type, length + 2));
+      const count = length > 100 ? 1 : times;
+      for (let i = 0; i < count; i++) await win.accumulate(new Type(length).fill(1), { to: 0, offset: 1 });
+      await win.accumulate(Type.of(rank + 1), { to: 1, op: 'max' });
+      const untouched = Type.of(5);
+      await Promise.all([
+        win.put(untouched, { to: null }),
+        win.get(untouched, { from: null }),
+        win.accumulate(untouched, { to: null }),
+      ]);
+      await rejects(win.accumulate(Int32Array.of(1), { to: 0 }), 'ERR_INVALID_ARGUMENT');
+      await rejects(
+        win.accumulate(untouched, { to: 0, op: Type === Uint8Array ? Math.max : 'xor' }),
+        'ERR_INVALID_ARGUMENT',
+      );
+      await rejects(win.accumulate(untouched, { to: 0, offset: length + 2 }), 'ERR_OUT_OF_RANGE');
+      await win.fence();
+      const expected = new Type(length + 2)
+        .fill(rank === 0 ? count * size : 0, 1, -1)
+        .fill(rank === 1 ? size : 0, 0, 1);
+      assert(untouched[0] === 5 && win.array.every((value, i) => value === expected[i]), Type.name);
+    }
+  },
+
   async 'a get that is given up leaves its buffer alone, and the link alive'(world, { transport }) {
     const bytes = 3 << 20;
     const array = world.alloc(world.rank === 1 ? bytes : 0).fill(9);
@@ -192,7 +227,7 @@ export const SCENARIOS = {
     await rejects(win.get(NOTHING, { from: 1, offset: 5 }), 'ERR_OUT_OF_RANGE');
     await rejects(win.fetchAdd(1, { rank: 1, offset: 3 }), 'ERR_OUT_OF_RANGE');
     await rejects(win.fetchAdd(1, { rank: 1, offset: 0 }), 'ERR_INVALID_ARGUMENT', { message: /multiple of 8/ });
-    for (const options of [undefined, {}, { to: world.size }, { to: null }, { to: 0, offset: -1 }]) {
+    for (const options of [undefined, {}, { to: world.size }, { to: undefined }, { to: 0, offset: -1 }]) {
       await rejects(win.put(buffer, options), 'ERR_INVALID_ARGUMENT');
     }
     for (const value of [0.5, '1', 2n ** 64n, -(2n ** 63n) - 1n, 2 ** 53, undefined]) {

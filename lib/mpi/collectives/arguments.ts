@@ -52,7 +52,7 @@ export const COLLECTIVES = {
   alltoall: collective('alltoall', alltoallCall, 'into', 'sendCounts', 'recvCounts'),
 } as const;
 
-function rootOf({ size }: Member, { root }: Options): number {
+export function rootOf({ size }: Member, { root }: Options): number {
   return root === undefined ? 0 : integer('root', root, 0, size - 1) | 0;
 }
 

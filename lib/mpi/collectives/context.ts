@@ -16,7 +16,7 @@ import { THRESHOLDS, type Thresholds } from './algorithms/thresholds.js';
 import { Hosts } from './algorithms/two-level.js';
 import { allgatherCall } from './arguments.js';
 import { type Call, Kind } from './call.js';
-import { type Owner, type Plan, planOf, ScheduleRequest, withOwnRank } from './executor.js';
+import { type Owner, type Plan, planOf, ScheduleRequest, uncheckedPlanOf, withOwnRank } from './executor.js';
 import { poolAllocator, Scratch } from './scratch.js';
 import { AREAS, Areas, NO_AREA } from './shared/areas.js';
 import { SharedGroup } from './shared/group.js';
@@ -27,6 +27,13 @@ const KEPT_PLANS = 16;
 export const NO_COLOR = -1;
 /** What each rank tells the others in a split: its color, its key, its new context and its area. */
 const SPLIT_FIELDS = 4;
+
+/** A member of a new communicator: where it receives, and which area its collectives in shared memory have. */
+export interface Seat {
+  readonly worldRank: number;
+  readonly context: number;
+  readonly area: number;
+}
 
 /** A collective under way. */
 type Running = ScheduleRequest | Turn;
@@ -128,7 +135,7 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
     if (errors.isDueToForget(tag)) errors.forgetBefore(this.#oldestUnderWay(tag));
     const error = errors.errorOf(tag) ?? this.context.closure;
     const queue = this.#onlyShared;
-    if (queue === undefined) return this.#schedule(call, tag, hasDeadline, error);
+    if (queue === undefined) return this.#schedule(call, tag, hasDeadline, error, this.#planOf(call));
     const turn = error === undefined ? queue.tryRun(call, tag, hasDeadline, this) : queue.reserve(tag, false, this);
     if (turn === undefined) return undefined;
     turn.error ??= error;
@@ -138,6 +145,16 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
 
   start(call: Call, hasDeadline: boolean): Request {
     return this.tryStart(call, hasDeadline) ?? Request.done();
+  }
+
+  /**
+   * Goes on with the collective of this tag, whose first part has ended here and has shown that the ranks agree. It sends
+   * only the messages that are not empty, so a rank that has none need not call it.
+   */
+  continue(call: Call, tag: number, hasDeadline: boolean): Request {
+    const flat = { size: this.size, hosts: undefined, thresholds: this.thresholds };
+    const plan = uncheckedPlanOf(scheduleOf(flat, call, this.rank));
+    return this.#schedule(call, tag, hasDeadline, this.#errors.errorOf(tag) ?? this.context.closure, plan);
   }
 
   cancel(tag: number, error: RdmaError): void {
@@ -174,12 +191,44 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
     return (yield* this.#derive(Kind.Dup, 0, 0, hasDeadline, inherited)) as CollectiveContext;
   }
 
+  /** Our place in a communicator that the ranks have yet to agree on. `childOf` or `release` follows. */
+  reserve(needsArea: boolean): Seat {
+    const { engine } = this.runtime;
+    const context = engine.newContext();
+    this.dispatcher.expect(context + 1);
+    return {
+      worldRank: engine.rank,
+      context,
+      area: (needsArea ? this.areas?.claim(context + 1) : undefined) ?? NO_AREA,
+    };
+  }
+
+  /** Takes the members in their new order, this rank among them. */
+  childOf(members: readonly Seat[], inherited: Inherited = this): CollectiveContext {
+    for (const { worldRank, context, area } of members) {
+      if (context % 2 === 0 && context >= FIRST_FREE_CONTEXT && context < MAX_TAG && isCount(area + 1, AREAS)) continue;
+      const message = `Rank ${worldRank} has no valid context for a new communicator. A rank can make about 2³⁰ of them.`;
+      throw new RdmaError('ERR_PROTOCOL', message, { rank: worldRank });
+    }
+    const seats = members.map(({ worldRank, context, area }) => ({ worldRank, context: context | 0, area: area | 0 }));
+    const rank = seats.findIndex(({ worldRank }) => worldRank === this.runtime.engine.rank);
+    return new CollectiveContext(inherited, new Group(rank, seats.length, seats), (each) => seats[each].area);
+  }
+
+  /** On another rank the communicator may have been made, and it may send to us. */
+  release({ context, area }: Seat): void {
+    this.areas?.release(area);
+    this.dispatcher.delete(context + 1);
+    for (const unused of [context, context + 1]) this.runtime.engine.closeContext(unused, closedError('communicator'));
+  }
+
   /** Fails the communicator's receives, and its collectives on the other ranks too. It waits for no other rank. */
   close(reason: RdmaError = closedError('communicator')): void {
     if (this.#closure !== undefined) return;
     const { engine } = this.runtime;
     this.#closure = reason;
     for (const listener of this.onClose) listener(reason);
+    this.runtime.resilient.closeContext(this.messages.id, reason);
     engine.onPeerEnd.delete(this.#onPeerEnd);
     engine.onEnd.delete(this.#abortAll);
     engine.onLastingShortage.delete(this.#onShortage);
@@ -191,8 +240,8 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
     engine.closeContext(this.messages.id, reason);
   }
 
-  #schedule(call: Call, tag: number, hasDeadline: boolean, error: RdmaError | undefined): Request {
-    const schedule = new ScheduleRequest(this, call, this.#planOf(call), tag, hasDeadline);
+  #schedule(call: Call, tag: number, hasDeadline: boolean, error: RdmaError | undefined, plan: Plan): Request {
+    const schedule = new ScheduleRequest(this, call, plan, tag, hasDeadline);
     this.#remember(schedule);
     if (error !== undefined) schedule.abort(error);
     schedule.start();
@@ -211,13 +260,10 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
     hasDeadline: boolean,
     inherited: Inherited,
   ): Steps<CollectiveContext | null> {
-    const { engine } = this.runtime;
-    const id = engine.newContext();
-    const area = (color === NO_COLOR ? undefined : this.areas?.claim(id + 1)) ?? NO_AREA;
+    const seat = this.reserve(color !== NO_COLOR);
     const all = new Float64Array(SPLIT_FIELDS * this.size);
     let made: CollectiveContext | undefined;
     let failure: RdmaError | undefined;
-    this.dispatcher.expect(id + 1);
     // If it succeeds here and fails on another rank, that rank would be waited for in vain.
     const stopListening = this.#errors.listen(this.nextTag, (error) => {
       failure = error;
@@ -228,22 +274,16 @@ export class CollectiveContext implements Inherited, Topology, Owner, TurnOwner 
       this.#leaveDispatcherIfUnheard();
     };
     try {
-      yield this.start(allgatherCall(this, Float64Array.of(color, key, id, area), { into: all }, kind), hasDeadline);
+      const own = Float64Array.of(color, key, seat.context, seat.area);
+      yield this.start(allgatherCall(this, own, { into: all }, kind), hasDeadline);
       if (failure !== undefined) throw failure;
-      if (color !== NO_COLOR) {
-        const members = membersOf(this.group, all, color);
-        const rank = members.findIndex(({ worldRank }) => worldRank === engine.rank);
-        made = new CollectiveContext(inherited, new Group(rank, members.length, members), (each) => members[each].area);
-      }
+      if (color !== NO_COLOR) made = this.childOf(membersOf(this.group, all, color), inherited);
       made?.onClose.add(leave);
       return made ?? null;
     } finally {
       if (made === undefined) {
         leave();
-        this.areas?.release(area);
-        // On another rank the split may have succeeded, and it may send to us.
-        this.dispatcher.delete(id + 1);
-        for (const unused of [id, id + 1]) engine.closeContext(unused, closedError('communicator'));
+        this.release(seat);
       }
     }
   }
@@ -303,25 +343,12 @@ function halfMadeError(cause: RdmaError): RdmaError {
   return new RdmaError(cause.code, message, { rank: cause.rank, cause });
 }
 
-interface NewMember {
-  readonly worldRank: number;
-  readonly key: number;
-  readonly context: number;
-  readonly area: number;
-}
-
 /** In their new order. */
-function membersOf(parent: Group, all: Float64Array, color: number): NewMember[] {
-  const members: NewMember[] = [];
+function membersOf(parent: Group, all: Float64Array, color: number): Seat[] {
+  const members: (Seat & { key: number })[] = [];
   for (let rank = 0; rank < parent.size; rank++) {
     const [theirColor, key, context, area] = all.subarray(SPLIT_FIELDS * rank);
-    if (theirColor !== color) continue;
-    const worldRank = parent.worldRankOf(rank);
-    if (context % 2 !== 0 || context < FIRST_FREE_CONTEXT || context >= MAX_TAG || !isCount(area + 1, AREAS)) {
-      const message = `Rank ${worldRank} has no valid context for a new communicator. A rank can make about 2³⁰ of them.`;
-      throw new RdmaError('ERR_PROTOCOL', message, { rank: worldRank });
-    }
-    members.push({ worldRank, key, context: context | 0, area: area | 0 });
+    if (theirColor === color) members.push({ worldRank: parent.worldRankOf(rank), key, context, area });
   }
   return members.sort((a, b) => a.key - b.key);
 }

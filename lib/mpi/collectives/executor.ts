@@ -85,6 +85,17 @@ export function planOf(rank: number, size: number, scheduleOf: (rank: number) =>
   };
 }
 
+/** For a schedule with no phases, among ranks that are known to agree. */
+export function uncheckedPlanOf(schedule: Schedule): Plan {
+  const hasData = ({ count }: Transfer): boolean => count > 0;
+  const rounds = Array.from(schedule, (each) => ({
+    ...each,
+    sends: each.sends.filter(hasData),
+    receives: each.receives.filter(hasData),
+  }));
+  return { rounds, scratch: scratchOf(rounds), hasPhases: false, checkTo: undefined, checkFrom: undefined };
+}
+
 /** Every rank that the plan sends to or receives from. */
 export function peersOf({ rounds, checkTo, checkFrom }: Plan): Set<number> {
   const transfers = rounds

@@ -1,6 +1,6 @@
 // The operators of reductions, and how they are applied.
 import { AsyncResource } from 'node:async_hooks';
-import { invalid, show } from '../../base/arguments.js';
+import { describeThrown, invalid, show } from '../../base/arguments.js';
 import { core } from '../../base/core-addon.js';
 import { RdmaError } from '../../base/errors.js';
 import type { ElementType } from '../../memory/element-types.js';
@@ -39,6 +39,10 @@ export function operatorOf(op: unknown, type: ElementType): Operator {
   return (op === undefined || op === 'sum') && type.nativeCode !== undefined ? SUM : otherOperatorOf(op, type);
 }
 
+export function hasOperator({ floating }: ElementType, code: number): boolean {
+  return code < (floating ? ARITHMETIC : OPERATOR_NAMES).length;
+}
+
 function otherOperatorOf(op: unknown, type: ElementType): Operator {
   if (typeof op === 'function') {
     return { code: OPERATOR_NAMES.length, call: op as ElementFunction, scope: new AsyncResource('RdmaOperator') };
@@ -46,7 +50,7 @@ function otherOperatorOf(op: unknown, type: ElementType): Operator {
   const operator = NATIVE.get(op === undefined ? 'sum' : op);
   if (operator === undefined) throw invalid('op', `a function or one of ${OPERATOR_NAMES.map(show).join(', ')}`, op);
   const { code } = operator;
-  if (type.floating && code >= ARITHMETIC.length) throw invalid('op', `an operator that a ${type.name} has`, op);
+  if (!hasOperator(type, code)) throw invalid('op', `an operator that a ${type.name} has`, op);
   return type.nativeCode === undefined ? { code, call: ARITHMETIC[code], scope: undefined } : operator;
 }
 
@@ -95,6 +99,11 @@ export function applyOperator(
   reduceNatively(operator, type, to.bytes, 2, 1);
 }
 
+export function operatorError(worldRank: number, cause: unknown): RdmaError {
+  const message = `The function given as op failed on rank ${worldRank} of the world: ${describeThrown(cause)}`;
+  return new RdmaError('ERR_OPERATOR', message, { rank: worldRank, cause });
+}
+
 const BATCH_BYTES = 32 * 1024;
 
 /** It works on copies, since the function may free or detach the arrays, and scratch has no array at all. */
@@ -118,17 +127,8 @@ function applyFunction(
     try {
       for (let i = 0, count = bytes / type.bytes; i < count; i++) a[i] = call(a[i], b[i]) as never;
     } catch (cause) {
-      const message = `The function given as op failed on rank ${worldRank} of the world: ${describe(cause)}`;
-      throw new RdmaError('ERR_OPERATOR', message, { rank: worldRank, cause });
+      throw operatorError(worldRank, cause);
     }
     to.slice(start, bytes).fill(results);
-  }
-}
-
-function describe(thrown: unknown): string {
-  try {
-    return String(thrown);
-  } catch {
-    return show(thrown);
   }
 }

@@ -23,6 +23,8 @@ const NAMES = [
 
 const CODES = 16;
 const DIGESTS = 2 ** 21;
+/** As a type: the collective carries values. */
+export const VALUES: number = CODES - 1;
 
 export function signatureOf(kind: Kind, type: number, operator: number, root: number, digest: number): number {
   return kind + CODES * (type + CODES * (operator + CODES * (root + MAX_RANKS * digest)));
@@ -37,7 +39,7 @@ export function digestOf(starts: Starts | undefined): number {
   return starts === undefined || starts.every((start, rank) => start === rank * starts[1]) ? 0 : hashOf(starts);
 }
 
-function hashOf(starts: Starts): number {
+export function hashOf(starts: Starts): number {
   let hash = 0x811c9dc5;
   for (const start of starts) {
     hash = Math.imul(hash ^ start, 0x9e3779b1);
@@ -58,7 +60,7 @@ function fieldsOf({ signature, count }: Claim): Record<string, string | number |
   return {
     collective: nameOf(signature),
     root: field(CODES ** 3, MAX_RANKS),
-    type: ELEMENT_TYPES[field(CODES, CODES)]?.name,
+    type: ELEMENT_TYPES[field(CODES, CODES)]?.name ?? 'values',
     op: OPERATOR_NAMES[field(CODES ** 2, CODES)] ?? 'a function',
     count,
   };

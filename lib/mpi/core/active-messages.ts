@@ -3,7 +3,7 @@
 //
 // They are in order with their sender's other messages, so flow control holds them back too. One whose payload needs a
 // rendezvous can be overtaken.
-import type { RdmaError } from '../../base/errors.js';
+import { type RdmaError, toRdmaError } from '../../base/errors.js';
 import { Span } from '../../memory/span.js';
 import { ACTIVE_MESSAGE_CONTEXT, type Envelope, protocolError } from './envelope.js';
 import { Kind, type Parent, Request } from './request.js';
@@ -24,6 +24,10 @@ export const enum Handler {
   Window,
   /** failure/deadlock.ts */
   Deadlock,
+  /** core/resilient-calls.ts */
+  Resilient,
+  /** failure/stuck-workers.ts */
+  Abandon,
 }
 
 export interface ActiveMessage {
@@ -66,8 +70,15 @@ export class ActiveMessages implements Parent {
       this.#engine.defer(() => this.#refuse(peer, `${bytes} bytes for handler ${tag}, which takes no such message`));
       return undefined;
     }
+    let payload = NO_PAYLOAD;
+    try {
+      if (bytes > 0) payload = Buffer.allocUnsafe(bytes);
+    } catch (thrown) {
+      this.#engine.defer(() => this.#engine.failPeer(peer, toRdmaError(thrown)));
+      return undefined;
+    }
     const receive = Request.create(Kind.Receive, peer, context, tag);
-    receive.span = new Span(bytes === 0 ? NO_PAYLOAD : Buffer.allocUnsafe(bytes), 0, bytes, undefined);
+    receive.span = new Span(payload, 0, bytes, undefined);
     receive.parent = this;
     return receive;
   }

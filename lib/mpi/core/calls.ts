@@ -78,6 +78,8 @@ export class Calls implements Parent {
   withDeadline = 0;
   /** Whether one of them is a blocking call. */
   isBlocked = false;
+  /** Called before a blocking call waits. */
+  onBlock: ((request: Request, hasDeadline: boolean) => void) | undefined = undefined;
   readonly #engine: Engine;
   readonly #canceller: Canceller;
   /** The one call whose reaction has yet to run. */
@@ -120,6 +122,7 @@ export class Calls implements Parent {
       const stop = deadline === undefined ? undefined : this.#watch(request, deadline);
       engine.calls.push(request.callNode);
       this.isBlocked = true;
+      this.onBlock?.(request, deadline !== undefined);
       block(engine, request);
       this.isBlocked = false;
       engine.calls.remove(request.callNode);

@@ -207,8 +207,8 @@ export class Engine extends Source implements TransportCallbacks {
     }
   }
 
-  /** Fails a receive or a probe that has not matched. */
-  withdraw(receive: Request, error: RdmaError): void {
+  /** Ends a receive or a probe that has not matched. */
+  withdraw(receive: Request, error: RdmaError | undefined): void {
     this.contexts.get(receive.context)?.posted.remove(receive);
     receive.complete(error);
   }

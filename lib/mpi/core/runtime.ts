@@ -4,12 +4,16 @@ import { Calls } from './calls.js';
 import { Canceller } from './cancel.js';
 import type { Engine } from './engine.js';
 import { type Meters, newMeters } from './meters.js';
+import { ResilientCalls } from './resilient-calls.js';
 
 /** What all the communicators of one rank share. */
 export class Runtime {
   readonly canceller: Canceller;
   readonly calls: Calls;
   readonly meters: Meters = newMeters();
+  readonly resilient: ResilientCalls;
+  /** The tasks of `map` that have a time limit and are still running on other ranks. */
+  readonly runningTasks = new Set<{ readonly worldRank: number; readonly isOverdue: boolean }>();
   /** Set if another rank of this host shares memory with us. */
   readonly mapping: Mapping | undefined;
   /** Set if some rank is reached through a NIC. It can reach any rank that `hasVerbs`. */
@@ -21,9 +25,12 @@ export class Runtime {
     readonly pool: Pool,
     readonly hostOf: ((rank: number) => number) | undefined,
     readonly hasVerbs: (rank: number) => boolean = () => true,
+    /** Which host a rank is on, whatever the transport. */
+    readonly machineOf: (rank: number) => number = hostOf ?? (() => 0),
   ) {
     this.canceller = new Canceller(engine);
     this.calls = new Calls(engine, this.canceller);
+    this.resilient = new ResilientCalls(engine);
     this.mapping = engine.transports.find(({ mapping }) => mapping !== undefined)?.mapping;
     this.rma = engine.transports.find(({ rma }) => rma !== undefined)?.rma;
   }

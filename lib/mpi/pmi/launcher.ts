@@ -17,6 +17,8 @@ export interface Launcher {
   readonly size: number;
   /** Set if business cards cross the network in the clear. It does not. */
   readonly secret?: string;
+  /** Set if all the ranks run in this thread, whose program is not theirs to end. */
+  readonly sharesThread?: boolean;
 
   /** Before `publish`, a launcher may not know. */
   place(): Promise<Place | undefined>;
@@ -38,6 +40,8 @@ export interface Launcher {
   reportProgress?(hasMoved: boolean, waits: string, done: (hasStalled: boolean) => void): void;
   /** The same, for the news that this rank is closing while another waits for its message. */
   reportAwaitedClose?(): void;
+  /** Has another rank ended, with no failure. A launcher that cannot end just one ends the job once this rank exits. */
+  endRank?(rank: number): void;
   /** Asks the launcher to end the whole job with this status. It works in an `exit` handler, and never throws. */
   abort(status: number, message: string): void;
   /** Gives up what must not outlast a failed `init`, such as an open port. */
@@ -65,6 +69,8 @@ interface ExitMessages {
  * waiting, and the other launchers would kill them.
  */
 export class ExitHook {
+  /** The job is to be aborted at exit even with status 0, so this rank must not finalize. */
+  endsJob = false;
   readonly #rank: number;
   readonly #messages: ExitMessages;
   #exiting = false;
@@ -85,7 +91,7 @@ export class ExitHook {
 
   readonly #onExit = (status: number): void => {
     this.#exiting = true;
-    if (status === 0) this.#try(() => this.#messages.finalize());
+    if (status === 0 && !this.endsJob) this.#try(() => this.#messages.finalize());
     else this.abort(status & 255, `rank ${this.#rank} ended with status ${status}`);
   };
 

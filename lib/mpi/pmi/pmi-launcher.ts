@@ -129,11 +129,17 @@ export class PmiLauncher implements Launcher {
     if (this.#store === OWN_STORE) this.#connection.requestNow('awaited_close', undefined, () => {});
   }
 
+  endRank(rank: number): void {
+    if (this.#store === OWN_STORE) this.#connection.request('end_rank', { rank }, () => {});
+    else if (this.#exitHook !== undefined) this.#exitHook.endsJob = true;
+  }
+
   abort(status: number, message: string): void {
     this.#exitHook?.abort(status, message);
   }
 
   close(): Promise<void> {
+    if (this.#exitHook?.endsJob) return Promise.resolve();
     const end = (): void => {
       this.#exitHook?.cancel();
       this.#connection.close(closedError('world'));

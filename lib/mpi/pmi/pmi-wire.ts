@@ -89,6 +89,7 @@ const REPLY_TO = {
   finalize: 'finalize_ack',
   // Extensions of `prereg run`.
   awaited_close: 'awaited_close_result',
+  end_rank: 'end_rank_result',
   progress: 'progress_result',
 } as const;
 

@@ -150,6 +150,10 @@ export class PmixLauncher implements Launcher {
     }
   }
 
+  endRank(): void {
+    this.#exitHook.endsJob = true;
+  }
+
   abort(status: number, message: string): void {
     this.#exitHook.abort(status, message);
   }
@@ -163,7 +167,7 @@ export class PmixLauncher implements Launcher {
     const failed = this.#failure !== undefined;
     this.#failure ??= closedError('world');
     // Finalizing frees what a call in flight still uses.
-    if (failed || this.#inBarrier) return;
+    if (failed || this.#inBarrier || this.#exitHook.endsJob) return;
     this.#exitHook.cancel();
     this.#pmix.finalizeAtExit();
     const fetchesEnded = new Promise<void>((resolve) => {

@@ -2,7 +2,7 @@ import { RdmaError } from '../../base/errors.js';
 import { Kind, type Parent, Request, type Task } from '../core/request.js';
 import type { Runtime } from '../core/runtime.js';
 import { PendingOperation } from './packets.js';
-import { MappedRoute, NicRoute, type Route, type Step } from './routes.js';
+import { MappedRoute, NicRoute, type Route, type Step, sendsData } from './routes.js';
 
 /** What an access needs of its window. */
 export interface AccessOwner {
@@ -66,7 +66,7 @@ export class Access implements Task, Parent {
 
   describe(): string {
     const { kind, span } = this.whole;
-    return `${span.bytes} bytes on their way ${kind === 'put' ? 'to' : 'from'} rank ${this.peer}, for a window`;
+    return `${span.bytes} bytes on their way ${sendsData(kind) ? 'to' : 'from'} rank ${this.peer}, for a window`;
   }
 
   onChildDone({ error }: Request): void {

@@ -131,12 +131,10 @@ export class Windows {
     else if (mapping !== undefined && this.#runtime.isLocalPeer(peer) && exportsAnything(ipcHandle)) {
       mapped = MappedRoute.through(engine, mapping.attach(peer, ipcHandle, bytes));
     }
+    const byCpu = mapped ?? this.#handler.routeTo(peer, state.numberAt(rank));
     // The CPU's atomics and the NIC's are not atomic against each other, so all ranks must use the same.
-    const atomics =
-      rma === undefined
-        ? (mapped ?? this.#handler.routeTo(peer, state.numberAt(rank)))
-        : new NicRoute(engine, rma, peer, rkey, address);
-    return { descriptor, copies: mapped ?? atomics, atomics };
+    const atomics = rma === undefined ? byCpu : new NicRoute(engine, rma, peer, rkey, address);
+    return { descriptor, copies: mapped ?? atomics, atomics, accumulates: byCpu };
   }
 }
 

@@ -3,6 +3,7 @@ import { RdmaError, toRdmaError } from '../../base/errors.js';
 import type { Key } from '../../memory/backing.js';
 import { ELEMENT_TYPES, type ElementType } from '../../memory/element-types.js';
 import { Span } from '../../memory/span.js';
+import { hasOperator } from '../collectives/operators.js';
 import { isCount, protocolError } from '../core/envelope.js';
 import type { Runtime } from '../core/runtime.js';
 import { type Export, IPC_HANDLE_LENGTH } from '../transport/transport.js';
@@ -105,7 +106,12 @@ export class Exposure {
   }
 
   /** Whether a step that a peer asks for is in range and aligned. */
-  admits({ kind, offset, span }: Step): boolean {
+  admits({ kind, offset, span, operand, desired }: Step): boolean {
+    const { type } = this.descriptor;
+    if (kind === 'accumulate') {
+      const isWhole = offset % type.bytes === 0 && span.bytes % type.bytes === 0;
+      if (!isWhole || Number(desired) !== type.nativeCode || !hasOperator(type, Number(operand))) return false;
+    }
     return (
       offset + span.bytes <= this.descriptor.bytes &&
       !(isAtomic(kind) && (this.descriptor.skew + offset) % WORD_BYTES !== 0)

@@ -1,6 +1,6 @@
 // The active messages of windows. They carry the accesses to an array that we cannot map and have no NIC for, which its
 // owner then carries out, and the news that a rank has closed its window. A packet is a header, and then the bytes of a
-// put or of an answer.
+// put, an accumulate or an answer.
 import { copyBytes } from '../../base/copy.js';
 import { KiB } from '../../base/size.js';
 import { Span } from '../../memory/span.js';
@@ -10,12 +10,21 @@ import type { Engine } from '../core/engine.js';
 import { isCount } from '../core/envelope.js';
 import { Kind, Request } from '../core/request.js';
 import type { Exposure } from './exposure.js';
-import { closedThereError, isAtomic, OPERATIONS, type Operation, type Route, type Step, WORD_BYTES } from './routes.js';
+import {
+  closedThereError,
+  isAtomic,
+  OPERATIONS,
+  type Operation,
+  type Route,
+  type Step,
+  sendsData,
+  WORD_BYTES,
+} from './routes.js';
 
 export const HEADER_BYTES = 56;
 export const MAX_DATA_BYTES = 256 * KiB;
 
-/** The first four ask for a step. `'closed'` says that the sender has closed the window. */
+/** The first five ask for a step. `'closed'` says that the sender has closed the window. */
 const TYPES = [...OPERATIONS, 'answer', 'refusal', 'closed'] as const;
 
 export interface Packet {
@@ -31,7 +40,7 @@ export interface Packet {
 }
 
 function dataBytes(type: Packet['type'], bytes: number): number {
-  return type === 'put' || type === 'answer' ? bytes : 0;
+  return type === 'answer' || sendsData(type as Operation) ? bytes : 0;
 }
 
 /** The caller fills in the data. */
@@ -103,10 +112,10 @@ export class RmaHandler {
   #request(peer: number, window: number, { kind, offset, span, operand, desired }: Step): Request {
     const { bytes } = span;
     const wait = Request.create(Kind.Wait, peer, 0, 0);
-    wait.transfer = new PendingOperation(kind === 'put' ? 0 : bytes, span);
+    wait.transfer = new PendingOperation(sendsData(kind) ? 0 : bytes, span);
     if (!this.engine.track(wait)) return wait;
     const packet = writePacket({ type: kind, window, serial: wait.handle, offset, bytes, operand, desired });
-    if (kind !== 'put' || copyBytes(packet, HEADER_BYTES, span.base, span.offset, bytes)) this.#send(peer, packet);
+    if (!sendsData(kind) || copyBytes(packet, HEADER_BYTES, span.base, span.offset, bytes)) this.#send(peer, packet);
     else this.engine.endpointOf(peer).finish(wait, detachedError());
     return wait;
   }
@@ -125,8 +134,8 @@ export class RmaHandler {
 
   #serve(peer: number, exposure: Exposure, kind: Operation, packet: Packet, buffer: Buffer): boolean {
     const { serial, offset, bytes, operand, desired } = packet;
-    const answer = writePacket({ type: 'answer', serial, bytes: kind === 'put' ? 0 : bytes });
-    const span = new Span(kind === 'put' ? buffer : answer, HEADER_BYTES, bytes, undefined);
+    const answer = writePacket({ type: 'answer', serial, bytes: sendsData(kind) ? 0 : bytes });
+    const span = new Span(sendsData(kind) ? buffer : answer, HEADER_BYTES, bytes, undefined);
     const step = { kind, offset, span, operand, desired };
     if (!exposure.admits(step)) return false;
     exposure.perform(step);

@@ -7,9 +7,9 @@ import type { Span } from '../../memory/span.js';
 import { detachedError } from '../../memory/views.js';
 import type { Engine } from '../core/engine.js';
 import { Kind, Request } from '../core/request.js';
-import type { Attachment, Rma } from '../transport/transport.js';
+import type { Attachment, Rma, RmaOperation } from '../transport/transport.js';
 
-export const OPERATIONS = ['put', 'get', 'fetchAdd', 'compareSwap'] as const;
+export const OPERATIONS = ['put', 'get', 'fetchAdd', 'compareSwap', 'accumulate'] as const;
 export type Operation = (typeof OPERATIONS)[number];
 export const WORD_BYTES = 8;
 
@@ -20,7 +20,7 @@ export interface Step {
   readonly offset: number;
   /** The origin's bytes. An atomic leaves the old value here. */
   readonly span: Span;
-  /** Unsigned: what is added or expected, and what is swapped in. */
+  /** Unsigned: what is added or expected, and what is swapped in. Or the codes of an accumulate's operator and element. */
   readonly operand: bigint;
   readonly desired: bigint;
 }
@@ -37,15 +37,24 @@ export function isAtomic(kind: Operation): boolean {
   return kind === 'fetchAdd' || kind === 'compareSwap';
 }
 
+/** Whether the origin's bytes go to the target. */
+export function sendsData(kind: Operation): boolean {
+  return kind === 'put' || kind === 'accumulate';
+}
+
 const oldValue = new BigUint64Array(1);
 
 /** Carries a step out with the CPU, on the array that is mapped at `address`. */
 export function perform({ kind, offset, span, operand, desired }: Step, address: number): RdmaError | undefined {
-  const { fetchAdd, compareSwap } = core();
+  const { fetchAdd, compareSwap, accumulate } = core();
   let copied: boolean;
   if (kind === 'put') copied = copyBytes(address, offset, span.base, span.offset, span.bytes);
   else if (kind === 'get') copied = copyBytes(span.base, span.offset, address, offset, span.bytes);
-  else {
+  else if (kind === 'accumulate') {
+    const source = span.address();
+    copied = source !== 0;
+    if (copied) accumulate(address + offset, source, span.bytes, Number(operand), Number(desired));
+  } else {
     const word = address + offset;
     oldValue[0] = kind === 'fetchAdd' ? fetchAdd(word, operand) : compareSwap(word, operand, desired);
     copied = copyBytes(span.base, span.offset, oldValue, 0, WORD_BYTES);
@@ -109,7 +118,13 @@ export class NicRoute implements Route {
     const request = Request.create(Kind.Rma, this.peer, 0, 0);
     request.bytes = span.bytes;
     request.hold(span);
-    const operation = { kind, rkey: this.rkey, remoteAddress: this.address + offset, operand, desired };
+    const operation = {
+      kind: kind as RmaOperation['kind'],
+      rkey: this.rkey,
+      remoteAddress: this.address + offset,
+      operand,
+      desired,
+    };
     if (this.engine.track(request)) this.rma.post(request, operation);
     return request;
   }

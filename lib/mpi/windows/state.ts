@@ -21,6 +21,8 @@ export interface Target {
   readonly descriptor: Descriptor;
   readonly copies: Route;
   readonly atomics: Route;
+  /** Always a CPU's, since a NIC has no such operation. */
+  readonly accumulates: Route;
 }
 
 /** Waits for the accesses before it, and then for a barrier. */
@@ -117,8 +119,8 @@ export class WindowState implements AccessOwner, PacketTarget {
   }
 
   start(rank: number, step: Step, hasDeadline: boolean): Request {
-    const { copies, atomics } = this.targets[rank];
-    const route = isAtomic(step.kind) ? atomics : copies;
+    const { copies, atomics, accumulates } = this.targets[rank];
+    const route = isAtomic(step.kind) ? atomics : step.kind === 'accumulate' ? accumulates : copies;
     const access = new Access(this, this.#accessesStarted++, this.group.worldRankOf(rank), route, step);
     this.#accesses.add(access);
     this.#unfenced++;

@@ -1,36 +1,46 @@
-import { bits64, integer, knownOptions } from '../../base/arguments.js';
+import { bits64, integer, invalid, knownOptions, oneOf } from '../../base/arguments.js';
 import { Deadline, deadlineOf, WAIT_OPTIONS, type WaitOptions } from '../../base/deadline.js';
 import { withCallerStack } from '../../base/errors.js';
 import { yielding } from '../../base/progress.js';
 import { Span } from '../../memory/span.js';
+import { OPERATOR_NAMES, type OperatorName, operatorOf } from '../collectives/operators.js';
 import { locate } from './exposure.js';
 import { isAtomic, type Operation, WORD_BYTES } from './routes.js';
 import type { WindowState } from './state.js';
 
 export interface AccessOptions extends WaitOptions {
-  /** In elements of the target's array, and 0 if left out. */
+  /** Where the access begins, in elements of the target's array. 0 if left out. */
   offset?: number;
 }
 
 export interface PutOptions extends AccessOptions {
-  to: number;
+  /** The rank whose array is written. With `null`, nothing is. */
+  to: number | null;
 }
 
 export interface GetOptions extends AccessOptions {
-  from: number;
+  /** The rank whose array is read. With `null`, the buffer stays as it is. */
+  from: number | null;
+}
+
+export interface AccumulateOptions extends PutOptions {
+  /** How an element is combined with the one that is there. `'sum'` if left out. */
+  op?: OperatorName;
 }
 
 export interface AtomicOptions extends AccessOptions {
+  /** The rank whose array has the integer. */
   rank: number;
 }
 
-type AnyOptions = AccessOptions & Partial<PutOptions & GetOptions & AtomicOptions>;
+type AnyOptions = AccessOptions & Partial<AccumulateOptions & GetOptions & AtomicOptions>;
 
 const ATOMIC_OPTIONS = ['rank', 'offset', ...WAIT_OPTIONS] as const;
 /** The first of each names the target. */
 const OPTIONS = {
   put: ['to', 'offset', ...WAIT_OPTIONS],
   get: ['from', 'offset', ...WAIT_OPTIONS],
+  accumulate: ['to', 'offset', 'op', ...WAIT_OPTIONS],
   fetchAdd: ATOMIC_OPTIONS,
   compareSwap: ATOMIC_OPTIONS,
 } as const;
@@ -58,6 +68,20 @@ export class Window<T extends ArrayBufferView = ArrayBufferView> {
   get(buffer: ArrayBufferView, options: GetOptions): Promise<void> {
     return yielding(async () => {
       await this.#access('get', Span.of('buffer', buffer), options, 0n, 0n);
+    });
+  }
+
+  /**
+   * Combines each element of `buffer` with the one in a rank's array, which has the same type. Each is updated atomically, so
+   * ranks may accumulate into one place at once.
+   */
+  accumulate(buffer: ArrayBufferView, options: AccumulateOptions): Promise<void> {
+    return yielding(async () => {
+      const { op = 'sum' } = knownOptions('accumulate', options, OPTIONS.accumulate);
+      const span = Span.of('buffer', buffer);
+      const { code } = operatorOf(oneOf('op', op, OPERATOR_NAMES), span.type);
+      if (span.type.nativeCode === undefined) throw invalid('buffer', 'an array of any type but Float16Array', buffer);
+      await this.#access('accumulate', span, options, BigInt(code), BigInt(span.type.nativeCode));
     });
   }
 
@@ -106,10 +130,16 @@ export class Window<T extends ArrayBufferView = ArrayBufferView> {
     const state = this.#state;
     const [target] = OPTIONS[kind];
     const given = knownOptions(kind, options, OPTIONS[kind]);
-    const rank = integer(target, given[target], 0, state.group.size - 1);
+    const isNull = given[target] === null && !isAtomic(kind);
+    const rank = isNull ? 0 : integer(target, given[target], 0, state.group.size - 1);
     const element = integer('offset', given.offset ?? 0, 0);
     const deadline = Deadline.of(kind, given);
     this.#requireOpen();
+    if (isNull) return Promise.resolve(rank);
+    const { type } = state.targets[rank].descriptor;
+    if (kind === 'accumulate' && type !== span.type) {
+      throw invalid('buffer', `a ${type.name}, as the window of rank ${rank} is,`, span.array);
+    }
     const offset = locate(
       state.targets[rank].descriptor,
       state.group.worldRankOf(rank),
