@@ -3,9 +3,11 @@ import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { core } from '../base/core-addon.js';
 import { RdmaError } from '../base/errors.js';
 import { MiB } from '../base/size.js';
+import type { ElementType } from '../memory/element-types.js';
 import type { Pool } from '../memory/pool.js';
-import { Span } from '../memory/span.js';
+import { EMPTY_SPAN, Span } from '../memory/span.js';
 import { detachedError } from '../memory/views.js';
+import type { Status } from './core/calls.js';
 
 const MAX_AXES = 8;
 /** The copies that are kept for later calls. A stencil in three dimensions has twelve under way. */
@@ -36,7 +38,6 @@ export class Block {
   readonly length: number;
   readonly #array: ArrayBufferView;
   readonly #arrayBytes: number;
-  readonly #bytes: number;
   readonly #offset: number;
   /** The bytes of a run, the number of axes, and each axis's count and stride, the innermost first. */
   readonly #layout: number[];
@@ -61,7 +62,6 @@ export class Block {
     this.length = count.reduce((product, length) => product * length);
     this.#array = array;
     this.#arrayBytes = bytes;
-    this.#bytes = this.length * elementBytes;
     this.#offset = offset;
     this.#layout = axes.length === 0 ? [run, 1, 1, 0] : [run, axes.length / 2, ...axes];
   }
@@ -71,11 +71,11 @@ export class Block {
     return typeof value === 'object' && value !== null && #array in value;
   }
 
-  /** @internal The whole array, checked anew, and the bytes in the part. */
-  static locate(name: string, part: Block): [Span, number] {
-    const span = Span.of(name, part.#array);
+  /** @internal The whole array, checked anew. */
+  static locate(part: Block): Span {
+    const span = Span.of('buffer', part.#array);
     if (span.bytes < part.#arrayBytes) throw detachedError();
-    return [span, part.#bytes];
+    return span;
   }
 
   /** @internal Copies the part's first `bytes`. It throws if the array has gone since `locate`. */
@@ -122,49 +122,46 @@ type Call<T> = (sent: ArrayBufferView, received: ArrayBufferView) => T;
 class Packing {
   sent: ArrayBufferView;
   received: ArrayBufferView;
-  readonly #taken: Span[] = [];
-  #target: [Block, whole: Span, packed: Span] | undefined = undefined;
+  private sentCopy: Span | undefined = undefined;
+  private receivedCopy: Span | undefined = undefined;
+  /** The array of the block that is received. */
+  private whole = EMPTY_SPAN;
 
   constructor(
-    readonly packer: Packer,
+    private readonly packer: Packer,
     sent: MessageBuffer | undefined,
-    received: MessageBuffer | undefined,
+    private readonly target: MessageBuffer | undefined,
   ) {
     // The call itself refuses what is neither an array nor a block.
     this.sent = sent as ArrayBufferView;
-    this.received = received as ArrayBufferView;
-    const target = Block.is(received) ? Block.locate('buffer', received) : undefined;
+    this.received = target as ArrayBufferView;
     if (Block.is(sent)) {
-      const [whole, bytes] = Block.locate('buffer', sent);
-      const packed = this.#take(whole, bytes);
-      Block.copy(sent, whole, packed, bytes, true);
-      this.sent = packed.array as ArrayBufferView;
-    } else if (sent !== undefined && target === undefined) {
+      const whole = Block.locate(sent);
+      this.sentCopy = packer.take(whole.type, sent.length);
+      Block.copy(sent, whole, this.sentCopy, this.sentCopy.bytes, true);
+    } else if (sent !== undefined && !Block.is(target)) {
       const whole = Span.of('sendBuffer', sent);
-      const copy = this.#take(whole, whole.bytes);
-      copy.fill(whole);
-      this.sent = copy.array as ArrayBufferView;
+      this.sentCopy = packer.take(whole.type, whole.count);
+      this.sentCopy.fill(whole);
     }
-    if (target === undefined) return;
-    this.#target = [received as Block, target[0], this.#take(...target)];
-    this.received = this.#target[2].array as ArrayBufferView;
-    target[0].pin();
+    if (this.sentCopy !== undefined) this.sent = this.sentCopy.array as ArrayBufferView;
+    if (!Block.is(target)) return;
+    this.whole = Block.locate(target);
+    this.receivedCopy = packer.take(this.whole.type, target.length);
+    this.received = this.receivedCopy.array as ArrayBufferView;
+    this.whole.pin();
   }
 
   finish<T>(result: T): T {
-    if (this.#target !== undefined) Block.copy(...this.#target, (result as { bytes: number }).bytes, false);
+    const { target, whole, receivedCopy } = this;
+    if (receivedCopy !== undefined) Block.copy(target as Block, whole, receivedCopy, (result as Status).bytes, false);
     return result;
   }
 
   release(): void {
-    this.#target?.[1].unpin();
-    for (const span of this.#taken) this.packer.giveBack(span);
-  }
-
-  #take(like: Span, bytes: number): Span {
-    const span = this.packer.take(like, bytes);
-    this.#taken.push(span);
-    return span;
+    this.whole.unpin();
+    if (this.receivedCopy !== undefined) this.packer.giveBack(this.receivedCopy);
+    if (this.sentCopy !== undefined) this.packer.giveBack(this.sentCopy);
   }
 }
 
@@ -205,23 +202,24 @@ export class Packer {
     }
   }
 
-  /** An array of the same type. It is from the pool if that has room, so that it travels without another copy. */
-  take({ type }: Span, bytes: number): Span {
+  /** It is from the pool if that has room, so that it travels without another copy. */
+  take(type: ElementType, count: number): Span {
     const kept = this.#kept;
     let index = kept.length - 1;
-    while (index >= 0 && (kept[index].bytes !== bytes || kept[index].type !== type)) index--;
+    while (index >= 0 && (kept[index].count !== count || kept[index].type !== type)) index--;
     // Closing a pool takes its memory away.
     if (index >= 0 && !this.pool.heap.closed) {
       const span = kept[index];
-      kept.copyWithin(index, index + 1).pop();
-      this.#keptBytes -= bytes;
+      for (; index < kept.length - 1; index++) kept[index] = kept[index + 1];
+      kept.pop();
+      this.#keptBytes -= span.bytes;
       return span;
     }
     try {
-      return Span.of('buffer', this.pool.allocAnywhere(Reflect.get(globalThis, type.name), bytes / type.bytes));
+      return Span.of('buffer', this.pool.allocAnywhere(Reflect.get(globalThis, type.name), count));
     } catch (cause) {
       if (cause instanceof RdmaError) throw cause;
-      throw new RdmaError('ERR_SYSTEM', `There is no memory for a copy of ${bytes} bytes. Send it in parts.`, {
+      throw new RdmaError('ERR_SYSTEM', `There is no memory for a copy of ${count} elements. Send it in parts.`, {
         cause,
       });
     }

@@ -75,6 +75,7 @@ export class PointToPoint {
   readonly #calls: Calls;
   readonly #meters: Meters;
   readonly #context: Context;
+  readonly #packer: Packer;
   /** By rank, made on first use. */
   readonly #shortPaths: (ShortPath | undefined)[] = [];
 
@@ -89,6 +90,7 @@ export class PointToPoint {
     this.#calls = runtime.calls;
     this.#meters = runtime.meters;
     this.#context = context;
+    this.#packer = Packer.of(runtime.pool);
   }
 
   /** The same as `pool.alloc`. */
@@ -284,10 +286,6 @@ export class PointToPoint {
     return this.#packer.blocking(source, sink, (sent, into) =>
       this.sendrecvSync(sent, into, options as SendrecvOptions),
     );
-  }
-
-  get #packer(): Packer {
-    return Packer.of(this.pool);
   }
 
   // These two take the short path if the options are plain and valid. Errors in those are left to the general path.
