@@ -166,11 +166,11 @@ test('a bad block is refused, and so is one whose array has gone', async () => {
   await runRanks(1, async (world) => {
     const part = block(array, good);
     await expect(world.broadcast(part)).rejects.toMatchObject(INVALID);
-    const receive = world.recv(part);
+    const receive = expect(world.recv(part)).rejects.toMatchObject({ code: 'ERR_DETACHED' });
     const moved = new Float64Array(structuredClone(array.buffer, { transfer: [array.buffer] }));
     await world.send(Float64Array.of(1), { to: 0 });
-    for (const call of [receive, world.send(part, { to: 0 })])
-      await expect(call).rejects.toMatchObject({ code: 'ERR_DETACHED' });
+    await receive;
+    await expect(world.send(part, { to: 0 })).rejects.toMatchObject({ code: 'ERR_DETACHED' });
     expect(moved.includes(1)).toBe(false);
 
     // An array that is freed during its receive is not reused until that has ended.
