@@ -1,5 +1,5 @@
 #!/bin/bash
-# Runs a command in a throwaway guest that has soft-RoCE. See docs/guest.md.
+# Runs a command in a throwaway guest that has soft-RoCE. See contributing/guest.md.
 set -euo pipefail
 # shellcheck source=scripts/lib/common.sh
 source "$(dirname "$0")/lib/common.sh"

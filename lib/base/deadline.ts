@@ -4,9 +4,9 @@ import { Timer } from './event-loop.js';
 
 /** Two ways to give up a wait. Once it has rejected, no late byte reaches its buffer. */
 export interface WaitOptions {
-  /** Rejects with ERR_TIMEOUT after this long. */
+  /** Gives the call up after this long, with ERR_TIMEOUT. There is no limit if left out. */
   timeoutMs?: number;
-  /** Rejects with ERR_ABORTED. */
+  /** Gives the call up when it is aborted, with ERR_ABORTED. */
   signal?: AbortSignal;
 }
 

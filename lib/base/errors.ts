@@ -38,15 +38,21 @@ export type ErrorCode =
 
 /** What an error carries beside its code, where there is such a thing. */
 export interface ErrorDetails {
+  /** The positive C errno. */
   errno?: number;
+  /** The name of the verb or system call. */
   verb?: string;
+  /** A rank of the world. */
   rank?: number;
+  /** The index of a task of `map`. */
   index?: number;
+  /** The earlier error that led to this one. */
   cause?: unknown;
 }
 
 /** Every failure of this package. */
 export class RdmaError extends Error {
+  /** What to test for. The wording of the message may change. */
   readonly code: ErrorCode;
   /** The positive C errno of a failed verb or system call. */
   declare readonly errno?: number;

@@ -10,6 +10,7 @@ import { Files, type OpenFlags, parseOpenFlags } from './files.js';
 import type { OffloadCounters } from './offloader.js';
 
 export interface LwkStats extends PoolStats, OffloadCounters {
+  /** How many mappings have been unmapped. */
   unmaps: number;
   /** Merged ranges that wait for the next offloaded call. */
   pendingUnmaps: number;
@@ -19,7 +20,9 @@ export interface LwkStats extends PoolStats, OffloadCounters {
 
 /** A physically contiguous part of the partition. */
 export interface PhysicalRegion {
+  /** Where it begins in the partition, in bytes. */
   offset: number;
+  /** Its size in bytes. */
   length: number;
   /** Shown to root alone. */
   physicalAddress: number | undefined;
@@ -32,6 +35,7 @@ export interface FileOptions extends WaitOptions {
 
 /** A pool as the paper builds it: its proxy alone maps and registers the partition, and runs its file calls. */
 export class Lwk extends Pool {
+  /** The proxy's process id. */
   readonly proxyPid: number;
   /** @internal */
   readonly backing: LwkBacking;

@@ -5,6 +5,7 @@ import { formatSize, parseSize } from '../base/size.js';
 
 /** A typed array class, such as `Float64Array`. */
 export interface ArrayType<T extends ArrayBufferView> {
+  /** The size of one element. */
   readonly BYTES_PER_ELEMENT: number;
   new (buffer: ArrayBuffer): T;
 }

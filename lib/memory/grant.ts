@@ -3,8 +3,11 @@ import type { Extent } from './extent.js';
 
 /** What a peer needs in order to read or write a buffer. It survives JSON. */
 export interface RemoteBuffer {
+  /** The key by which a peer reaches it. */
   rkey: number;
+  /** Where it begins, as a peer's work request names that. */
   remoteAddress: number;
+  /** Its size in bytes. */
   length: number;
 }
 

@@ -14,16 +14,21 @@ const BUFFERS_PER_SWEEP = 256;
 
 /** A pool's counters. Sizes are in bytes. */
 export interface PoolStats {
+  /** The bytes that the pool has now. */
   size: number;
+  /** The bytes to which it may grow. */
   maxSize: number;
   /** Taken by live allocations and by pending frees, as rounded to their size classes. */
   usedBytes: number;
+  /** How many allocations are live. */
   allocations: number;
   /** Freed, and waiting in the lazy queue until the NIC is done with them. */
   pendingFrees: number;
   /** Arrays that returned to the pool because they were collected. */
   collected: number;
+  /** How many separate runs the free pages make. */
   freeExtents: number;
+  /** The size of the longest free run. */
   largestFreeBytes: number;
   /** Moved to or from this pool by our own operations, with no copy and no registration. */
   preregisteredBytes: number;

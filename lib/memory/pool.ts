@@ -12,19 +12,25 @@ import { bufferOf, byteLengthOf, byteOffsetOf, extentOfArray, requireView, stamp
 
 /** A buffer's keys, which are 0 in a pool without a device, and its offset in the region that they open. */
 export interface Registration extends RemoteBuffer {
+  /** The key by which our own NIC reaches it. */
   lkey: number;
+  /** Where it begins in the registered region, in bytes. */
   offset: number;
 }
 
 /** One row of the table of pre-registered regions. */
 export interface PoolRegion extends RemoteBuffer {
+  /** The key by which our own NIC reaches it. */
   lkey: number;
+  /** Whether the region lies on huge pages. */
   hugePages: boolean;
 }
 
 /** Pool memory that has no JavaScript buffer. */
 export interface Mapping {
+  /** Where it begins in this process. */
   address: number;
+  /** Its size in bytes. */
   length: number;
 }
 

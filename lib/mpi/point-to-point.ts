@@ -64,7 +64,9 @@ const PROC_NULL = -2;
 
 /** Messages between two ranks. They match in the order of the calls. */
 export class PointToPoint {
+  /** This process's number in the communicator, from 0. */
   readonly rank: number;
+  /** How many ranks the communicator has. */
   readonly size: number;
   /** Arrays from here travel without a copy. */
   readonly pool: Pool;

@@ -9,13 +9,19 @@ import type { LinkLayer } from './survey.js';
 
 /** All that a peer needs to connect to a queue pair. It survives JSON. */
 export interface QueuePairAddress {
+  /** The queue pair's number on its device. */
   qpn: number;
   /** The sequence number of the first packet that this side sends. */
   psn: number;
+  /** The port's address on InfiniBand, and 0 on RoCE. */
   lid: number;
+  /** The port's global address, written as one of IPv6. */
   gid: string;
+  /** The port's MTU in bytes. A connection uses the smaller of its two. */
   mtu: number;
+  /** The kind of network, which both ends must share. */
   linkLayer: LinkLayer;
+  /** The most that one work request of this port carries. */
   maxMessageBytes: number;
   /** How many RDMA reads and atomics this side serves at once. */
   maxReads: number;

@@ -10,6 +10,7 @@ export interface DeviceStats {
   registeredBytes: number;
   /** Calls of `ibv_reg_mr` by this process. */
   registrations: number;
+  /** Calls of `ibv_dereg_mr` by this process. */
   deregistrations: number;
   /** Registrations that are done with, and wait in the lazy queue. */
   pendingDeregistrations: number;

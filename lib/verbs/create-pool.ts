@@ -12,6 +12,7 @@ import { contextOfPool } from './device-context.js';
 export interface PoolOptions {
   /** Without one, the pool has no keys. */
   device?: Device;
+  /** How large the pool starts, in bytes or as text such as `'64MiB'`. */
   size: Size;
   /** The pool grows by whole regions up to this. `size` if left out. */
   maxSize?: Size;

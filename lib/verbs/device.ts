@@ -15,14 +15,19 @@ import { surveyDevices } from './survey.js';
 const DEFAULT_DEPTH = 128;
 
 export interface RegisterOptions {
+  /** What a peer may do with the region's rkey. `'none'` if left out. */
   remoteAccess?: RemoteAccess;
 }
 
 /** One port of an RDMA device. Closing it closes all that was made from it. */
 export class Device {
+  /** The device's name, such as `mlx5_0`. */
   readonly name: string;
+  /** The port in use, counted from 1. */
   readonly port: number;
+  /** The entry in use of the port's GID table. */
   readonly gidIndex: number;
+  /** The entry in use of the port's table of partition keys. */
   readonly pkeyIndex: number;
   /** Whether this is soft-RoCE, whose timings say little about hardware. */
   readonly emulated: boolean;

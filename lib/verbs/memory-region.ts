@@ -6,10 +6,15 @@ import type { DeviceContext } from './device-context.js';
 
 /** One real `ibv_reg_mr`. It holds its array until it is closed. */
 export class MemoryRegion implements Registration {
+  /** The key by which our own NIC reaches it. */
   readonly lkey: number;
+  /** The key by which a peer reaches it. */
   readonly rkey: number;
+  /** Always 0, since the region holds this buffer alone. */
   readonly offset: number = 0;
+  /** Where it begins, as a peer's work request names that. */
   readonly remoteAddress: number;
+  /** Its size in bytes. */
   readonly length: number;
   #release: (() => void) | undefined;
 

@@ -12,62 +12,81 @@ export type LinkLayer = 'ethernet' | 'infiniband';
 export type PortState = 'unknown' | 'down' | 'init' | 'armed' | 'active' | 'active-defer';
 
 export interface GidInfo {
+  /** Its place in the port's table, as `gidIndex` takes it. */
   index: number;
   /** Written as an IPv6 address. */
   gid: string;
+  /** The protocol that it speaks. RoCE v1 does not cross routers. */
   type: 'infiniband' | 'roce-v1' | 'roce-v2';
 }
 
 export interface PkeyInfo {
+  /** Its place in the port's table. */
   index: number;
   /** The top bit marks full membership of the partition. */
   pkey: number;
 }
 
 export interface PortInfo {
+  /** Its number, counted from 1. */
   port: number;
+  /** Only an active port carries data. */
   state: PortState;
+  /** InfiniBand, or Ethernet for RoCE. */
   linkLayer: LinkLayer;
   /** The link's nominal rate, or 0 if it is unknown. */
   rateGbps: number;
+  /** Its address on InfiniBand, and 0 on RoCE. */
   lid: number;
   /** The LID of the subnet manager, on InfiniBand. */
   managerLid: number;
+  /** Its active MTU, in bytes. */
   mtu: number;
+  /** The most that one work request carries. */
   maxMessageBytes: number;
+  /** Whether packets need a global route header even within the subnet. */
   grhRequired: boolean;
   /** Empty slots are left out, here and in `pkeys`. */
   gids: GidInfo[];
+  /** Its partition keys. */
   pkeys: PkeyInfo[];
 }
 
 export interface DeviceLimits {
   /** The most bytes that one memory region holds. */
   regionLimit: number;
+  /** The most work requests that a queue holds. */
   maxQueueDepth: number;
+  /** The most entries that a completion queue holds. */
   maxCompletions: number;
-  /** How many RDMA reads a queue pair can serve at once, and how many it can have outstanding. */
+  /** How many RDMA reads a queue pair can serve at once. */
   maxReadsIn: number;
+  /** How many RDMA reads a queue pair can have outstanding. */
   maxReadsOut: number;
+  /** Whether the device has atomic operations. */
   atomics: boolean;
   /** The depth of a shared receive queue, or 0 if the device has none. */
   maxSharedDepth: number;
 }
 
 export interface DeviceInfo {
+  /** Such as `mlx5_0`, as `openDevice` takes it. */
   name: string;
   /** RoCE devices use the InfiniBand transport too; their ports' `linkLayer` tells them apart. */
   transport: 'infiniband' | 'iwarp' | 'other';
   /** Whether this is soft-RoCE. */
   emulated: boolean;
-  /** As `ibv_devinfo` shows them. */
+  /** The vendor's number, as `ibv_devinfo` shows it. */
   vendorId?: number;
+  /** The vendor's number for the model. */
   partId?: number;
   /** The NUMA node that it is attached to, if the host says. */
   numaNode?: number;
   /** Why the device could not be opened. It then has no `limits`, and its `ports` are empty. */
   error?: string;
+  /** What the device reports that it can hold. */
   limits?: DeviceLimits;
+  /** All its ports, also those that are down. */
   ports: PortInfo[];
 }
 

@@ -43,6 +43,15 @@ function dropInheritedMembers(project) {
   }
 }
 
+/** TypeDoc gives an interface with no comment that of its parent, which describes the parent alone. */
+function dropInheritedComments(project) {
+  const textOf = (reflection) => reflection?.comment?.summary.map(({ text }) => text).join('');
+  const heirs = Object.values(project.reflections).filter((heir) =>
+    heir.extendedTypes?.some(({ reflection }) => textOf(reflection) === textOf(heir)),
+  );
+  for (const heir of heirs) heir.comment = undefined;
+}
+
 /** Keeps each export's heading, signatures, comments and properties. */
 function dropScaffolding(page) {
   let text = '';
@@ -84,6 +93,7 @@ export async function writeReference(entryPoints, scratch) {
   });
   const project = await app.convert();
   dropInheritedMembers(project);
+  dropInheritedComments(project);
   await app.generateOutputs(project);
   if (app.logger.hasErrors()) throw new Error('TypeDoc failed.');
   const parts = entryPoints.map(({ specifier }, index) => {

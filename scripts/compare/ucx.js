@@ -1,4 +1,4 @@
-// Usage: node ucx.js UCX_CACHE_PROGRAM. See docs/race.md for the method.
+// Usage: node ucx.js UCX_CACHE_PROGRAM. See contributing/race.md for the method.
 import assert from 'node:assert/strict';
 import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';

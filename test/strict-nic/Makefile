@@ -1,4 +1,4 @@
-# The strict NIC, and the programs that its tests need. docs/guest.md describes it.
+# The strict NIC, and the programs that its tests need. contributing/guest.md describes it.
 out = ../../build/strict-nic
 flags = -O1 -std=c++20 -Wall -Wextra -Werror -Wno-missing-field-initializers
 model = devices.cc addresses.cc memory.cc queues.cc transfers.cc

@@ -1,5 +1,5 @@
 // The strict NIC: a library that is preloaded in front of libibverbs. The program gets objects of ours, each of which
-// wraps one of soft-RoCE's, so every byte still goes through real verbs. docs/guest.md lists the rules.
+// wraps one of soft-RoCE's, so every byte still goes through real verbs. contributing/guest.md lists the rules.
 #pragma once
 
 #include <infiniband/verbs.h>

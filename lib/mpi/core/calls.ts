@@ -35,13 +35,17 @@ export interface PendingCall {
   operation: string;
   /** What it waits for, in words, by the ranks of the world. */
   description: string;
+  /** How long it has been pending. */
   waitMs: number;
 }
 
 /** What a receive found. From `null`, it is `{ from: null, tag: 0, bytes: 0, count: 0 }`. */
 export interface Status<From extends number | null = number> {
+  /** The sender's rank in this communicator. */
   from: From;
+  /** The tag that it was sent with. */
   tag: number;
+  /** The message's size, which may be less than the buffer's. */
   bytes: number;
   /** In elements of the array, or in bytes where there is none. */
   count: number;

@@ -44,6 +44,7 @@ export type OperationName = (typeof OPERATIONS)[number];
 
 /** What this rank's calls of one operation have come to, on all its communicators and windows. */
 export interface OperationStats {
+  /** How often it has been called. */
   calls: number;
   /** Sent and received. For a collective, those of this rank's larger array. */
   bytes: number;

@@ -1,0 +1,44 @@
+import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { expect, test } from 'vitest';
+import { expectProgramToRun, PROGRAMS } from '../support/manual.js';
+import { ROOT } from '../support/process.js';
+
+const read = (page) => readFileSync(join(ROOT, page), 'utf8');
+const pagesIn = (directory) =>
+  readdirSync(join(ROOT, directory))
+    .filter((name) => name.endsWith('.md'))
+    .map((name) => join(directory, name));
+const prose = (page) => read(page).replace(/^```.*?^```/gms, '');
+const anchorsOf = (page) =>
+  [...prose(page).matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+    heading
+      .toLowerCase()
+      .replace(/\]\([^)]*\)|[^\w -]/g, '')
+      .replaceAll(' ', '-'),
+  );
+
+test('the README and the tutorial have programs whose output is checked', () => {
+  const pages = PROGRAMS.filter(({ prints }) => prints.length > 0).map(({ page }) => page);
+  expect([...new Set(pages)]).toEqual(['README.md', 'docs/tutorial.md']);
+});
+
+test.for(PROGRAMS.filter(({ needsDevice }) => !needsDevice))('the program at line $line of $page runs', (program) => {
+  expectProgramToRun(program);
+  if (program.ranks === undefined) return;
+  expectProgramToRun(program, ['--transport', 'tcp']);
+  expectProgramToRun({ ...program, ranks: undefined, prints: [] });
+});
+
+test.for(['.', 'docs', 'contributing'].flatMap(pagesIn))('every link of %s leads to a file and a heading', (page) => {
+  const links = [...prose(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)];
+  const broken = links.filter(([, path, anchor]) => {
+    const target = path === '' ? page : join(dirname(page), path);
+    return !existsSync(join(ROOT, target)) || (anchor !== '' && !anchorsOf(target).includes(anchor));
+  });
+  expect(broken.map(([link]) => link)).toEqual([]);
+});
+
+test('the API reference describes every property', () => {
+  expect(read('docs/api.md').match(/^\| Property (?!.*Description).*|^.*\| - \|$/gm)).toBe(null);
+});
