@@ -176,9 +176,12 @@ test.concurrent("strangers at the rendezvous and at a rank's port are bounded, a
     console.log('started');
     const world = await init();
     const before = tcpSockets();
-    console.log('port', before.find(({ listens }) => listens).port, '.');
+    const { port } = before.find(({ listens }) => listens);
+    console.log('port', port, '.');
+    // This rank's own calls to its peers, at several addresses each, are not strangers.
+    const accepted = () => tcpSockets().filter((socket) => socket.port === port && !socket.listens).length;
     let most = 0;
-    const counter = setInterval(() => (most = Math.max(most, tcpSockets().length - before.length)), 250);
+    const counter = setInterval(() => (most = Math.max(most, accepted())), 250);
     await nextLine();
     // Rank 2 has had no connection to rank 0 so far.
     if (world.rank === 2) await world.sendValue('through the crowd', { to: 0 });
@@ -207,7 +210,7 @@ test.concurrent("strangers at the rendezvous and at a rank's port are bounded, a
   for (const { child } of ranks) child.stdin.end();
   const { most, left, failed } = JSON.parse((await lastLines(ranks))[0]);
   expect(most).toBeGreaterThan(MAX_STRANGERS / 2);
-  expect(most).toBeLessThanOrEqual(MAX_STRANGERS + 4);
+  expect(most).toBeLessThanOrEqual(MAX_STRANGERS + 3);
   expect(left).toBeLessThanOrEqual(3);
   expect(failed).toEqual([]);
 });

@@ -115,7 +115,12 @@ test.concurrent('with 1% loss and cuts of 2 s, every byte arrives', async ({ onT
     await sleep(5000);
   }
   ranks[0].child.stdin.end('\n');
-  expect(await outputsOf(ranks)).toEqual(Array(3).fill('ready\ntrue 0'));
+  // The cuts are of one direction. Where TCP's retries fall into two of them, a rank rightly says that its data does not arrive.
+  const notice = /^rdma-prereg: rank \d's host answers, but rank \d's data does not reach it.*\n/;
+  for (const { ended } of ranks) {
+    const { status, stdout, stderr } = await ended;
+    expect([status, stdout, stderr.replace(notice, '')]).toEqual([0, 'ready\ntrue 0\n', '']);
+  }
   const dropped = [...(await hosts[1].shell('nft list ruleset')).matchAll(/packets (\d+)/g)];
   expect(dropped.map(([, packets]) => Number(packets) > 0)).toEqual([true, true]);
 });

@@ -165,7 +165,9 @@ export const PRELUDE = `
   function tcpSockets() {
     const own = readdirSync('/proc/self/fd').map((fd) => { try { return readlinkSync('/proc/self/fd/' + fd); } catch {} });
     const rows = ['tcp', 'tcp6'].flatMap((file) => readFileSync('/proc/self/net/' + file, 'latin1').trim().split('\\n').slice(1));
-    return rows.map((row) => row.trim().split(/ +/)).filter((fields) => own.includes('socket:[' + fields[9] + ']'))
+    // A table that changes while it is read may list a socket twice.
+    const byInode = new Map(rows.map((row) => row.trim().split(/ +/)).map((fields) => [fields[9], fields]));
+    return [...byInode.values()].filter((fields) => own.includes('socket:[' + fields[9] + ']'))
       .map(([, local, remote, state]) => ({
         listens: state === '0A', local, port: parseInt(local.split(':')[1], 16), remotePort: parseInt(remote.split(':')[1], 16),
       }));

@@ -208,7 +208,7 @@ export class TcpTransport implements Transport {
     this.#hasWarned = true;
     process.stderr.write(
       `rdma-prereg: rank ${rank}'s host answers, but rank ${this.#settings.rank}'s data does not reach it. The network may ` +
-        "be dropping large packets: check the interfaces' MTU, or set the sysctl net.ipv4.tcp_mtu_probing to 1.\n",
+        "be losing packets one way, or dropping large ones: check the interfaces' MTU, or set the sysctl net.ipv4.tcp_mtu_probing to 1.\n",
     );
   }
 
