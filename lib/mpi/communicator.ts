@@ -250,7 +250,7 @@ export class Communicator extends PointToPoint {
 
   /**
    * Runs `work` on each of rank 0's tasks, on whichever other rank is free, and gives rank 0 the results in their order. The
-   * other ranks' `tasks` are ignored, and they get `null`. With no other rank alive, rank 0 does the work itself.
+   * other ranks' `tasks` are ignored, and they get `null`. If no other rank is alive at the start, rank 0 does the work.
    */
   map<T, R>(
     tasks: Iterable<T> | null | undefined,

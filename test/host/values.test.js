@@ -168,6 +168,9 @@ test('bad arguments are refused on the spot, and the call does not count', async
     await expect(world.allreduceValue(world.rank ? 1n : 1, { op: 'or' })).rejects.toMatchObject({
       code: 'ERR_MISMATCH',
     });
+    const op = async (a, b) => a + b;
+    for (const call of [() => world.allreduceValue(1, { op }), () => world.allreduce(Float64Array.of(1), { op })])
+      await expect(call()).rejects.toMatchObject({ code: 'ERR_OPERATOR', message: expect.stringContaining('async') });
     await expect(world.allreduceValue({}, { op: (a) => a.b.c })).rejects.toMatchObject({
       code: 'ERR_OPERATOR',
       cause: expect.any(TypeError),

@@ -1,5 +1,6 @@
 // The operators of reductions, and how they are applied.
 import { AsyncResource } from 'node:async_hooks';
+import { isPromise } from 'node:util/types';
 import { describeThrown, invalid, show } from '../../base/arguments.js';
 import { core } from '../../base/core-addon.js';
 import { RdmaError } from '../../base/errors.js';
@@ -104,6 +105,13 @@ export function operatorError(worldRank: number, cause: unknown): RdmaError {
   return new RdmaError('ERR_OPERATOR', message, { rank: worldRank, cause });
 }
 
+/** A promise would pass for NaN, or for an operand of the next call. */
+export function unlessPromise<T>(result: T): T {
+  if (typeof result !== 'object' || !isPromise(result)) return result;
+  result.catch(() => {});
+  throw new TypeError('It returned a promise. Use a function that is not async.');
+}
+
 const BATCH_BYTES = 32 * 1024;
 
 /** It works on copies, since the function may free or detach the arrays, and scratch has no array at all. */
@@ -125,7 +133,7 @@ function applyFunction(
     results.fill(left.slice(start, bytes));
     new Span(b, 0, bytes, undefined).fill(right.slice(start, bytes));
     try {
-      for (let i = 0, count = bytes / type.bytes; i < count; i++) a[i] = call(a[i], b[i]) as never;
+      for (let i = 0, count = bytes / type.bytes; i < count; i++) a[i] = unlessPromise(call(a[i], b[i])) as never;
     } catch (cause) {
       throw operatorError(worldRank, cause);
     }

@@ -13,7 +13,7 @@ import type { Steps } from '../core/sequence.js';
 import { decodeValue, encodeValue, MAX_VALUE } from '../serialize.js';
 import { Call, Kind, type Starts } from './call.js';
 import type { CollectiveContext } from './context.js';
-import { OPERATOR_NAMES, type OperatorName, operatorError } from './operators.js';
+import { OPERATOR_NAMES, type OperatorName, operatorError, unlessPromise } from './operators.js';
 import { signatureOf, VALUES } from './signature.js';
 
 const HEADER_BYTES = 8;
@@ -224,7 +224,7 @@ export function combineAll(values: unknown[], combine: Combine, isNamed: boolean
     throw new RdmaError('ERR_MISMATCH', message);
   }
   try {
-    return values.reduce((a, b) => combine(a as never, b as never));
+    return values.reduce((a, b) => unlessPromise(combine(a as never, b as never)));
   } catch (cause) {
     throw operatorError(worldRank, cause);
   }
