@@ -80,6 +80,8 @@ export interface Route {
 /** All that moves a queue pair to the ready-to-send state. */
 export interface Path {
   route: Route;
+  /** In place of the partition that the queue pair was made in. */
+  pkeyIndex?: number;
   mtu: number;
   peerQpn: number;
   peerPsn: number;
@@ -140,6 +142,46 @@ export interface NativeDatagramPort {
   close(): void;
 }
 
+/** The part of a path that the connection manager settles with the peer. */
+export type CmPath = Omit<Path, 'rnrTimer' | 'timeout' | 'retries' | 'rnrRetries'>;
+
+/** What a request or a reply of the connection manager tells the peer. The retries are for the peer to use. */
+export interface CmOffer extends Pick<Path, 'readsIn' | 'readsOut' | 'retries' | 'rnrRetries'> {
+  qpn: number;
+  privateData: Uint8Array;
+}
+
+export interface CmEvent {
+  /** An `rdma_cm_event_type`. */
+  type: number;
+  /** A negative errno, or the reason of a rejection. */
+  status: number;
+  id: number;
+  /** The identifier that a request came to, or 0. */
+  listener: number;
+  /** Padded with zeros. */
+  privateData: Buffer;
+}
+
+/** native/verbs/cm_channel.h */
+export interface NativeCmChannel {
+  readonly fd: number;
+  createId(): number;
+  destroyId(id: number): void;
+  bind(id: number, address: string, port: number): number;
+  listen(id: number, backlog: number): void;
+  resolveAddress(id: number, address: string, port: number, timeoutMs: number): void;
+  resolveRoute(id: number, trafficClass: number, timeoutMs: number): void;
+  queryPort(id: number): { name: string; port: number } | undefined;
+  queryPath(id: number): CmPath;
+  connect(id: number, offer: CmOffer): void;
+  accept(id: number, offer: CmOffer): void;
+  reject(id: number, privateData: Uint8Array): void;
+  establish(id: number): void;
+  takeEvent(): CmEvent | undefined;
+  close(): void;
+}
+
 export interface ListedDevice {
   name: string;
   transport: number;
@@ -169,6 +211,7 @@ interface VerbsAddon {
   ) => NativeQueuePair;
   SharedReceiveQueue: new (context: NativeContext, depth: number) => NativeSharedReceiveQueue;
   DatagramPort: new (context: NativeContext, shape: DatagramPortShape) => NativeDatagramPort;
+  CmChannel: new () => NativeCmChannel;
 }
 
 let loaded: VerbsAddon | undefined;

@@ -32,8 +32,8 @@ export type PortAddress = Pick<QueuePairAddress, 'lid' | 'gid' | 'linkLayer'>;
 const MAX_24_BITS = 0xffffff;
 const LAST_UNICAST_LID = 0xbfff;
 /** A queue pair's attributes hold each count of reads in one byte. */
-const MAX_READS = 255;
-const MTUS: readonly unknown[] = [256, 512, 1024, 2048, 4096];
+export const MAX_READS = 255;
+export const MTUS: readonly unknown[] = [256, 512, 1024, 2048, 4096];
 
 /** Soft-RoCE takes 7 to mean for ever. */
 const RETRIES = 6;
@@ -141,12 +141,19 @@ export function routeToSelf(local: LocalPort): Route {
   return { port, lid: linkLayer === 'ethernet' ? 0 : lid, serviceLevel, grh };
 }
 
+/** A path, and the size above which both of its ends split a message. */
+export interface PlannedPath extends Path {
+  messageLimit: number;
+}
+
+/** How a user's queue pair retries, however it was connected. */
+export function retryPolicyOf(local: LocalPort): Pick<Path, 'timeout' | 'retries' | 'rnrRetries' | 'rnrTimer'> {
+  const rnrTimer = local.emulated ? EMULATED_RNR_TIMER : NIC_RNR_TIMER;
+  return { timeout: ackTimeoutOf(local), retries: RETRIES, rnrRetries: RNR_RETRIES, rnrTimer };
+}
+
 /** Both sides plan from the same two addresses, so they agree with no further exchange. */
-export function planPath(
-  local: LocalPort,
-  own: QueuePairAddress,
-  peer: QueuePairAddress,
-): Path & { messageLimit: number } {
+export function planPath(local: LocalPort, own: QueuePairAddress, peer: QueuePairAddress): PlannedPath {
   return {
     route: routeTo(local, peer),
     mtu: Math.min(own.mtu, peer.mtu),
@@ -155,10 +162,7 @@ export function planPath(
     psn: own.psn,
     readsIn: own.maxReads,
     readsOut: Math.min(local.limits.maxReadsOut, peer.maxReads),
-    timeout: ackTimeoutOf(local),
-    retries: RETRIES,
-    rnrRetries: RNR_RETRIES,
-    rnrTimer: local.emulated ? EMULATED_RNR_TIMER : NIC_RNR_TIMER,
+    ...retryPolicyOf(local),
     messageLimit: Math.min(own.maxMessageBytes, peer.maxMessageBytes, GiB),
   };
 }

@@ -59,6 +59,12 @@ export function connectError(thrown: unknown, peerGid: string): RdmaError {
   );
 }
 
+/** The error for a probe of an idle connection that failed with `cause`. */
+export function silentPeerError(cause: RdmaError): RdmaError {
+  const remedy = 'Check its host and the network, and connect again.';
+  return new RdmaError(cause.code, `The peer did not acknowledge a ping of the idle connection. ${remedy}`, { cause });
+}
+
 export function truncatedError(bytes: number): RdmaError {
   return new RdmaError(
     'ERR_TRUNCATED',

@@ -3,8 +3,9 @@ import { closedError, RdmaError, toRdmaError, withCallerStack } from '../base/er
 import { Timer } from '../base/event-loop.js';
 import { SETTLED } from '../base/progress.js';
 import { trace } from '../base/trace.js';
+import { EMPTY_SPAN } from '../memory/span.js';
 import type { NativeQueuePair } from './addon.js';
-import { addressOf, planPath, type QueuePairAddress } from './addressing.js';
+import { addressOf, type PlannedPath, planPath, type QueuePairAddress } from './addressing.js';
 import {
   brokenError,
   completionError,
@@ -13,18 +14,35 @@ import {
   isTruncation,
   noAtomicsError,
   SUCCESS,
+  silentPeerError,
   truncatedError,
 } from './completion-errors.js';
 import { type CompletionConsumer, CompletionQueue } from './completion-queue.js';
 import type { DeviceContext, DeviceUser } from './device-context.js';
 import type { Mr } from './mr.js';
-import type { Operation } from './operation.js';
+import { Operation } from './operation.js';
 import { RECEIVE_ID, ReceiveQueue } from './receive-queue.js';
 import { SendQueue } from './send-queue.js';
 import { COMPARE_SWAP, FETCH_ADD, isAtomicOpcode, RDMA_READ, RDMA_WRITE, RECEIVE, SEND } from './work-requests.js';
 
 /** How many operations of each queue an error lists. */
 const MAX_LISTED = 4;
+
+/** How long the acknowledgement of a last request may trail the news that the peer has closed. */
+const LAST_ACK_MS = 100;
+
+export interface Depths {
+  sendDepth: number;
+  recvDepth: number;
+}
+
+/** What stands beside a queue pair that the connection manager has connected. */
+export interface ConnectionOwner {
+  /** The user waits for the queue pair's end. */
+  onAwaited(): void;
+  /** The queue pair has been destroyed. */
+  onEnded(error: RdmaError): void;
+}
 
 const NAMES: Record<number, string> = {
   [RDMA_WRITE]: 'RDMA write',
@@ -45,6 +63,10 @@ function rejectionWithSame(error: RdmaError): Promise<never> {
     });
 }
 
+function ignoreOutcome(outcome: unknown): void {
+  Promise.resolve(outcome).catch(() => {});
+}
+
 /** The life of one reliable queue pair, with a completion queue of its own. It trusts its arguments. */
 export class Connection implements CompletionConsumer, DeviceUser {
   readonly standalone = true;
@@ -52,7 +74,8 @@ export class Connection implements CompletionConsumer, DeviceUser {
   readonly address: QueuePairAddress;
   readonly copiesByPointer: boolean;
   /** Resolves with the failure that ended it, if one did. */
-  readonly closed: Promise<RdmaError | undefined>;
+  readonly #closed: Promise<RdmaError | undefined>;
+  readonly #owner: ConnectionOwner | undefined;
   readonly #completions: CompletionQueue;
   readonly #pair: NativeQueuePair;
   readonly #sends: SendQueue;
@@ -61,13 +84,16 @@ export class Connection implements CompletionConsumer, DeviceUser {
   readonly #postTimer = new Timer(() => this.post(), 'background');
   #postIsDue = false;
   #onClosed: (failure: RdmaError | undefined) => void = () => {};
-  #peer: QueuePairAddress | undefined;
+  #peer: { qpn: number; host: string } | undefined;
+  #probe: Operation | undefined;
+  #lastAckTimer: Timer | undefined;
   #mayRead = false;
   /** Why the queue pair ended. */
   #end: RdmaError | undefined;
 
-  constructor(context: DeviceContext, sendDepth: number, recvDepth: number) {
+  constructor(context: DeviceContext, { sendDepth, recvDepth }: Depths, owner?: ConnectionOwner) {
     this.context = context;
+    this.#owner = owner;
     this.copiesByPointer = context.copiesByPointer;
     this.#completions = new CompletionQueue(context, sendDepth + recvDepth, this);
     try {
@@ -80,7 +106,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
     }
     this.#receives = new ReceiveQueue(this.#pair, context.registrar, recvDepth);
     this.address = addressOf(context.local, this.#pair.number);
-    this.closed = new Promise((resolve) => {
+    this.#closed = new Promise((resolve) => {
       this.#onClosed = resolve;
     });
     context.users.add(this);
@@ -90,9 +116,15 @@ export class Connection implements CompletionConsumer, DeviceUser {
     return this.#sends.busy || this.#receives.oldest !== undefined;
   }
 
+  awaitEnd(): Promise<RdmaError | undefined> {
+    if (this.#end === undefined) this.#owner?.onAwaited();
+    return this.#closed;
+  }
+
   requireUsable(): void {
     if (this.#end === undefined) return;
     if (this.#end.code === 'ERR_CLOSED') throw closedError('queue pair');
+    if (this.#end.code === 'ERR_DISCONNECTED') throw withCallerStack(this.#end);
     throw new RdmaError('ERR_QUEUE_PAIR_FAILED', `An earlier failure ended this queue pair: ${this.#end.message}`, {
       cause: this.#end,
     });
@@ -125,17 +157,21 @@ export class Connection implements CompletionConsumer, DeviceUser {
     if (this.#peer !== undefined) {
       throw new RdmaError('ERR_ALREADY_CONNECTED', 'The queue pair is already connected. Make one for each peer.');
     }
-    const path = planPath(this.context.local, this.address, peer);
+    this.start(planPath(this.context.local, this.address, peer), peer.gid);
+  }
+
+  /** Moves to the ready-to-send state. `host` names the peer in messages. */
+  start(path: PlannedPath, host: string): void {
     try {
       this.#pair.connect(path);
     } catch (thrown) {
       // The queue pair may have reached RTR but not RTS, and cannot safely be reset.
-      const error = connectError(thrown, peer.gid);
+      const error = connectError(thrown, host);
       this.fail(error);
       throw error;
     }
     this.#mayRead = path.readsOut > 0;
-    this.#peer = peer;
+    this.#peer = { qpn: path.peerQpn, host };
     trace('%s is connected', this.#describe());
     this.#sends.start(path.messageLimit);
     try {
@@ -155,6 +191,13 @@ export class Connection implements CompletionConsumer, DeviceUser {
     }
     if (this.#sends.isGathering) this.#postSoon();
     this.#completions.wake();
+  }
+
+  /** Pings the peer, unless a request is under way, whose own retries find a peer that has gone. */
+  probe(): void {
+    if (this.#end !== undefined || this.#sends.busy) return;
+    this.#probe = new Operation(this.context.registrar.open(EMPTY_SPAN, 'source', false), ignoreOutcome, RDMA_WRITE);
+    this.submit(this.#probe, undefined);
   }
 
   /** Posts all that waits and has room. */
@@ -195,6 +238,17 @@ export class Connection implements CompletionConsumer, DeviceUser {
     this.fail(brokenError(`The device reported "${text}", as it does when it refuses a request of the peer.`));
   }
 
+  /** For when the peer has closed. What it sent or acknowledged before that still succeeds. */
+  settleAndFail(error: RdmaError): void {
+    const end = (): void => {
+      this.settle();
+      this.fail(error);
+    };
+    this.settle();
+    if (this.#sends.busy) this.#lastAckTimer = new Timer(end, 'keep alive').start(LAST_ACK_MS);
+    else end();
+  }
+
   /** Rejects `culprit` with the error, and every other operation as its consequence. */
   fail(error: RdmaError, culprit?: Operation): void {
     if (this.#end !== undefined) return;
@@ -204,6 +258,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
     this.#pair.close();
     this.#completions.close();
     this.#postTimer.stop();
+    this.#lastAckTimer?.stop();
     this.context.users.delete(this);
     const operations = [...this.#sends.takeAll(), ...this.#receives.takeAll()];
     // `closed` and the first operation share one error. One without a culprit is copied, as other queue pairs may get it.
@@ -216,6 +271,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
       else operation.abandon(this.context.registrar, abortedToo ? error : consequence);
     }
     this.#onClosed(own);
+    this.#owner?.onEnded(error);
   }
 
   close(): void {
@@ -245,7 +301,10 @@ export class Connection implements CompletionConsumer, DeviceUser {
     // The unsignalled requests before one that fails have succeeded. A flush proves nothing of the kind.
     if (status !== FLUSHED) this.#sends.completeBefore(id);
     const culprit = this.#sends.oldest;
-    this.fail(completionError(NAMES[culprit?.opcode ?? SEND], status), culprit);
+    const error = completionError(NAMES[culprit?.opcode ?? SEND], status);
+    // The user did not ask for a probe, so their own operations get the cause.
+    if (culprit !== undefined && culprit === this.#probe) this.fail(silentPeerError(error));
+    else this.fail(error, culprit);
   }
 
   #queueOf({ opcode }: Operation): SendQueue | ReceiveQueue {
@@ -253,7 +312,7 @@ export class Connection implements CompletionConsumer, DeviceUser {
   }
 
   #describe(): string {
-    const peer = this.#peer === undefined ? 'not connected' : `to ${this.#peer.qpn} at ${this.#peer.gid}`;
+    const peer = this.#peer === undefined ? 'not connected' : `to ${this.#peer.qpn} at ${this.#peer.host}`;
     return `queue pair ${this.address.qpn} (${peer})`;
   }
 

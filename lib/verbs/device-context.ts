@@ -23,9 +23,9 @@ import { Registrations } from './registrations.js';
 /** What a receive takes in most drivers, for the message when the memlock limit refuses a queue. */
 const RECEIVE_BYTES = 16;
 
-/** Whatever posts work to a device: a lone queue pair, or the transport between ranks. */
+/** Whatever works on a device: a lone queue pair, the connection manager's channel, or the transport between ranks. */
 export interface DeviceUser {
-  /** True of a lone queue pair. The transport between ranks shares its queues, and finds an outage by its own probes. */
+  /** True of all but the transport between ranks, which shares its queues, and finds an outage by its own probes. */
   readonly standalone?: boolean;
   /** Whether any operation waits. */
   readonly busy: boolean;

@@ -1,18 +1,15 @@
-import { integer, invalid, knownOptions } from '../base/arguments.js';
+import { invalid, knownOptions } from '../base/arguments.js';
 import { trace } from '../base/trace.js';
 import { parseRemoteAccess, type RemoteAccess } from '../memory/backing.js';
 import { Connection } from './connection.js';
 import type { DeviceStats } from './counters.js';
 import { DeviceContext } from './device-context.js';
-import { maxSendDepthOf } from './drivers.js';
 import { localityOf } from './locality.js';
 import { MemoryRegion } from './memory-region.js';
 import { type DeviceOptions, portName, usablePorts, wantedPort } from './port-choice.js';
 import { rankPorts } from './port-ranking.js';
-import { QueuePair, type QueuePairOptions } from './queue-pair.js';
+import { depthsOf, QueuePair, type QueuePairOptions } from './queue-pair.js';
 import { surveyDevices } from './survey.js';
-
-const DEFAULT_DEPTH = 128;
 
 export interface RegisterOptions {
   /** What a peer may do with the region's rkey. `'none'` if left out. */
@@ -61,14 +58,9 @@ export class Device {
 
   createQueuePair(options?: QueuePairOptions): QueuePair {
     const given = knownOptions('createQueuePair', options, ['sendDepth', 'recvDepth']);
-    const { driver, limits } = this.#context.local;
-    // One completion queue has a slot for every request of both queues.
-    const maxDepth = Math.min(limits.maxQueueDepth, Math.floor(limits.maxCompletions / 2));
-    const maxSends = Math.min(maxDepth, maxSendDepthOf(driver, limits.maxQueueDepth));
-    const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, maxSends), 1, maxSends);
-    const recvDepth = integer('recvDepth', given.recvDepth ?? Math.min(DEFAULT_DEPTH, maxDepth), 1, maxDepth);
+    const depths = depthsOf(this.#context.local, given);
     this.#context.requireOpen();
-    return new QueuePair(new Connection(this.#context, sendDepth, recvDepth));
+    return new QueuePair(new Connection(this.#context, depths));
   }
 
   stats(): DeviceStats {

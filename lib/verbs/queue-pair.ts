@@ -5,10 +5,13 @@ import { rejected } from '../base/progress.js';
 import type { RemoteBuffer } from '../memory/grant.js';
 import { EMPTY_SPAN, Span } from '../memory/span.js';
 import { parseAddress, type QueuePairAddress } from './addressing.js';
-import type { Connection } from './connection.js';
+import type { Connection, Depths } from './connection.js';
+import { maxSendDepthOf } from './drivers.js';
 import { type Atomic, Operation, type Resolve } from './operation.js';
+import type { LocalPort } from './port-choice.js';
 import { ATOMIC_BYTES, COMPARE_SWAP, FETCH_ADD, RDMA_READ, RDMA_WRITE, RECEIVE, SEND } from './work-requests.js';
 
+const DEFAULT_DEPTH = 128;
 const TRANSFER_OPTIONS = ['remoteOffset', ...WAIT_OPTIONS] as const;
 
 type Operands = readonly [compareOrAdd: bigint, swap: bigint];
@@ -32,15 +35,20 @@ export interface TransferOptions extends WaitOptions {
 export class QueuePair {
   /** What the peer passes to its `connect`. It survives JSON. */
   readonly address: Readonly<QueuePairAddress>;
-  /** Resolves with the error that ended the queue pair, or with nothing after `close`. It never rejects. */
-  readonly closed: Promise<RdmaError | undefined>;
   readonly #connection: Connection;
 
   /** @internal */
   constructor(connection: Connection) {
     this.#connection = connection;
-    this.closed = connection.closed;
     this.address = Object.freeze({ ...connection.address });
+  }
+
+  /**
+   * Resolves with the error that ended the queue pair, or with nothing after `close`. It never rejects. A queue pair from
+   * `listen` or `connect` also ends when its peer goes, and once this has been read, keeps Node alive until it ends.
+   */
+  get closed(): Promise<RdmaError | undefined> {
+    return this.#connection.awaitEnd();
   }
 
   connect(peer: QueuePairAddress): void {
@@ -172,6 +180,16 @@ export class QueuePair {
       connection.submit(new Operation(ref, resolve as Resolve, opcode, remoteAddress, rkey, atomic), deadline);
     });
   }
+}
+
+/** Checks the depths against the device's limits, and fills in the defaults. */
+export function depthsOf({ driver, limits }: LocalPort, given: QueuePairOptions): Depths {
+  // One completion queue has a slot for every request of both queues.
+  const maxDepth = Math.min(limits.maxQueueDepth, Math.floor(limits.maxCompletions / 2));
+  const maxSends = Math.min(maxDepth, maxSendDepthOf(driver, limits.maxQueueDepth));
+  const sendDepth = integer('sendDepth', given.sendDepth ?? Math.min(DEFAULT_DEPTH, maxSends), 1, maxSends);
+  const recvDepth = integer('recvDepth', given.recvDepth ?? Math.min(DEFAULT_DEPTH, maxDepth), 1, maxDepth);
+  return { sendDepth, recvDepth };
 }
 
 /** The NIC's address for `bytes` at `offset` in the remote buffer. */

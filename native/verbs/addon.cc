@@ -4,6 +4,7 @@
 #include "common/values.h"
 #include "lwk/partition.h"
 #include "lwk/proxy.h"
+#include "verbs/cm_channel.h"
 #include "verbs/completion_queue.h"
 #include "verbs/context.h"
 #include "verbs/datagram_port.h"
@@ -27,6 +28,7 @@ static Napi::Object Init(Napi::Env env, Napi::Object exports) {
   exports.Set("QueuePair", prereg::QueuePair::Define(env));
   exports.Set("SharedReceiveQueue", prereg::SharedReceiveQueue::Define(env));
   exports.Set("DatagramPort", prereg::DatagramPort::Define(env));
+  exports.Set("CmChannel", prereg::CmChannel::Define(env));
   exports.Set("Partition", prereg::Partition::Define(env));
   exports.Set("Proxy", prereg::Proxy::Define(env));
   return exports;

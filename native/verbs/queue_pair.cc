@@ -63,10 +63,12 @@ void QueuePair::Connect(const Napi::CallbackInfo& info) {
   next.rq_psn = ToUnsigned<uint32_t>(path.Get("peerPsn"));
   next.max_dest_rd_atomic = ToUnsigned<uint8_t>(path.Get("readsIn"));
   next.min_rnr_timer = ToUnsigned<uint8_t>(path.Get("rnrTimer"));
+  const int partition = path.Get("pkeyIndex").IsUndefined() ? 0 : IBV_QP_PKEY_INDEX;
+  if (partition != 0) next.pkey_index = ToUnsigned<uint16_t>(path.Get("pkeyIndex"));
   Check(info.Env(), "ibv_modify_qp",
         ibv_modify_qp(pair(), &next,
                       IBV_QP_STATE | IBV_QP_AV | IBV_QP_PATH_MTU | IBV_QP_DEST_QPN | IBV_QP_RQ_PSN |
-                          IBV_QP_MAX_DEST_RD_ATOMIC | IBV_QP_MIN_RNR_TIMER));
+                          IBV_QP_MAX_DEST_RD_ATOMIC | IBV_QP_MIN_RNR_TIMER | partition));
 
   next = {};
   next.qp_state = IBV_QPS_RTS;

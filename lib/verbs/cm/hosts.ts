@@ -1,0 +1,49 @@
+// From the option `host` to the IP addresses that the connection manager is given.
+import { lookup } from 'node:dns/promises';
+import { BlockList, isIPv4 } from 'node:net';
+import { invalid, show } from '../../base/arguments.js';
+import { type ErrorCode, RdmaError } from '../../base/errors.js';
+import { gidBytes, gidKind } from '../gid.js';
+import type { LocalPort } from '../port-choice.js';
+
+export const LAST_IP_PORT = 65_535;
+
+type Port = Pick<LocalPort, 'linkLayer' | 'gid'>;
+
+export function parseHost(host: unknown): string {
+  if (typeof host === 'string' && /^[\w.:%-]{1,253}$/.test(host)) return host;
+  throw invalid('host', 'a host name or an IP address', host);
+}
+
+/** The host's addresses, with those of the family of our GID first. `code` is for a name that has none. */
+export async function addressesOf(host: string, local: Port, code: ErrorCode): Promise<string[]> {
+  try {
+    const addresses = new Set((await lookup(host, { all: true })).map(({ address }) => address));
+    const prefersIPv4 = gidKind(local.gid) !== 'global';
+    const costOf = (address: string): number => Number(isIPv4(address) !== prefersIPv4);
+    return [...addresses].sort((one, other) => costOf(one) - costOf(other));
+  } catch (cause) {
+    const reason = (cause as NodeJS.ErrnoException).code;
+    const message = `The host name ${show(host)} does not resolve (${reason}). Correct it, or pass an IP address.`;
+    throw new RdmaError(code, message, { cause });
+  }
+}
+
+export function isLoopback(address: string): boolean {
+  const loopback = new BlockList();
+  loopback.addSubnet('127.0.0.0', 8);
+  loopback.addAddress('::1', 'ipv6');
+  return loopback.check(address, isIPv4(address) ? 'ipv4' : 'ipv6');
+}
+
+/** RoCE does not work over the loopback interface, so there this host is reached at the address in our own GID. */
+export function destinationOf(address: string, local: Port): string {
+  if (local.linkLayer !== 'ethernet' || !isLoopback(address)) return address;
+  const kind = gidKind(local.gid);
+  if (kind === 'ipv4') return gidBytes(local.gid).subarray(-4).join('.');
+  return kind === 'global' ? local.gid : address;
+}
+
+export function endpointName(address: string, port: number): string {
+  return address.includes(':') ? `[${address}]:${port}` : `${address}:${port}`;
+}
