@@ -23,17 +23,20 @@ read -ra kernels <<<"${PREREG_TEST_KERNELS:-6.12 6.1}"
 # A device test that these lists do not name is quick, and shares the cores. Those of the first list start several ranks.
 of_ranks=(test/device/{failures,limits,model,mpi,scenarios,windows}.test.js)
 of_commands=(test/device/{bench,launchers}.test.js)
+# The connection manager sees the kernel's devices, and not those of the strict NIC.
+of_rxe_alone=(test/device/listen.test.js)
 quick_alone=(test/device/model.test.js)
 # Between ranks, the two profiles of mlx5 differ only in their addresses.
 of_ranks_on_roce=(test/device/mpi.test.js)
 if ((full)); then of_ranks_on_roce=("${of_ranks[@]}"); fi
 
 # vitest ignores a name that matches nothing.
-for file in "${of_ranks[@]}" "${of_commands[@]}"; do
+listed=("${of_ranks[@]}" "${of_commands[@]}" "${of_rxe_alone[@]}")
+for file in "${listed[@]}"; do
   [[ -f $file ]] || die "$file is missing; update the lists in scripts/test.sh"
 done
 mapfile -t shared < <(
-  { find test/device -name '*.test.js' && printf '%s\n' "${of_ranks[@]}" "${of_commands[@]}"; } | sort | uniq -u
+  { find test/device -name '*.test.js' && printf '%s\n' "${listed[@]}"; } | sort | uniq -u
 )
 
 source "$root/scripts/lib/stages.sh"
@@ -58,7 +61,7 @@ say "set up after $SECONDS s"
 
 # The long stages come first, so that the short ones fill the gaps.
 if [[ $suite == quick ]]; then
-  device_stage 'device tests' "${kernels[0]}" rxe "${shared[@]}"
+  device_stage 'device tests' "${kernels[0]}" rxe "${shared[@]}" "${of_rxe_alone[@]}"
   for part in 1 2 3 4; do stage "host tests, part $part" vitest run --project host --shard "$part/4"; done
   stage 'public surface' node scripts/api.js --check
 else

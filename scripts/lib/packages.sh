@@ -5,7 +5,7 @@
 declare -A package_groups=(
   [build]='g++ make python3 libibverbs-dev ibverbs-providers'
   [guest]='qemu-system-x86 busybox-static kmod iproute2 xz-utils zstd libelf1 ibverbs-utils'
-  [test]='strace iproute2 nftables ibverbs-utils mpich libmpich-dev openmpi-bin slurmctld slurmd slurm-client'
+  [test]='strace iproute2 nftables ibverbs-utils rdmacm-utils mpich libmpich-dev openmpi-bin slurmctld slurmd slurm-client'
   [lint]='clang-format clang-tidy shellcheck sparse cmake git'
   [ucx]='libucx-dev'
   [race]='openmpi-bin libopenmpi-dev mpich libmpich-dev perftest python3-mpi4py python3-numpy'

@@ -32,7 +32,7 @@ afterAll(() => project.remove());
 describe.each(NODES)('on %s', (node) => {
   test('import and require give the same few names', () => {
     expect(JSON.parse(succeeded(project.run(node, ['exports.cjs'])))).toEqual([
-      ['RdmaError', 'createPool', 'listDevices', 'openDevice'],
+      ['RdmaError', 'connect', 'createPool', 'listDevices', 'listen', 'openDevice'],
       ['bootLwk'],
       ['init'],
     ]);
