@@ -38,7 +38,8 @@ export function isLoopback(address: string): boolean {
 
 /** RoCE does not work over the loopback interface, so there this host is reached at the address in our own GID. */
 export function destinationOf(address: string, local: Port): string {
-  if (local.linkLayer !== 'ethernet' || !isLoopback(address)) return address;
+  const isThisHost = isLoopback(address) || address === '0.0.0.0' || address === '::';
+  if (local.linkLayer !== 'ethernet' || !isThisHost) return address;
   const kind = gidKind(local.gid);
   if (kind === 'ipv4') return gidBytes(local.gid).subarray(-4).join('.');
   return kind === 'global' ? local.gid : address;
