@@ -4,9 +4,9 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFailed, onTestFinished, test } from 'vitest';
-import { connect, createPool, listen, openDevice } from '../../dist/index.js';
+import { connect, createPool, listen, openDevice, RdmaError } from '../../dist/index.js';
 import { CmChannel } from '../../dist/verbs/cm/channel.js';
-import { encodeGreeting } from '../../dist/verbs/cm/greeting.js';
+import { encodeGreeting, parseGreeting } from '../../dist/verbs/cm/greeting.js';
 import { ManagedConnection } from '../../dist/verbs/cm/handshake.js';
 import { Device } from '../../dist/verbs/device.js';
 import { asOrdinaryUser, ROOT, runScript } from '../support/process.js';
@@ -126,6 +126,20 @@ test('clients that send garbage or stay silent are dropped, and the next is serv
   await dial({ data: 'next' });
   expect((await take()).data).toBe('next');
   await dropped;
+});
+
+test('a client that is dropped after the reply tries again', async () => {
+  const device = open();
+  const server = CmChannel.of(Device.contextOf(device)).createId('the listener');
+  const port = server.call((channel, number) => channel.bind(number, host, 0));
+  server.call((channel, number) => channel.listen(number, 8));
+  let requests = 0;
+  server.onRequest = (client, privateData) => {
+    const side = { depths: { sendDepth: 1, recvDepth: 1 }, data: Buffer.from(`${++requests}`) };
+    outcomes(new ManagedConnection(client, side).accept(parseGreeting(privateData)));
+    if (requests === 1) client.fail(new RdmaError('ERR_TIMEOUT', 'It was too slow.'));
+  };
+  expect((await connect({ device, host, port })).data).toBe(2);
 });
 
 test('an address that cannot be used is refused with its cause', async () => {

@@ -39,7 +39,7 @@ export class CmId {
   onFailure: (error: RdmaError) => void = () => {};
   /** A listener has a request, with a new identifier that the callback must close or keep. */
   onRequest: (id: CmId, privateData: Buffer) => void = (id) => id.close();
-  /** It was rejected for a reason that passes. */
+  /** It was rejected or dropped for a reason that passes. */
   mayRetry = false;
   readonly #channel: CmChannel;
   readonly #number: number;

@@ -7,7 +7,7 @@ import type { CmEvent } from '../addon.js';
 import type { LocalPort } from '../port-choice.js';
 import { parseRefusal, type Refusal } from './greeting.js';
 
-const { EACCES, EADDRINUSE, EADDRNOTAVAIL, EHOSTUNREACH, ENETUNREACH, ENODEV, ENOENT } = constants.errno;
+const { EACCES, EADDRINUSE, EADDRNOTAVAIL, EHOSTUNREACH, EINVAL, ENETUNREACH, ENODEV, ENOENT } = constants.errno;
 
 // Reasons of a rejection, from the InfiniBand specification.
 const NO_LISTENER = 8;
@@ -94,6 +94,18 @@ export function resolveError(thrown: unknown, address: string, own: Port): RdmaE
 /** Whether the same request may be accepted a little later. */
 export function isPassingRejection({ status, privateData }: CmEvent): boolean {
   return status === STALE_CONNECTION || parseRefusal(privateData) === 'busy';
+}
+
+/** Whether a handshake failed because the peer dropped it. The CM refuses our next call before we have read that event. */
+export function wasDropped(thrown: unknown): boolean {
+  const { code, errno, verb } = toRdmaError(thrown);
+  if (code === 'ERR_CONNECTION_REFUSED' || code === 'ERR_DISCONNECTED') return true;
+  return errno === EINVAL && (verb === 'rdma_init_qp_attr' || verb === 'rdma_establish');
+}
+
+export function droppedError(peer: string): RdmaError {
+  const message = `${peer} dropped the connection before it was made. Run the server with NODE_DEBUG=prereg for the cause.`;
+  return new RdmaError('ERR_CONNECTION_REFUSED', message);
 }
 
 export function rejectedError(peer: string, { status, privateData }: CmEvent): RdmaError {

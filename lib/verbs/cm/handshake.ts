@@ -13,6 +13,7 @@ import { gidText } from '../gid.js';
 import type { LocalPort } from '../port-choice.js';
 import { QueuePair } from '../queue-pair.js';
 import type { CmId } from './channel.js';
+import { droppedError, wasDropped } from './errors.js';
 import { encodeGreeting, type Greeting, parseData, parseGreeting } from './greeting.js';
 
 /** A host that has lost its power or its network sends no disconnect, so an idle connection is pinged this often. */
@@ -81,8 +82,15 @@ export class ManagedConnection implements ConnectionOwner {
       const offer = this.#offer(Math.min(maxReadsIn, MAX_READS), Math.min(maxReadsOut, MAX_READS), true);
       const reply = await this.#id.ask((channel, id) => channel.connect(id, offer));
       const greeting = parseGreeting(reply.privateData);
-      this.#start(greeting);
-      return this.#exchange(greeting, async () => this.#id.call((channel, id) => channel.establish(id)));
+      try {
+        this.#start(greeting);
+        return await this.#exchange(greeting, async () => this.#id.call((channel, id) => channel.establish(id)));
+      } catch (thrown) {
+        if (!wasDropped(thrown)) throw thrown;
+        // Our listener drops a client that was too slow, and has then not yielded it.
+        this.#id.mayRetry = greeting !== undefined;
+        throw droppedError(this.#id.name);
+      }
     });
   }
 

@@ -59,6 +59,8 @@ export class Listener<Data = unknown> implements AsyncIterable<Peer<Data>> {
   /** Loops that wait for a connection. */
   readonly #takers = new Fifo<(peer: Peer | undefined) => void>();
   readonly #ticker = new Timer(() => this.#tick(), 'background');
+  /** Only one handshake gives way in a tick, or slow clients could displace each other for ever. */
+  #mayDisplace = false;
   #end: RdmaError | undefined;
 
   /** @internal */
@@ -118,7 +120,8 @@ export class Listener<Data = unknown> implements AsyncIterable<Peer<Data>> {
   #makeRoom(): boolean {
     if (this.#handshakes.size + this.#ready.length < this.#backlog) return true;
     const [oldest] = this.#handshakes;
-    if (oldest === undefined || oldest[1] < STALLED_TICKS) return false;
+    if (!this.#mayDisplace || oldest === undefined || oldest[1] < STALLED_TICKS) return false;
+    this.#mayDisplace = false;
     this.#dropStalled(oldest[0]);
     return true;
   }
@@ -148,6 +151,7 @@ export class Listener<Data = unknown> implements AsyncIterable<Peer<Data>> {
   }
 
   #tick(): void {
+    this.#mayDisplace = true;
     for (const [client, ticks] of this.#handshakes) {
       if (ticks < MAX_TICKS) this.#handshakes.set(client, ticks + 1);
       else this.#dropStalled(client);
