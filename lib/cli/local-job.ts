@@ -197,9 +197,6 @@ class LocalJob {
     const closer = this.#keepGoing ? undefined : [...this.#awaitedClosers].find((rank) => this.#failures.has(rank));
     const first = [...this.#failures].find(([rank]) => closer === undefined || rank === closer);
     const hasStalled = this.#stalls?.hasStalled === true;
-    // Without --keep-going, the later failures follow from the first.
-    const later = this.#keepGoing && !this.#ending ? [...this.#failures].slice(1) : [];
-    for (const [rank, { what }] of later) await this.#say(`rank ${rank} also ${what}.`);
     if (first !== undefined) await this.#say(`rank ${first[0]} ${first[1].what}.`);
     else if (hasStalled) await this.#say('the job was ended by --stall-timeout.');
     return (this.#isAborted ? undefined : this.#chosenStatus) ?? first?.[1].status ?? (hasStalled ? STALLED : 0);

@@ -238,17 +238,6 @@ test('with --keep-going the others finish, and barriers skip the dead', async ()
   expect(await runRanks(3, source, { flags: ['--keep-going'] })).toMatchObject({ status: 5, stdout: 'done\ndone\n' });
 });
 
-test('with --keep-going every rank that fails is named, and the first comes last', async () => {
-  const source = `${MEET} ${RANK}
-    if (rank === 2) process.exit(5);
-    await launcher.barrier();
-    process.exit(rank * 7);`;
-  expect(await runRanks(3, source, { flags: ['--keep-going'] })).toMatchObject({
-    status: 5,
-    stderr: 'prereg: rank 1 also ended with status 7.\nprereg: rank 2 ended with status 5.\n',
-  });
-});
-
 test.each(['SIGINT', 'SIGTERM', 'SIGUSR1'])('%s is passed on', async (signal) => {
   const source = `process.on('${signal}', () => { console.log('got'); process.exit(0); }); console.log('up'); ${STAY}`;
   const job = startRanks(2, source);

@@ -1,8 +1,11 @@
 // The survivors' agreement, with seeded kills in the simulator.
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { RdmaError } from '../../dist/index.js';
 import { runRanks as runInThread } from '../../dist/testing/index.js';
 import { runs } from '../support/fuzz.js';
+import { ROOT } from '../support/process.js';
 import { runRanks } from '../support/ranks.js';
 import { seededRandom, withSimulation } from '../support/simulation.js';
 
@@ -48,6 +51,40 @@ test('the survivors agree on the members, whoever dies during the call', { timeo
     });
   }
   expect(withLateDeath).toBeGreaterThan(numRuns / 20);
+});
+
+test("the manual's loop ends alike on all the survivors, whenever ranks die", { timeout: 180_000 }, async () => {
+  const [loop] = /^let \[comm, step\].*?^}$/ms.exec(readFileSync(join(ROOT, 'docs/failures.md'), 'utf8'));
+  const solve = new Function('world', 'steps', 'doStep', `return (async () => { ${loop} return comm; })();`);
+  const { seed: first, numRuns } = runs(60);
+  let withDeaths = 0;
+  for (let seed = first; seed < first + numRuns; seed++) {
+    const random = seededRandom(seed);
+    await withSimulation(5, { seed, poolSize: '64KiB', hostOf: (rank) => rank }, async (simulation) => {
+      const alive = new Set(simulation.ranks.keys());
+      const run = (world, onKilled) => {
+        let lastSum;
+        const doStep = async (comm) => {
+          const sum = comm.allreduceValue(1);
+          if (random(8) === 0) {
+            simulation
+              .dawdle()
+              .then(() => alive.size > 2 && alive.delete(world.rank) && onKilled(simulation.kill(world.rank)));
+          }
+          lastSum = await sum;
+        };
+        return solve(world, 2, doStep).then((comm) => [lastSum, membersOf(comm)]);
+      };
+      const ends = await Promise.all(
+        simulation.ranks.map((world) => new Promise((end) => run(world, end).then(end, end))),
+      );
+      const results = [...alive].map((rank) => ends[rank]);
+      expect(results, `seed ${seed}`).toEqual(results.map(() => [expect.any(Number), results[0][1]]));
+      expect(new Set(results.map(([sum]) => sum)).size, `seed ${seed}`).toBe(1);
+      if (alive.size < 5) withDeaths++;
+    });
+  }
+  expect(withDeaths).toBeGreaterThan(numRuns / 3);
 });
 
 test.each([
