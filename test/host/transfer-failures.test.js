@@ -36,7 +36,7 @@ function queuePairOver(pair) {
     users: new Set(),
     createQueuePair: () => ({ created: pair, inlineBytes: 0 }),
   };
-  return new QueuePair(new Connection(context, 1, 1));
+  return new QueuePair(new Connection(context, { sendDepth: 1, recvDepth: 1 }));
 }
 
 test.each([
