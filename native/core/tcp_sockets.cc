@@ -2,14 +2,16 @@
 
 #include <arpa/inet.h>
 #include <linux/sock_diag.h>
-#include <linux/tcp.h>
 #include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <poll.h>
 #include <sys/epoll.h>
 #include <sys/socket.h>
 
 #include <algorithm>
 #include <array>
+#include <cstddef>
+#include <cstdint>
 #include <cstring>
 #include <string>
 #include <unordered_map>
@@ -20,6 +22,17 @@
 
 namespace prereg {
 namespace {
+
+// The start of the kernel's tcp_info. glibc's ends before segs_in, and linux/tcp.h clashes with the header that libuv
+// includes.
+struct TcpInfo {
+  uint8_t state;
+  uint8_t congestion_state;
+  uint8_t retransmits;
+  std::array<uint8_t, 137> others;
+  uint32_t segs_in;
+};
+static_assert(offsetof(TcpInfo, segs_in) == 140);
 
 constexpr int kTcpFlags = SOCK_NONBLOCK | SOCK_CLOEXEC;
 constexpr size_t kMaxEvents = 64;
@@ -163,17 +176,17 @@ class TcpSockets : public Napi::ObjectWrap<TcpSockets> {
   // does not count.
   Napi::Value SegmentsIn(const Napi::CallbackInfo& info) {
     constexpr uint8_t kEstablished = 1;
-    const tcp_info state = StateOf(info[0]);
-    return Napi::Number::New(info.Env(), state.tcpi_state > kEstablished ? -1.0 : state.tcpi_segs_in);
+    const TcpInfo state = StateOf(info[0]);
+    return Napi::Number::New(info.Env(), state.state > kEstablished ? -1.0 : state.segs_in);
   }
 
   // How often the oldest segment that is not acknowledged has been sent again.
   Napi::Value Retransmits(const Napi::CallbackInfo& info) {
-    return Napi::Number::New(info.Env(), StateOf(info[0]).tcpi_retransmits);
+    return Napi::Number::New(info.Env(), StateOf(info[0]).retransmits);
   }
 
-  tcp_info StateOf(const Napi::Value& socket) const {
-    tcp_info state{};
+  TcpInfo StateOf(const Napi::Value& socket) const {
+    TcpInfo state{};
     socklen_t size = sizeof state;
     getsockopt(Fd(socket), IPPROTO_TCP, TCP_INFO, &state, &size);
     return state;

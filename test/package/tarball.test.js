@@ -34,7 +34,8 @@ describe.each(NODES)('on %s', (node) => {
     expect(JSON.parse(succeeded(project.run(node, ['exports.cjs'])))).toEqual([
       ['RdmaError', 'connect', 'createPool', 'listDevices', 'listen', 'openDevice'],
       ['bootLwk'],
-      ['init'],
+      ['RdmaError', 'block', 'init'],
+      ['runRanks'],
     ]);
   });
 

@@ -7,6 +7,6 @@ async function namesOf(specifier) {
   return Object.keys(required);
 }
 
-Promise.all(['rdma-prereg', 'rdma-prereg/lwk', 'rdma-prereg/mpi'].map(namesOf)).then((names) => {
+Promise.all(['rdma-prereg', 'rdma-prereg/lwk', 'rdma-prereg/mpi', 'rdma-prereg/testing'].map(namesOf)).then((names) => {
   console.log(JSON.stringify(names));
 });
