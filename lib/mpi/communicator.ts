@@ -313,7 +313,10 @@ export class Communicator extends PointToPoint {
       if (made.size === this.size) return new Grid(made, this.windows, shape);
       made.close();
       const ours = `rank ${this.rank} has dims ${inspect(shape.dims)} and periodic ${inspect(shape.periodic)}`;
-      throw new RdmaError('ERR_MISMATCH', `The ranks disagree on the grid: ${ours}. Give every rank the same.`);
+      let other = 0;
+      while (made.group.isMember(this.collectives.group.worldRankOf(other))) other++;
+      const message = `The ranks disagree on the grid: ${ours}, but rank ${other} does not. Give every rank the same.`;
+      throw new RdmaError('ERR_MISMATCH', message);
     });
   }
 

@@ -36,6 +36,9 @@ export function balancedDims(size: number, axes: number, most: number = size): n
 
 export function gridShapeOf(size: number, given: Partial<CartesianOptions>): GridShape {
   const { dims: asked, periodic = false } = given;
+  if (!Array.isArray(asked) && typeof asked !== 'number') {
+    throw invalid('dims', 'a plain array of lengths, or the number of axes,', asked);
+  }
   const dims = Array.isArray(asked)
     ? Array.from(asked, (length, axis) => integer(`dims[${axis}]`, length, 1))
     : (balancedDims(size, integer('dims', asked, 1, MAX_DIMS)) as number[]);

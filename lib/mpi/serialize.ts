@@ -2,11 +2,15 @@
 import { deserialize, serialize } from 'node:v8';
 import { RdmaError } from '../base/errors.js';
 import { formatSize } from '../base/size.js';
+import { Block } from './block.js';
 
 /** The format has 32 bits for the size of an array, and a newer Node does not check that. */
 export const MAX_VALUE: number = 2 ** 32;
 
 export function encodeValue(value: unknown, maxBytes: number = MAX_VALUE): Buffer {
+  // It would arrive without its elements.
+  if (Block.is(value))
+    throw new RdmaError('ERR_INVALID_ARGUMENT', 'A block is not a value. Pass it to send or sendrecv.');
   try {
     const encoded = serialize(value);
     if (encoded.length <= maxBytes) return encoded;

@@ -60,8 +60,10 @@ test('a bad grid is refused on the spot, and one on which the ranks disagree on 
     ];
     for (const options of world.rank === 0 ? bad : [])
       await expect(world.cartesian(options)).rejects.toMatchObject(INVALID);
+    await expect(world.cartesian({ dims: Int32Array.of(2, 2) })).rejects.toThrow('a plain array');
     await expect(world.cartesian({ dims: 2, periodic: world.rank === 3 })).rejects.toMatchObject({
       code: 'ERR_MISMATCH',
+      message: expect.stringContaining(`but rank ${world.rank === 3 ? 0 : 3} does not`),
     });
     const grid = await world.cartesian({ dims: 2 });
     for (const args of [[2], [0, 0.5]]) expect(() => grid.shift(...args)).toThrow(expect.objectContaining(INVALID));
@@ -128,6 +130,13 @@ test('any block is sent and received as its elements in order, and nothing besid
     ),
   );
 });
+
+test('a block is refused as a value, which would leave its elements behind', () =>
+  runRanks(2, async (world) => {
+    const part = block(new Uint8Array(4), { shape: [4], start: [1], count: [2] });
+    await expect(world.sendValue(part, { to: 0 })).rejects.toThrow('A block is not a value');
+    await expect(world.gatherValues(world.rank === 1 ? part : 0)).rejects.toThrow('A block is not a value');
+  }));
 
 test('large faces cross in every form of call, and a block may be received where it was sent from', async () => {
   await runRanks(2, async (world) => {

@@ -1,6 +1,8 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
+import { block } from '../../dist/mpi/index.js';
+import { runRanks } from '../../dist/testing/index.js';
 import { expectProgramToRun, PROGRAMS } from '../support/manual.js';
 import { ROOT } from '../support/process.js';
 
@@ -28,6 +30,13 @@ test.for(PROGRAMS.filter(({ needsDevice }) => !needsDevice))('the program at lin
   if (program.ranks === undefined) return;
   expectProgramToRun(program, ['--transport', 'tcp']);
   expectProgramToRun({ ...program, ranks: undefined, prints: [] });
+});
+
+test('the lines that collect the tiles of a grid put each in its place', async () => {
+  const [lines] = /^const cut =.*?(?=^```)/ms.exec(read('docs/grids.md'));
+  const collect = new (async () => {}).constructor('grid', 'side', 'block', `${lines} return whole.join('');`);
+  const [whole] = await runRanks(6, async (world) => collect(await world.cartesian({ dims: 2 }), 5, block));
+  expect(whole).toBe(['00111', '22333', '22333', '44555', '44555'].join(''));
 });
 
 test.for(['.', 'docs', 'contributing'].flatMap(pagesIn))('every link of %s leads to a file and a heading', (page) => {

@@ -68,6 +68,14 @@ describe.each(TOPOLOGIES)('%s', (_, topology) => {
       expect(await simulation.run((world) => world.allreduceValue(1))).toEqual([4, 4, 4, 4]);
     }));
 
+  test('a sum of a number and a bigint is a mismatch that says so', () =>
+    withSimulation(2, topology, async (simulation) => {
+      const errors = await simulation.errors((world) => world.allreduceValue(world.rank ? 1n : 1));
+      expect(errors).toMatchObject(
+        Array(2).fill({ code: 'ERR_MISMATCH', message: expect.stringMatching(/a number .* a bigint/) }),
+      );
+    }));
+
   test('a rank that calls the collective of arrays is a mismatch', () =>
     withSimulation(2, topology, async (simulation) => {
       const errors = await simulation.errors((world) =>

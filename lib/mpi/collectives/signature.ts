@@ -75,5 +75,7 @@ export function describeMismatch(ours: Claim, theirs: Claim): string {
     name === undefined
       ? `counts${where}: rank ${ours.rank} and rank ${theirs.rank} divide the elements differently`
       : `${name}${where}: rank ${ours.rank} has ${a[name]}, but rank ${theirs.rank} has ${b[name]}`;
-  return `The ranks disagree on the ${difference}. All must call the same collectives in the same order, with arguments that match.`;
+  const mayBeNumber = name === 'type' && a.collective === 'allreduce' && [a.type, b.type].includes('values');
+  const hint = mayBeNumber ? ' allreduceValue sends a number as a Float64Array, and a bigint as a value.' : '';
+  return `The ranks disagree on the ${difference}.${hint} All must call the same collectives in the same order, with arguments that match.`;
 }
