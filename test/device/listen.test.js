@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { createInterface } from 'node:readline';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFailed, onTestFinished, test } from 'vitest';
+import { now, serveEvents } from '../../dist/base/event-loop.js';
 import { connect, createPool, listen, openDevice, RdmaError } from '../../dist/index.js';
 import { CmChannel } from '../../dist/verbs/cm/channel.js';
 import { encodeGreeting, parseGreeting } from '../../dist/verbs/cm/greeting.js';
@@ -126,6 +127,26 @@ test('clients that send garbage or stay silent are dropped, and the next is serv
   await dial({ data: 'next' });
   expect((await take()).data).toBe('next');
   await dropped;
+});
+
+test('the time of a blocking call is not held against a client', async () => {
+  const { client, listener } = await openService({ backlog: 1 });
+  const privateData = encodeGreeting({ mtu: 1024, maxMessageBytes: 65_536, dataBytes: 10 });
+  const offer = { qpn: client.createQueuePair().address.qpn, readsIn: 1, readsOut: 1, retries: 6, rnrRetries: 7 };
+  const next = await resolvedId(client, listener.port);
+  await requestOnly(client, listener.port, privateData);
+  for (const end = now() + 3200; now() < end; ) serveEvents(100);
+  const answer = next.ask((channel, number) => channel.connect(number, { ...offer, privateData }));
+  for (const end = now() + 10_000; !next.mayRetry && now() < end; ) serveEvents(100);
+  await expect(answer).rejects.toThrow(/backlog is full/);
+});
+
+test('a rejection that comes after connect has resolved is a disconnect', async () => {
+  const { client, dial } = await openService();
+  const { qp } = await dial();
+  const [id] = CmChannel.of(Device.contextOf(client)).ids.values();
+  id.handle({ type: 8, status: 28, privateData: Buffer.of() });
+  expect((await qp.closed).code).toBe('ERR_DISCONNECTED');
 });
 
 test('a client that is dropped after the reply tries again', async () => {

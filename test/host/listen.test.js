@@ -6,7 +6,7 @@ import { connect, listen } from '../../dist/index.js';
 import { CmId } from '../../dist/verbs/cm/channel.js';
 import { encodeData, encodeGreeting, parseData, parseGreeting } from '../../dist/verbs/cm/greeting.js';
 import { planCmPath } from '../../dist/verbs/cm/handshake.js';
-import { destinationOf } from '../../dist/verbs/cm/hosts.js';
+import { addressesOf, destinationOf, routesFrom } from '../../dist/verbs/cm/hosts.js';
 import { runScript } from '../support/process.js';
 import { thrownBy } from '../support/verbs.js';
 
@@ -95,6 +95,33 @@ test.each([
   ['127.0.0.1', 'infiniband', 'fe80::1', '127.0.0.1'],
 ])('%s, from a port on %s with the GID %s, is reached at %s', (address, linkLayer, gid, destination) => {
   expect(destinationOf(address, { linkLayer, gid })).toBe(destination);
+});
+
+test('an IPv4 address in its mapped form is taken as IPv4', async () => {
+  expect(await addressesOf('::ffff:192.0.2.2', { gid: 'fe80::1' }, INVALID)).toEqual(['192.0.2.2']);
+});
+
+test('a destination can be reached from each address in its subnet, and this host from each address', () => {
+  const own = ['127.0.0.1/8', '192.0.2.1/24', '192.0.2.11/24', '198.51.100.1/24'].map((cidr, index) => ({
+    address: cidr.split('/')[0],
+    cidr,
+    isLoopback: index === 0,
+  }));
+  const routesTo = (address) => routesFrom(own, address).map(({ source, destination }) => `${source}>${destination}`);
+  expect(routesTo('192.0.2.2')).toEqual(['192.0.2.1>192.0.2.2', '192.0.2.11>192.0.2.2']);
+  expect(routesTo('203.0.113.1')).toEqual([]);
+  expect(routesTo('::1')).toEqual(['192.0.2.1>192.0.2.1', '192.0.2.11>192.0.2.11', '198.51.100.1>198.51.100.1']);
+});
+
+test.each([
+  ['an address', 1, /^ERR_WRONG_DEVICE/],
+  ['a route', 3, /^ERR_PEER_UNREACHABLE .*no reason given/],
+])("librdmacm's own failure with %s is not taken for EPERM", (_, type, expected) => {
+  const channel = { context: { local: { name: 'mlx5_0', port: 1 } }, native: { destroyId() {} }, ids: new Map() };
+  const id = new CmId(channel, 1, '192.0.2.2:7471');
+  id.handle({ type, status: -1 });
+  const { code, message } = thrownBy(() => id.call(() => {}));
+  expect(`${code} ${message}`).toMatch(expected);
 });
 
 test('another port of the same device is the wrong device', () => {

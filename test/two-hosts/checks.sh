@@ -42,7 +42,7 @@ check 'heat.js' 1 "$serial" node examples/heat.js 64 10
 check 'gradient-descent.js' 1 "$serial" node examples/gradient-descent.js 100 10
 check 'bench latency' 1 "$measured" prereg bench latency "${briefly[@]}"
 check 'bench bandwidth' 1 "$measured" prereg bench bandwidth "${briefly[@]}"
-check 'listen and connect' 1 '16 clients came and went' node test/two-hosts/services.js
+check 'listen and connect' 1 '17 clients came and went' node test/two-hosts/services.js
 
 echo "$passed passed, $failed failed"
 ((passed > 0 && failed == 0))

@@ -11,7 +11,8 @@ const RPING_ROUNDS = 3;
 const RPING = ['-C', `${RPING_ROUNDS}`, '-S', '100', '-V'];
 const CROWD = 12;
 
-const device = openDevice();
+const role = process.argv[2];
+const device = openDevice({ name: role === 'second port' ? 'rxe1' : 'rxe0' });
 const pool = createPool({ device, size: '1MiB', remoteAccess: 'read-write' });
 
 async function dial(data, port = PORT) {
@@ -75,10 +76,12 @@ async function serve() {
     ends.push(attend(peer));
     if (peer.data === 'cut off') break;
   }
-  const gone = ['killed', 'rping', ...Array(CROWD).fill('closes')].map((name) => `${name}: ERR_DISCONNECTED`);
+  const gone = ['killed', 'rping', 'second port', ...Array(CROWD).fill('closes')].map(
+    (name) => `${name}: ERR_DISCONNECTED`,
+  );
   const expected = [...gone, 'dismissed: undefined', 'cut off: ERR_PEER_UNREACHABLE'];
   assert.deepEqual((await Promise.all(ends)).sort(), expected.sort());
-  assert.equal(counter[0], BigInt(CROWD + 1));
+  assert.equal(counter[0], BigInt(CROWD + 2));
   assert.deepEqual(await rping, [0, null]);
   console.log(`${ends.length} clients came and went`);
 }
@@ -89,6 +92,19 @@ async function visit(name) {
   return qp;
 }
 
+/** The routing table prefers the first port, which is in the same subnet. */
+async function visitFromSecondPort() {
+  const shell = (line) => execFileSync('sh', ['-ec', `PATH=$PATH:/usr/sbin:/sbin; ${line}`]);
+  shell(`modprobe macvlan; echo 1 >/proc/sys/net/ipv4/conf/all/arp_ignore
+         ip link add second link roce0 up type macvlan; ip address add 192.0.2.12/24 dev second metric 100
+         rdma link add rxe1 type rxe netdev second`);
+  try {
+    assert.deepEqual(await run(process.execPath, [process.argv[1], 'second port']), [0, null]);
+  } finally {
+    shell('rdma link delete rxe1; ip link delete second');
+  }
+}
+
 async function beClients() {
   const killed = run(process.execPath, [process.argv[1], 'killed']);
   await Promise.all(Array.from({ length: CROWD }, async () => (await visit('closes')).close()));
@@ -96,6 +112,7 @@ async function beClients() {
   assert.deepEqual(await run('rping', ['-c', '-a', '192.0.2.1', '-p', `${PORT}`, ...RPING]), [0, null]);
   await callRping();
   assert.deepEqual(await killed, [null, 'SIGKILL']);
+  await visitFromSecondPort();
 
   // To the server, this host vanishes: not even its disconnect arrives.
   const { qp } = await dial('cut off');
@@ -110,7 +127,8 @@ async function beClients() {
   }
 }
 
-if (process.argv[2] === 'killed') {
+if (role === 'second port') await visit(role);
+else if (role === 'killed') {
   await visit('killed');
   process.kill(process.pid, 'SIGKILL');
 } else await (hostname() === 'guest0' ? serve() : beClients());

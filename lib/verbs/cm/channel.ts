@@ -1,5 +1,6 @@
 // The connection manager (CM) on the event loop: one event channel for each device, and the identifiers on it.
 // An identifier is to the CM what a socket is to TCP: it listens, or it stands for one connection.
+import { constants } from 'node:os';
 import { closedError, native, type RdmaError } from '../../base/errors.js';
 import { Watcher } from '../../base/event-loop.js';
 import { type CmEvent, type NativeCmChannel, verbs } from '../addon.js';
@@ -30,6 +31,12 @@ const DEVICE_REMOVAL = 11;
 
 /** A request takes several system calls, so a flood of them must leave the event loop its turns. */
 const EVENTS_PER_TURN = 16;
+
+/** For a failure of its own, librdmacm gives -1 and no errno. With an address, that is a device which it cannot open. */
+function errnoOf({ type, status }: CmEvent): number {
+  if (status !== -1) return -status;
+  return type === ADDR_ERROR ? constants.errno.ENODEV : 0;
+}
 
 type Verb<T> = (channel: NativeCmChannel, id: number) => T;
 
@@ -82,6 +89,14 @@ export class CmId {
     return isOurs ? undefined : wrongDeviceError(this.name, local, found);
   }
 
+  /** Binds it to an address of the device's port, or to every address. It gives the IP port, which is chosen for 0. */
+  bind(address: string, port: number): number {
+    const chosen = this.call((channel, id) => channel.bind(id, address, port));
+    const wrongPort = this.checkPort();
+    if (wrongPort !== undefined) throw wrongPort;
+    return chosen;
+  }
+
   handle(event: CmEvent): void {
     switch (event.type) {
       case ADDR_RESOLVED:
@@ -95,7 +110,7 @@ export class CmId {
       case ROUTE_ERROR:
       case CONNECT_ERROR:
       case UNREACHABLE:
-        this.fail(unreachableError(this.name, this.context.local, -event.status));
+        this.fail(unreachableError(this.name, this.context.local, errnoOf(event)));
         break;
       case REJECTED:
         this.mayRetry = isPassingRejection(event);

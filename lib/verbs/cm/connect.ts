@@ -2,13 +2,14 @@ import { integer, knownOptions } from '../../base/arguments.js';
 import { Deadline } from '../../base/deadline.js';
 import { hasCode, type RdmaError, toRdmaError, withCallerStack } from '../../base/errors.js';
 import { delay } from '../../base/event-loop.js';
+import { ownAddresses } from '../../tcp/addresses.js';
 import { Device } from '../device.js';
 import { depthsOf } from '../queue-pair.js';
 import { CmChannel, type CmId } from './channel.js';
-import { resolveError } from './errors.js';
+import { bindError, resolveError } from './errors.js';
 import { encodeData } from './greeting.js';
 import { ManagedConnection, type Peer, type Side } from './handshake.js';
-import { addressesOf, destinationOf, endpointName, LAST_IP_PORT, parseHost } from './hosts.js';
+import { addressesOf, destinationOf, endpointName, LAST_IP_PORT, parseHost, type Route, routesFrom } from './hosts.js';
 
 export interface ConnectOptions {
   /** The queue pair is made on it, so the route to `host` must leave through its port. */
@@ -52,16 +53,21 @@ class Client {
   async connect(host: string, port: number): Promise<Peer> {
     const { local } = this.#channel.context;
     const addresses = await addressesOf(host, local, 'ERR_PEER_UNREACHABLE');
-    let firstFailure: RdmaError | undefined;
-    for (const address of new Set(addresses.map((each) => destinationOf(each, local)))) {
+    const destinations = new Set(addresses.map((each) => destinationOf(each, local)));
+    const routes = Array.from(destinations, (destination): Route => ({ destination }));
+    let failure: RdmaError | undefined;
+    for (const route of routes) {
       try {
-        return await this.#connectTo(address, port);
+        return await this.#connectTo(route, port);
       } catch (thrown) {
         if (!hasCode(thrown, 'ERR_WRONG_DEVICE') && !hasCode(thrown, 'ERR_PEER_UNREACHABLE')) throw thrown;
-        firstFailure ??= thrown;
+        const isOurPort = thrown.code !== 'ERR_WRONG_DEVICE';
+        // Of several ports in one subnet, the kernel always takes the same.
+        if (!isOurPort && route.source === undefined) routes.push(...routesFrom(ownAddresses(), route.destination));
+        if (failure === undefined || (isOurPort && route.source !== undefined)) failure = thrown;
       }
     }
-    throw firstFailure;
+    throw failure;
   }
 
   cancel(error: RdmaError): void {
@@ -69,15 +75,15 @@ class Client {
     this.#id?.fail(error);
   }
 
-  async #connectTo(address: string, port: number): Promise<Peer> {
-    const name = endpointName(address, port);
+  async #connectTo(route: Route, port: number): Promise<Peer> {
+    const name = endpointName(route.destination, port);
     this.pending = `${name} has not answered. Check that its host is up and has RDMA, and that the server is not stopped.`;
     for (;;) {
       if (this.#cancelled !== undefined) throw this.#cancelled;
       const id = this.#channel.createId(name);
       this.#id = id;
       try {
-        await resolveRoute(id, address, port);
+        await resolveRoute(id, route, port);
         return await new ManagedConnection(id, this.#side).request();
       } catch (thrown) {
         id.close();
@@ -90,10 +96,17 @@ class Client {
   }
 }
 
-async function resolveRoute(id: CmId, address: string, port: number): Promise<void> {
+async function resolveRoute(id: CmId, { destination, source }: Route, port: number): Promise<void> {
   const { context } = id;
+  if (source !== undefined) {
+    try {
+      id.bind(source, 0);
+    } catch (thrown) {
+      throw bindError(thrown, source, 0, context.local, () => false);
+    }
+  }
   try {
-    await id.ask((channel, number) => channel.resolveAddress(number, address, port, RESOLVE_MS));
+    await id.ask((channel, number) => channel.resolveAddress(number, destination, port, RESOLVE_MS));
   } catch (thrown) {
     throw resolveError(thrown, id.name, context.local);
   }

@@ -50,13 +50,7 @@ export function wrongDeviceError(address: string, own: Port, found: Port | undef
 }
 
 /** `isOurs` says whether the address can be bound with another port. */
-export function listenError(
-  thrown: unknown,
-  address: string,
-  port: number,
-  own: Port,
-  isOurs: () => boolean,
-): RdmaError {
+export function bindError(thrown: unknown, address: string, port: number, own: Port, isOurs: () => boolean): RdmaError {
   const error = toRdmaError(thrown);
   const { errno, verb } = error;
   // The kernel gives EADDRNOTAVAIL for a port that is taken too, if either listener is on every address.

@@ -13,7 +13,7 @@ import { gidText } from '../gid.js';
 import type { LocalPort } from '../port-choice.js';
 import { QueuePair } from '../queue-pair.js';
 import type { CmId } from './channel.js';
-import { droppedError, wasDropped } from './errors.js';
+import { disconnectedError, droppedError, wasDropped } from './errors.js';
 import { encodeGreeting, type Greeting, parseData, parseGreeting } from './greeting.js';
 
 /** A host that has lost its power or its network sends no disconnect, so an idle connection is pinged this often. */
@@ -61,6 +61,7 @@ export class ManagedConnection implements ConnectionOwner {
   readonly #qp: QueuePair;
   readonly #probeTimer = new Timer(() => this.#probe(), 'background');
   #keepsAlive = false;
+  #isConnected = false;
   #ended = false;
 
   constructor(id: CmId, { depths, data }: Side) {
@@ -70,6 +71,9 @@ export class ManagedConnection implements ConnectionOwner {
     this.#qp = new QueuePair(this.#connection);
     id.onFailure = (error: RdmaError): void => {
       if (error.code === 'ERR_DISCONNECTED') this.#connection.settleAndFail(error);
+      // A server that ends before our confirmation has reached it sends a rejection.
+      else if (error.code === 'ERR_CONNECTION_REFUSED' && this.#isConnected)
+        this.#connection.settleAndFail(disconnectedError());
       else if (error.code === 'ERR_CLOSED') this.#connection.close();
       else this.#connection.fail(error);
     };
@@ -117,7 +121,9 @@ export class ManagedConnection implements ConnectionOwner {
 
   async #orFail(steps: () => Promise<Peer>): Promise<Peer> {
     try {
-      return await steps();
+      const peer = await steps();
+      this.#isConnected = true;
+      return peer;
     } catch (thrown) {
       const error = toRdmaError(thrown);
       this.#connection.fail(error);

@@ -9,7 +9,7 @@ import { trace } from '../../base/trace.js';
 import { Device } from '../device.js';
 import { depthsOf } from '../queue-pair.js';
 import { CmChannel, type CmId } from './channel.js';
-import { listenError } from './errors.js';
+import { bindError } from './errors.js';
 import { encodeData, encodeRefusal, parseGreeting, type Refusal } from './greeting.js';
 import { ManagedConnection, type Peer, type Side } from './handshake.js';
 import { addressesOf, isLoopback, LAST_IP_PORT, parseHost } from './hosts.js';
@@ -58,7 +58,8 @@ export class Listener<Data = unknown> implements AsyncIterable<Peer<Data>> {
   readonly #ready = new Fifo<Peer>();
   /** Loops that wait for a connection. */
   readonly #takers = new Fifo<(peer: Peer | undefined) => void>();
-  readonly #ticker = new Timer(() => this.#tick(), 'background');
+  /** A blocking call runs timers but no microtasks, so no handshake can end during it. Nor may one age. */
+  readonly #ticker = new Timer(() => void Promise.resolve().then(() => this.#tick()), 'background');
   /** Only one handshake gives way in a tick, or slow clients could displace each other for ever. */
   #mayDisplace = false;
   #end: RdmaError | undefined;
@@ -138,7 +139,7 @@ export class Listener<Data = unknown> implements AsyncIterable<Peer<Data>> {
 
   async #follow(client: CmId, handshake: Promise<Peer>): Promise<void> {
     this.#handshakes.set(client, 0);
-    if (!this.#ticker.isRunning) this.#ticker.start(TICK_MS);
+    if (this.#handshakes.size === 1) this.#ticker.start(TICK_MS);
     try {
       const peer = await handshake;
       if (this.#end !== undefined) peer.qp.close();
@@ -188,14 +189,12 @@ function listenOnFirst(channel: CmChannel, addresses: readonly string[], port: n
   for (const address of addresses) {
     const id = channel.createId(address);
     try {
-      const chosen = id.call((native, number) => native.bind(number, address, port));
-      const wrongPort = id.checkPort();
-      if (wrongPort !== undefined) throw wrongPort;
+      const chosen = id.bind(address, port);
       id.call((native, number) => native.listen(number, KERNEL_BACKLOG));
       return { id, port: chosen };
     } catch (thrown) {
       id.close();
-      const error = listenError(thrown, address, port, channel.context.local, () => canBind(channel, address));
+      const error = bindError(thrown, address, port, channel.context.local, () => canBind(channel, address));
       if (error.code !== 'ERR_WRONG_DEVICE' && error.errno !== constants.errno.EAFNOSUPPORT) throw error;
       firstFailure ??= error;
     }
