@@ -2,6 +2,7 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { core } from '../base/core-addon.js';
 import { RdmaError } from '../base/errors.js';
+import { resolved } from '../base/progress.js';
 import { MiB } from '../base/size.js';
 import type { ElementType } from '../memory/element-types.js';
 import type { Pool } from '../memory/pool.js';
@@ -158,6 +159,14 @@ class Packing {
     return result;
   }
 
+  async finishAfter<T>(pending: Promise<T>): Promise<T> {
+    try {
+      return this.finish(await pending);
+    } finally {
+      this.release();
+    }
+  }
+
   release(): void {
     this.whole.unpin();
     if (this.receivedCopy !== undefined) this.packer.giveBack(this.receivedCopy);
@@ -180,16 +189,19 @@ export class Packer {
     return packer;
   }
 
-  async awaited<T>(
+  /** A call that has ended at once gives its result itself, which saves a microtask. */
+  awaited<T>(
     sent: MessageBuffer | undefined,
     received: MessageBuffer | undefined,
-    call: Call<Promise<T>>,
+    call: Call<T | Promise<T>>,
   ): Promise<T> {
     const packing = new Packing(this, sent, received);
+    let outcome: T | Promise<T> | undefined;
     try {
-      return packing.finish(await call(packing.sent, packing.received));
+      outcome = call(packing.sent, packing.received);
+      return outcome instanceof Promise ? packing.finishAfter(outcome) : resolved(packing.finish(outcome));
     } finally {
-      packing.release();
+      if (!(outcome instanceof Promise)) packing.release();
     }
   }
 

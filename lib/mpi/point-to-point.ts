@@ -166,7 +166,7 @@ export class PointToPoint {
       const given = knownOptions('sendrecv', options, SENDRECV_OPTIONS);
       const deadline = Deadline.of('sendrecv', given);
       const outcome = this.#sendrecv(given, sendBuffer, recvBuffer, deadline, false);
-      if (outcome === undefined) return this.#sendrecvPacked(sendBuffer, recvBuffer, options);
+      if (outcome === undefined) return this.#sendrecvPacked(given, sendBuffer, recvBuffer, deadline);
       if (outcome instanceof Request) return this.#calls.promise(outcome, deadline, this.#meters.sendrecv);
       return resolved(outcome);
     } catch (thrown) {
@@ -280,8 +280,16 @@ export class PointToPoint {
     return this.#packer.blocking(undefined, part, (_, into) => this.recvSync(into, options as RecvOptions));
   }
 
-  #sendrecvPacked(source: MessageBuffer, sink: MessageBuffer, options: Given): Promise<Status> {
-    return this.#packer.awaited(source, sink, (sent, into) => this.sendrecv(sent, into, options as SendrecvOptions));
+  #sendrecvPacked(
+    given: Given,
+    source: MessageBuffer,
+    sink: MessageBuffer,
+    deadline: Deadline | undefined,
+  ): Promise<Status> {
+    return this.#packer.awaited<Status>(source, sink, (sent, into) => {
+      const outcome = this.#sendrecv(given, sent, into, deadline, false) as Request | Status;
+      return outcome instanceof Request ? this.#calls.promise(outcome, deadline, this.#meters.sendrecv) : outcome;
+    });
   }
 
   #sendrecvPackedSync(source: MessageBuffer, sink: MessageBuffer, options: Given): Status {
