@@ -92,16 +92,22 @@ async function visit(name) {
   return qp;
 }
 
-/** The routing table prefers the first port, which is in the same subnet. */
+/**
+ * The routing table prefers the first port, which is in the same subnet. A macvlan would not do as the second: its
+ * addresses become GIDs of its parent. So a veth pair shares the first port's wire.
+ */
 async function visitFromSecondPort() {
   const shell = (line) => execFileSync('sh', ['-ec', `PATH=$PATH:/usr/sbin:/sbin; ${line}`]);
-  shell(`modprobe macvlan; echo 1 >/proc/sys/net/ipv4/conf/all/arp_ignore
-         ip link add second link roce0 up type macvlan; ip address add 192.0.2.12/24 dev second metric 100
+  shell(`modprobe -a veth sch_ingress cls_matchall act_mirred; echo 1 >/proc/sys/net/ipv4/conf/all/arp_ignore
+         ip link add second up type veth peer wire; ip link set wire up; ip link set roce0 promisc on
+         tc qdisc add dev roce0 ingress; tc filter add dev roce0 ingress matchall action mirred egress mirror dev wire
+         tc qdisc add dev wire ingress; tc filter add dev wire ingress matchall action mirred egress redirect dev roce0
+         ip address add 192.0.2.12/24 dev second metric 100
          rdma link add rxe1 type rxe netdev second`);
   try {
     assert.deepEqual(await run(process.execPath, [process.argv[1], 'second port']), [0, null]);
   } finally {
-    shell('rdma link delete rxe1; ip link delete second');
+    shell('rdma link delete rxe1; tc qdisc delete dev roce0 ingress; ip link delete second');
   }
 }
 
