@@ -115,6 +115,11 @@ export function afterTurn(): Promise<void> {
   return nextTurn;
 }
 
+/** `instanceof` misses a native promise once a program has replaced the global `Promise`. */
+export function isPromise<T>(value: T | Promise<T>): value is Promise<T> {
+  return typeof (value as Promise<T> | undefined)?.then === 'function';
+}
+
 /** The promise of a call that has ended at once. */
 export function resolved<T>(value: T): Promise<T> {
   return mustYield() ? resolveAfterTurn(value) : Promise.resolve(value);

@@ -2,7 +2,7 @@
 import { integer, invalid, knownOptions } from '../base/arguments.js';
 import { core } from '../base/core-addon.js';
 import { RdmaError } from '../base/errors.js';
-import { resolved } from '../base/progress.js';
+import { isPromise, resolved } from '../base/progress.js';
 import { MiB } from '../base/size.js';
 import type { ElementType } from '../memory/element-types.js';
 import type { Pool } from '../memory/pool.js';
@@ -199,9 +199,9 @@ export class Packer {
     let outcome: T | Promise<T> | undefined;
     try {
       outcome = call(packing.sent, packing.received);
-      return outcome instanceof Promise ? packing.finishAfter(outcome) : resolved(packing.finish(outcome));
+      return isPromise(outcome) ? packing.finishAfter(outcome) : resolved(packing.finish(outcome));
     } finally {
-      if (!(outcome instanceof Promise)) packing.release();
+      if (!isPromise(outcome)) packing.release();
     }
   }
 

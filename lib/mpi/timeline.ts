@@ -4,6 +4,7 @@ import { appendFileSync, openSync } from 'node:fs';
 import { join } from 'node:path';
 import { native } from '../base/errors.js';
 import { now, Timer } from '../base/event-loop.js';
+import { isPromise } from '../base/progress.js';
 import { byteLengthOf } from '../memory/views.js';
 import { Communicator } from './communicator.js';
 import { OPERATIONS } from './core/meters.js';
@@ -56,10 +57,10 @@ class Timeline {
       timeline.#isInCall = true;
       try {
         result = method.apply(this, args);
-        return result instanceof Promise ? result.finally(end) : result;
+        return isPromise(result) ? result.finally(end) : result;
       } finally {
         timeline.#isInCall = false;
-        if (!(result instanceof Promise)) end();
+        if (!isPromise(result)) end();
       }
     };
   }

@@ -138,6 +138,21 @@ test('a block is refused as a value, which would leave its elements behind', () 
     await expect(world.gatherValues(world.rank === 1 ? part : 0)).rejects.toThrow('A block is not a value');
   }));
 
+test('a pending receive fills its block though the program has replaced Promise, as zone.js does', () =>
+  runRanks(1, async (world) => {
+    const target = new Uint8Array(4);
+    const Native = Promise;
+    globalThis.Promise = class extends Native {};
+    let receiving;
+    try {
+      receiving = world.recv(block(target, { shape: [4], start: [1], count: [2] }));
+    } finally {
+      globalThis.Promise = Native;
+    }
+    await Promise.all([receiving, world.send(Uint8Array.of(7, 8), { to: 0 })]);
+    expect([...target]).toEqual([0, 7, 8, 0]);
+  }));
+
 test('large faces cross in every form of call, and a block may be received where it was sent from', async () => {
   await runRanks(2, async (world) => {
     const { rank } = world;
