@@ -15,6 +15,8 @@ import type { Registrations, ViewKey } from './registrations.js';
 const MAX_STAGED = 32 * KiB;
 const FIRST_STAGING = 256 * KiB;
 const MAX_STAGING = 2 * MiB;
+/** The staging pool stays pinned for good, so with less than this free, it would take what transfers cannot do without. */
+const ROOM_FOR_STAGING = 4 * FIRST_STAGING;
 /** A refused staging pool costs several times what a small registration does, so it is not asked for each time. */
 const BUFFERS_PER_RETRY = 1000;
 
@@ -163,19 +165,19 @@ export class Registrar {
     return proxyKey ?? this.#registrations.findShared(span, forPeer);
   }
 
-  #stage(ref: MrRef): boolean {
-    if (this.#staging === undefined && --this.#buffersUntilRetry > 0) return false;
+  #openStaging(): void {
+    this.#buffersUntilRetry = BUFFERS_PER_RETRY;
     try {
-      this.#staging ??= new Heap(
-        new MemfdBacking(MAX_STAGING, 'none', this.#registrations),
-        FIRST_STAGING,
-        MAX_STAGING,
-      );
-      ref.staged = this.#staging.tryAllocate(ref.bytes, 'internal');
+      if (this.#registrations.reclaimFreeBytes() < ROOM_FOR_STAGING) return;
+      this.#staging = new Heap(new MemfdBacking(MAX_STAGING, 'none', this.#registrations), FIRST_STAGING, MAX_STAGING);
     } catch {
       // Out of memlock or of descriptors. The buffer's own few pages may still register, and if not, that says why.
-      this.#buffersUntilRetry = BUFFERS_PER_RETRY;
     }
+  }
+
+  #stage(ref: MrRef): boolean {
+    if (this.#staging === undefined && --this.#buffersUntilRetry <= 0) this.#openStaging();
+    ref.staged = this.#staging?.allocateIfSpare(ref.bytes, 'internal');
     const { staged } = ref;
     if (staged === undefined) return false;
     if (ref.direction === 'source') copyBytes(staged.address, 0, ref.span.base, ref.span.offset, ref.bytes);

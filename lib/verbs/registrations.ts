@@ -21,6 +21,28 @@ const PENDING_MS = 20;
 
 /** Those whose lazy queues are not empty. The memlock limit is the process's, so one device's queue can starve another. */
 const withPending = new Set<Registrations>();
+let turnover = 0;
+
+function flushAll(): void {
+  for (const registrations of withPending) registrations.flush();
+}
+
+/** If the limit refuses the verb, it is tried again without the lazy queues. */
+function pinWithRetry<T>(what: string, bytes: number, call: () => T): T {
+  try {
+    return pinning(what, bytes, call);
+  } catch (thrown) {
+    if (withPending.size === 0 || !hasCode(thrown, 'ERR_MEMLOCK')) throw thrown;
+    flushAll();
+    return pinning(what, bytes, call);
+  }
+}
+
+interface RegisterOptions {
+  readonly nicAddress?: number;
+  readonly relaxed?: boolean;
+  readonly forOneOperation?: boolean;
+}
 
 /** The registration of one view. */
 export interface ViewKey {
@@ -66,8 +88,20 @@ export class Registrations implements RegionRegistrar {
     return exempt || pinned + bytes <= limit;
   }
 
+  /** The bytes that the process has pinned and unpinned so far, added up, without the buffers of single operations. */
+  get turnover(): number {
+    return turnover;
+  }
+
+  /** What the process can still pin. It empties the lazy queues, whose pages would count otherwise. */
+  reclaimFreeBytes(): number {
+    flushAll();
+    const { limit, pinned, exempt } = readMemlock();
+    return exempt ? Number.POSITIVE_INFINITY : Math.max(0, limit - pinned);
+  }
+
   registerRange(address: number, bytes: number, access: RemoteAccess, relaxed: boolean = false): Mr {
-    return this.#register('a pool region', address, address, bytes, access, undefined, relaxed).key;
+    return this.#register('a pool region', address, address, bytes, access, { relaxed }).key;
   }
 
   /** For the transport's own buffers. */
@@ -76,7 +110,8 @@ export class Registrations implements RegionRegistrar {
   }
 
   registerGrant(address: number, bytes: number, access: RemoteAccess): Mr {
-    return this.#register('a grant', address, address, bytes, access, this.freshNicAddress(address, bytes)).key;
+    const nicAddress = this.freshNicAddress(address, bytes);
+    return this.#register('a grant', address, address, bytes, access, { nicAddress }).key;
   }
 
   /**
@@ -97,11 +132,13 @@ export class Registrations implements RegionRegistrar {
     return this.#register('a buffer', view, core().addressOf(view), byteLengthOf(view), access);
   }
 
-  /** Pool memory must stay pinned, and a view must still hold the span. */
+  /** For one operation. Pool memory must stay pinned, and a view must still hold the span. */
   registerSpan(span: Span, access: RemoteAccess): ViewKey {
     const { base, offset, bytes } = span;
-    if (typeof base === 'number') return this.#register('a buffer', base + offset, base + offset, bytes, access);
-    return this.registerView(new Uint8Array(bufferOf(base), byteOffsetOf(base) + offset, bytes), access);
+    const target =
+      typeof base === 'number' ? base + offset : new Uint8Array(bufferOf(base), byteOffsetOf(base) + offset, bytes);
+    const address = typeof target === 'number' ? target : core().addressOf(target);
+    return this.#register('a buffer', target, address, bytes, access, { forOneOperation: true });
   }
 
   /** Lets operations on the view use this registration, until the returned function is called. */
@@ -149,15 +186,11 @@ export class Registrations implements RegionRegistrar {
     this.#counters.pendingDeregistrations = 0;
   }
 
-  /** Runs a verb that pins memory. If the limit refuses it, it is tried again without the lazy queues. */
+  /** Runs a verb that pins memory for longer than one operation. */
   pin<T>(what: string, bytes: number, call: () => T): T {
-    try {
-      return pinning(what, bytes, call);
-    } catch (thrown) {
-      if (withPending.size === 0 || !hasCode(thrown, 'ERR_MEMLOCK')) throw thrown;
-      for (const registrations of withPending) registrations.flush();
-      return pinning(what, bytes, call);
-    }
+    const made = pinWithRetry(what, bytes, call);
+    turnover += bytes;
+    return made;
   }
 
   #register(
@@ -166,21 +199,19 @@ export class Registrations implements RegionRegistrar {
     address: number,
     bytes: number,
     access: RemoteAccess,
-    nicAddress?: number,
-    relaxed: boolean = false,
+    { nicAddress, relaxed, forOneOperation }: RegisterOptions = {},
   ): ViewKey {
     const { pageSize } = core();
     const pinned = roundUp(address + bytes, pageSize) - roundDown(address, pageSize);
     if (pinned > this.regionLimit) throw tooLargeForRegion(bytes, this.regionLimit);
     const flags = accessFlags(access, this.#atomics) | (relaxed ? RELAXED_ORDERING : 0);
-    const region = this.pin(
-      what,
-      pinned,
-      () => new (verbs().MemoryRegion)(this.#context, flags, target, bytes, nicAddress),
-    );
+    const create = (): NativeMemoryRegion =>
+      new (verbs().MemoryRegion)(this.#context, flags, target, bytes, nicAddress);
+    const region = forOneOperation ? pinWithRetry(what, pinned, create) : this.pin(what, pinned, create);
     this.#counters.registrations++;
     const key = new Mr(this.#issuer, access, region.lkey, region.rkey, nicAddress ?? region.address, () => {
       region.close();
+      if (!forOneOperation) turnover += pinned;
       this.#counters.deregistrations++;
     });
     return { key, region };

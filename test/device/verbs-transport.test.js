@@ -33,6 +33,7 @@ async function transfer(from, to, source, target) {
 }
 
 const small = (from, to) => transfer(from, to, Buffer.alloc(8), Buffer.alloc(8));
+const underMemlock = (bytes) => ['prlimit', `--memlock=${bytes}`, 'setpriv', '--bounding-set=-ipc_lock'];
 const failureOf = (promise) => promise.then(expect.unreachable, (error) => error);
 
 /** Options that put each queue pair of a rank in `pairs`. */
@@ -165,10 +166,27 @@ describe('messages', () => {
          return right;
        });
        console.log(String(await Promise.all(results)));`,
-      { prefix: ['prlimit', `--memlock=${MiB}`, 'setpriv', '--bounding-set=-ipc_lock'] },
+      { prefix: underMemlock(MiB) },
     );
     // It has also ended by itself, with its connections open.
     expect({ stdout, stderr }).toEqual({ stdout: '13,13\n', stderr: '' });
+  });
+
+  test('fit in what the program leaves of the memlock limit, long after the ranks have begun', async () => {
+    const { stdout, stderr } = await runScript(
+      `import { openRanks } from ${SUPPORT};
+       import { readMemlock } from './dist/verbs/memlock.js';
+       const [a, b] = openRanks(2, { eagerLimit: 256 });
+       await Promise.all([a.send(1, Buffer.alloc(8)), b.recv(0, Buffer.alloc(8))]);
+       a.pool({ size: ${4 * MiB} - readMemlock().pinned - ${256 * KiB} });
+       // Registered whole, it would leave the receiver one page at most.
+       const source = Buffer.alloc(${252 * KiB}, 'a period of 19 here');
+       const target = Buffer.alloc(source.length);
+       await Promise.all([a.send(1, source), b.recv(0, target)]);
+       console.log(target.equals(source));`,
+      { prefix: underMemlock(4 * MiB) },
+    );
+    expect({ stdout, stderr }).toEqual({ stdout: 'true\n', stderr: '' });
   });
 });
 

@@ -1,29 +1,49 @@
 // Failures that soft-RoCE in a lone guest cannot show, against stand-ins for the verbs.
 import { constants } from 'node:os';
 import { expect, onTestFinished, test, vi } from 'vitest';
+import { core } from '../../dist/base/core-addon.js';
 import { delay } from '../../dist/base/event-loop.js';
 import { mustYield } from '../../dist/base/progress.js';
 import { Span } from '../../dist/memory/span.js';
+import { PinBudgets } from '../../dist/mpi/transport/verbs/pin-budgets.js';
 import { isTruncation } from '../../dist/verbs/completion-errors.js';
 import { Connection } from '../../dist/verbs/connection.js';
 import { zeroCounters } from '../../dist/verbs/counters.js';
 import { QueuePair } from '../../dist/verbs/queue-pair.js';
 import { Registrar } from '../../dist/verbs/registrar.js';
 import { Registrations } from '../../dist/verbs/registrations.js';
-import { letsTimersRun } from '../support/verbs.js';
+import { KiB, letsTimersRun, MiB } from '../support/verbs.js';
 
 function verbFailure(verb, name) {
   return Object.assign(new Error(`${verb} failed: ${name}`), { verb, errno: constants.errno[name] });
 }
 
-function registrarWith(registerRange) {
-  const registrations = {
+function registrationsWith(changes) {
+  return {
     regionLimit: 2 ** 30,
-    registerRange,
+    turnover: 0,
+    reclaimFreeBytes: () => Number.POSITIVE_INFINITY,
     findShared: () => undefined,
     registerSpan: () => ({ key: { uses: 0, nicAddress: 0 } }),
+    retire() {},
+    ...changes,
   };
-  return new Registrar({}, registrations, zeroCounters());
+}
+
+function registrarWith(registerRange, changes) {
+  return new Registrar({}, registrationsWith({ registerRange, ...changes }), zeroCounters());
+}
+
+function budgetsOver(registrations) {
+  return new PinBudgets({ registrar: new Registrar({}, registrations, zeroCounters()), registrations });
+}
+
+const spanOf = (bytes) => Span.of('buffer', new Uint8Array(bytes));
+
+function pathOf(registrar, bytes) {
+  const ref = registrar.open(spanOf(bytes), 'sink');
+  registrar.acquire(ref, 0);
+  return ref.path;
 }
 
 function queuePairOver(pair) {
@@ -56,16 +76,52 @@ test.each(['ENOMEM', 'EMFILE'])(
       throw verbFailure('ibv_reg_mr', name);
     });
     const registrar = registrarWith(registerRange);
-    const paths = new Set();
-    for (let i = 0; i < 1500; i++) {
-      const ref = registrar.open(Span.of('buffer', new Uint8Array(300)), 'sink');
-      registrar.acquire(ref, 0);
-      paths.add(ref.path);
-    }
+    const paths = new Set(Array.from({ length: 1500 }, () => pathOf(registrar, 300)));
     expect([...paths]).toEqual(['registeredBytes']);
     expect(registerRange).toHaveBeenCalledTimes(2);
   },
 );
+
+test.each([
+  ['is not made with little free', MiB - 1, MiB, 0],
+  ['does not grow into the half of the limit that is for transfers', MiB, 0, 8],
+  ['grows while there is memory to spare', MiB, 256 * KiB, 16],
+])('the staging pool %s', (_, free, spare, staged) => {
+  const registerRange = () => ({ uses: 0, close() {} });
+  const registrar = registrarWith(registerRange, { reclaimFreeBytes: () => free, spareBytes: () => spare });
+  onTestFinished(() => registrar.close());
+  const paths = Array.from({ length: 16 }, () => pathOf(registrar, 32 * KiB));
+  expect(paths).toEqual([...Array(staged).fill('stagedBytes'), ...Array(16 - staged).fill('registeredBytes')]);
+});
+
+test('a pin budget counts the pages that short buffers may pin', () => {
+  const { pageSize } = core();
+  const { unmatched } = budgetsOver(registrationsWith({ reclaimFreeBytes: () => 8 * 32 * pageSize }));
+  const refs = Array.from({ length: 100 }, () => unmatched.tryAcquire(spanOf(300), false)).filter(Boolean);
+  expect(refs).toHaveLength(16);
+  for (const ref of refs) unmatched.release(ref, 0);
+  expect(unmatched.used).toBe(0);
+});
+
+test('pin budgets follow what pools and connections leave free, up to their first size', () => {
+  const reclaimFreeBytes = vi.fn(() => 8 * MiB);
+  const registrations = registrationsWith({ reclaimFreeBytes });
+  const { matched } = budgetsOver(registrations);
+  function fragmentAfter(turnover, free) {
+    const claim = { span: spanOf(2 * MiB), byPointer: false, hasEnded: false, grant: vi.fn() };
+    registrations.turnover += turnover;
+    reclaimFreeBytes.mockReturnValue(free);
+    matched.claim(claim);
+    const [[ref]] = claim.grant.mock.calls;
+    matched.release(ref, 0);
+    return ref.bytes;
+  }
+  expect(fragmentAfter(64 * KiB, 8 * MiB - 64 * KiB)).toBe(MiB);
+  expect(reclaimFreeBytes).toHaveBeenCalledOnce();
+  expect(fragmentAfter(7 * MiB, MiB)).toBe(128 * KiB);
+  expect(fragmentAfter(MiB, 0)).toBe(16 * KiB);
+  expect(fragmentAfter(8 * MiB, Number.POSITIVE_INFINITY)).toBe(MiB);
+});
 
 test.each([
   ['ETIMEDOUT', 'ERR_PEER_UNREACHABLE'],

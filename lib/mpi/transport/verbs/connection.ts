@@ -27,10 +27,11 @@ import {
   writeBody,
   writeHeader,
 } from './frames.js';
+import type { PinBudgets } from './pin-budgets.js';
 import { frameOf, onRendezvousFrame, ReceiveTransfer, SendTransfer } from './rendezvous.js';
 import type { Resources, Scheduled } from './resources.js';
 import { PendingQueue, type SendQueue } from './send-queue.js';
-import { type PinBudgets, Transfer, type TransferContext } from './transfer.js';
+import { Transfer, type TransferContext } from './transfer.js';
 import type { ConnectionParameters } from './ud-qp.js';
 
 /** The `transfer` of a request that waits for the connection to open. */

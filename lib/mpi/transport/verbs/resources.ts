@@ -16,8 +16,8 @@ import {
   ReceiveBuffers,
   Slabs,
 } from './buffers.js';
+import { PinBudgets } from './pin-budgets.js';
 import { MAX_REQUESTS, SendQueue, SendResources } from './send-queue.js';
-import { createPinBudgets, type PinBudgets } from './transfer.js';
 import { type Tuning, tuningFor } from './tuning.js';
 import { UdQp } from './ud-qp.js';
 
@@ -128,7 +128,7 @@ export class Resources {
       this.close();
       throw thrown;
     }
-    this.budgets = createPinBudgets(context);
+    this.budgets = new PinBudgets(context);
   }
 
   /** Makes a queue pair, and posts the buffers that its peer is promised. */
