@@ -69,9 +69,15 @@ stage() {
   set +m
 }
 
-# Waits for all the stages, lists them, and fails if any did.
+# Waits for all the stages, lists them, and fails if any did. A log that is cut to its end still shows each failure.
 finish_stages() {
+  local index
   await_stages 0
+  for index in "${!stage_results[@]}"; do
+    [[ ${stage_results[index]} == FAILED* ]] || continue
+    printf '\n======== the end of: %s\n' "${stage_names[index]}"
+    tail -n 60 "$stage_logs/$index"
+  done
   printf '\n======== %d s in all\n' "$SECONDS"
   printf '%s\n' "${stage_results[@]}"
   ((stage_failures == 0))
