@@ -19,7 +19,6 @@ grace=10
 
 running=() # QEMU's process id, by guest index
 relays=()  # the processes that pass the output on, two to a guest
-rebooted=()
 status=0
 unfinished='' # the guests that we had to stop
 stop_reason=''
@@ -105,18 +104,6 @@ has_lost_reader() {
   is_alive "${running[index]}"
 }
 
-# Now and then an emulated processor runs code that the other is patching, and the kernel dies of an int3 as it boots.
-# Nothing of ours has run by then, so a second boot hides no fault of ours.
-boot_again() {
-  local index=$1
-  [[ -z ${rebooted[index]:-} ]] && has_crashed_before_init "$run/$index/console" || return 1
-  rebooted[index]=1
-  say "the kernel of guest$index crashed before init; booting it once more"
-  wait "${relays[@]:2*index:2}" || true
-  rm -r "${run:?}/$index"
-  start_guest "$index"
-}
-
 # Waits until every guest has ended or the time is up, and sets status to the first failure.
 await_guests() {
   local index deadline=$((SECONDS + timeout))
@@ -125,7 +112,6 @@ await_guests() {
     for index in "${!running[@]}"; do
       if has_lost_reader "$index"; then exit 141; fi # as if by SIGPIPE
       is_alive "${running[index]}" && continue
-      boot_again "$index" && continue
       unset 'running[index]'
       ((status)) || status=$(guest_status "$index")
       if ((status && SECONDS + grace < deadline)); then deadline=$((SECONDS + grace)); fi

@@ -8,10 +8,6 @@ has_kernel_report() {
   grep -aEq "$kernel_report" "$1"
 }
 
-has_crashed_before_init() {
-  has_kernel_report "$1" && ! grep -aq 'guest: init has started' "$1"
-}
-
 # The lines before a report often give its cause.
 show_kernel_report() {
   grep -aE -m1 -B10 -A80 "$kernel_report" "$1" | tr -d '\r' >&2

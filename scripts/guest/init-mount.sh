@@ -3,7 +3,6 @@
 # The guest's init, first stage: loads modules and makes the host's files the root.
 # A failure ends init, the kernel panics, and the host shows the console.
 set -e
-echo 'guest: init has started'
 
 /bin/busybox --install -s /bin
 mkdir /host /changes /new

@@ -39,6 +39,15 @@ add_network() {
   rdma link add rxe0 type rxe netdev roce0
 }
 
+# The kernel patches its own code as it boots, and as features come into use. QEMU may then keep a stale translation
+# of code that another processor runs meanwhile: 6.1 hangs in it, and 6.12 dies of an int3. So they start last.
+start_processors() {
+  local online
+  for online in /sys/devices/system/cpu/cpu[1-9]*/online; do
+    if [[ -e $online ]]; then echo 1 >"$online"; fi
+  done
+}
+
 # Neither command starts before both guests are on the wire.
 meet_peer() {
   if ((index == 0)); then
@@ -83,5 +92,6 @@ add_files
 add_network
 busybox insmod /run/guest/prereg.ko
 if ((hosts == 2)); then meet_peer; fi
+start_processors
 run_command
 busybox poweroff -f

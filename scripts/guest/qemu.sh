@@ -4,6 +4,10 @@
 kernel_arguments=(
   console=ttyS0 loglevel=5 printk.devkmsg=on # warnings and worse reach the host, all of them
   oops=panic panic=-1                        # with -no-reboot, a crash ends QEMU
+  softlockup_panic=1                         # and so does a processor that is stuck
+  maxcpus=1 noreplace-smp                    # init-run.sh starts the other processors, and says why
+  no_ipi_broadcast=1                         # or starting one would patch code
+  'cgroup.memory=nosocket,nobpf'             # as would each memory cgroup, when made and when freed
   tsc=reliable                               # or the kernel may switch to the HPET, which is slow to read
   no_timer_check                             # this check fails at random on a busy host
   mitigations=off cryptomgr.notests          # a throwaway guest has no use for what these cost

@@ -1,5 +1,6 @@
 // Where a partition's memory comes from, who pays for it, and that it returns.
 #include <fcntl.h>
+#include <glob.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <string.h>
@@ -113,8 +114,22 @@ TEST(memory_is_capped_for_each_user_and_in_total) {
 
 static long charged_mib(void) { return read_number(CGROUP "/memory.current", "") / (long)MIB; }
 
-TEST(memory_is_charged_to_the_cgroup) {
+static void set_other_processors_online(bool online) {
+  glob_t files;
+  if (glob("/sys/devices/system/cpu/cpu[1-9]*/online", 0, NULL, &files) != 0) return;
+  for (size_t i = 0; i < files.gl_pathc; i++) write_number(files.gl_pathv[i], online);
+  globfree(&files);
+}
+
+// The first memory cgroup makes the kernel patch its allocators. Under QEMU, that can hang a processor that runs them.
+static void enable_memory_cgroups(void) {
+  set_other_processors_online(false);
   CHECK(write(open("/sys/fs/cgroup/cgroup.subtree_control", O_WRONLY), "+memory", 7) == 7);
+  set_other_processors_online(true);
+}
+
+TEST(memory_is_charged_to_the_cgroup) {
+  enable_memory_cgroups();
   OK(mkdir(CGROUP, 0755));
   write_number(CGROUP "/memory.max", 32 * MIB);
   IN_CHILD({

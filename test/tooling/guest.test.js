@@ -33,6 +33,7 @@ describe('one guest', () => {
     printf 'no newline\\r' >/dev/stderr
     printf '%s\\0' "$@" >"$OUT/words"
     printf '%s\\0' "$PWD" "$GUEST_INDEX" "$(id -u)" "$(ls /sys/class/infiniband)" "$(ip route show default)" >"$OUT/facts"
+    printf '%s\\0' "$(dmesg | grep -o 'Brought up.*')" "$(nproc)" >"$OUT/processors"
     echo changed >bytes
     sleep 1000 &
     exit 42`;
@@ -64,6 +65,10 @@ describe('one guest', () => {
     expect(written('facts')).toEqual([scratch, '0', '0', 'rxe0', '']);
   });
 
+  test('boots on one processor, and gives the command both', () => {
+    expect(written('processors')).toEqual(['Brought up 1 node, 1 CPU', '2']);
+  });
+
   test("leaves the host's files as they were", () => {
     expect(readFileSync(join(scratch, 'bytes')).equals(bytes)).toBe(true);
   });
@@ -83,10 +88,9 @@ test('a kernel warning fails a command that succeeded', { timeout }, async () =>
   expect(stderr).toContain('WARNING: CPU: 0 PID: 1 at a test');
 });
 
-test('a kernel that crashes before init boots once more, and no further', { timeout }, async () => {
+test('a kernel that crashes before init is a failure that shows its report', { timeout }, async () => {
   const { status, stderr } = await guest('--append', 'rdinit=/missing', 'true');
   expect(status).toBe(125);
-  expect(stderr.match(/booting it once more/g)).toHaveLength(1);
   expect(stderr).toContain('Kernel panic');
 });
 
