@@ -1,11 +1,12 @@
 # shellcheck shell=bash
 # The system packages that the project needs, by Debian's names. Installing them starts no service:
 # that is why rdma-core, with its daemons and udev rules, is not here, only its libraries. Slurm runs in the guest alone.
+# Its PMIx plugin opens libpmix.so, a name that only libpmix-dev has.
 
 declare -A package_groups=(
   [build]='g++ make python3 libibverbs-dev ibverbs-providers'
   [guest]='qemu-system-x86 busybox-static kmod iproute2 xz-utils zstd libelf1 ibverbs-utils'
-  [test]='strace iproute2 nftables ibverbs-utils rdmacm-utils mpich libmpich-dev openmpi-bin slurmctld slurmd slurm-client'
+  [test]='strace iproute2 nftables ibverbs-utils rdmacm-utils mpich libmpich-dev openmpi-bin slurmctld slurmd slurm-client libpmix-dev'
   [lint]='clang-format clang-tidy shellcheck sparse cmake git'
   [ucx]='libucx-dev'
   [race]='openmpi-bin libopenmpi-dev mpich libmpich-dev perftest python3-mpi4py python3-numpy'
