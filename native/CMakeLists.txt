@@ -20,6 +20,9 @@ if(PREREG_SANITIZE)
   # Node is built without type information, so the vptr check would refuse every shared_ptr that V8 hands us.
   add_compile_options(-fsanitize=address,undefined -fno-sanitize=vptr -fno-sanitize-recover=all -fno-omit-frame-pointer -g)
   add_link_options(-fsanitize=address,undefined)
+  # Most of the time would go to instrumenting and optimising napi.h once for each source.
+  add_compile_options(-O1)
+  set(CMAKE_UNITY_BUILD ON)
 endif()
 
 foreach(addon core verbs)
