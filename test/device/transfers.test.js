@@ -287,7 +287,8 @@ test("rdma-core's ibv_rc_pingpong is a peer", async () => {
   onTestFinished(() => server.close());
   await once(server, 'listening');
   const where = ['-d', device.name, '-g', device.gidIndex];
-  const options = [...where, '-m', 1024, '-s', size, '-n', rounds, '-e', '-p', server.address().port, '127.0.0.1'];
+  // With -e it polls once for each event, and so would hang on a short poll of the strict NIC.
+  const options = [...where, '-m', 1024, '-s', size, '-n', rounds, '-p', server.address().port, '127.0.0.1'];
   const stranger = promisify(execFile)('ibv_rc_pingpong', options.map(String), { timeout: 20_000 });
 
   async function serve() {
